@@ -1,0 +1,1 @@
+"""Streaming matrix sketches that merge across shards and say how far off they are."""

@@ -1,0 +1,32 @@
+"""The errors that streamsketch raises, and the wording that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+class SketchError(ValueError):
+    """Base of every error that streamsketch raises."""
+
+
+class InputError(SketchError):
+    """A batch or a file was refused. The sketch is as it was before that batch."""
+
+
+class MergeError(SketchError):
+    """Two sketches cannot be merged. Both are as they were."""
+
+
+class FormatError(SketchError):
+    """The bytes are not an intact sketch that this release can open."""
+
+
+def listed(names: Iterable[object], most: int = 6) -> str:
+    """Quote the first few names for a message, with control characters escaped.
+
+    >>> listed("abcd", most=2)
+    "'a', 'b' and 2 more"
+    """
+    every = list(names)
+    shown = ", ".join(repr(name) for name in every[:most])
+    return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"

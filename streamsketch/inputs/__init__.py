@@ -1,0 +1,1 @@
+"""Anything a user holds, turned into one validated block type."""

@@ -1,0 +1,1 @@
+"""Compiled loops, counter-based randomness, threads and small dense linear algebra."""

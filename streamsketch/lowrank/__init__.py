@@ -1,0 +1,1 @@
+"""The QB factorization: its methods, its result and extra passes."""

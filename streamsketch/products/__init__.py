@@ -1,0 +1,1 @@
+"""Sketches of a matrix product, one to a file, and their result."""
