@@ -1,0 +1,106 @@
+"""How numbers are spelled. The patterns suit both Python's ``re`` and Arrow's RE2."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+MISSING = frozenset(
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "-nan", "NULL", "null", "None", "\\N"]
+)
+TRUE = ["true", "True", "TRUE"]
+FALSE = ["false", "False", "FALSE"]
+
+_SIGN = "[-+−]?"
+_EXPONENT = "(?:[eE][-+−]?[0-9]+)?"
+_SPACERS = " \u00a0\u202f\u2009'’"  # Between thousands, and never a decimal mark.
+_LEADING = "[1-9][0-9]{0,2}"
+_INFINITY = f"{_SIGN}(?i:inf|infinity)"
+_UNIT = "(?:[A-Z]{0,2}[$€£¥₹₩₽]|%|USD|EUR|GBP|CHF|JPY|kr\\.?|zł)"
+_DIGITS = f"(?:[0-9]+(?:(?:[.,{_SPACERS}][0-9]{{2,3}})*[.,{_SPACERS}][0-9]{{3}})?)"
+_GAP = "[ \u00a0\u202f]*"
+
+# Whatever a person would call a number, readable or not: 1.5, 1,234, $12, (7), 40%, ="3".
+NUMERAL = (
+    f"(?:'|=\")?[-+−–(]?{_GAP}(?:{_UNIT}{_GAP})?[-+−(]?"
+    f'(?:{_DIGITS}(?:[.,][0-9]*)?|[.,][0-9]+){_EXPONENT}(?:{_GAP}{_UNIT})?[-)"]?'
+)
+# A decimal, or a whole number with its thousands marked?
+AMBIGUOUS = f"{_SIGN}{_LEADING}[.,][0-9]{{3}}"
+# What a numeric column may hold besides numerals.
+SPECIAL = "|".join([_INFINITY, *TRUE, *FALSE])
+SPREADSHEET_ERROR = "#[A-Z/0]+[!?]|#{3,}"
+
+_numeral = re.compile(f"{NUMERAL}|{SPECIAL}")
+
+
+def is_number(cell: str) -> bool:
+    return _numeral.fullmatch(cell) is not None
+
+
+def is_text(cell: str) -> bool:
+    return cell not in MISSING and not is_number(cell)
+
+
+def tidy(cells: pa.Array) -> pa.Array:
+    """The cells trimmed, with null for each that marks a missing value."""
+    cells = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.is_in(cells, pa.array(MISSING)), None, cells)
+
+
+def matching(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    found = pc.match_substring_regex(cells, f"^(?:{pattern})$")
+    return np.asarray(found.fill_null(False))
+
+
+def decimal_mark(cells: pa.Array, trust_points: bool) -> str | None:
+    """The decimal mark that most cells show beyond doubt, or ``None`` if no cell does.
+
+    >>> decimal_mark(pa.array(["1,234", "0,5"]), False), decimal_mark(pa.array(["1.234"]), False)
+    (',', None)
+    """
+    sure = ~matching(cells, AMBIGUOUS)
+    votes = {}
+    for mark in ".,":
+        marked = matching(cells, _spelling(mark)) & matching(cells, f".*[{mark}].*")
+        votes[mark] = int((marked if trust_points and mark == "." else marked & sure).sum())
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def to_numbers(cells: pa.Array, mark: str | None) -> pa.Array:
+    """The values of tidy cells, with null for each that is not a number beyond doubt."""
+    cells = pc.if_else(matching(cells, _spelling(mark)), cells, None)
+    thousands = {".": ",", ",": ".", None: ""}[mark]
+    cells = pc.replace_substring_regex(cells, f"[{_SPACERS}{thousands}]", "")
+    cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
+    return cells.cast(pa.float64())
+
+
+def complaint(cell: str, mark: str | None) -> str:
+    """Why a cell was refused, and the cure."""
+    if re.fullmatch(AMBIGUOUS, cell):
+        return (
+            "could be a decimal or have a thousands separator; save the file with decimal "
+            "points, no thousands separators and commas between the cells"
+        )
+    if mark and re.fullmatch(_spelling("," if mark == "." else "."), cell):
+        return f"lacks the decimal mark of other cells, {mark!r}; use one mark throughout"
+    if is_number(cell):
+        return "is not a plain number; save it without currency, percent or other formatting"
+    return "is not a number; correct or empty the cell, or leave the column out with features="
+
+
+def _spelling(mark: str | None) -> str:
+    """The numbers that have one meaning under a decimal mark."""
+    whole = f"(?:[0-9]+|{_LEADING}(?:[{_SPACERS}][0-9]{{3}})+)"
+    if mark is None:
+        return f"{_SIGN}{whole}{_EXPONENT}|{_INFINITY}"
+    group = "(?:,[0-9]{3})" if mark == "." else "(?:[.][0-9]{3})"
+    fraction = f"[{mark}][0-9]*"
+    grouped = f"{_LEADING}(?:{group}+{fraction}|{group}{{2,}})"
+    plain = f"{whole}(?:{fraction})?|[{mark}][0-9]+"
+    return f"{_SIGN}(?:{plain}|{grouped}){_EXPONENT}|{_INFINITY}"

@@ -1,0 +1,126 @@
+"""From bytes in any encoding to chunks of whole records that know their line numbers."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO, NamedTuple
+
+from streamsketch.errors import InputError
+from streamsketch.inputs.files.streams import peek
+from streamsketch.limits import MAX_HEADER_BYTES
+
+HEAD_CHARS = 2**19
+CHUNK_CHARS = 2**22
+MAX_RECORD_CHARS = MAX_HEADER_BYTES
+
+_QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Whole records, each ended by a line feed. The first is on line ``line`` of the file."""
+
+    text: str
+    line: int
+
+    def records(self, separator: str) -> Iterator[Record]:
+        """The records that are not blank, with trimmed cells. Slow: for the ends and for errors."""
+        cell = re.compile(rf"(?: *({_QUOTED}))?([^{separator}\n]*)")
+        text, start, line = self.text, 0, self.line
+        while (end := text.find("\n", start)) >= 0:
+            if text.find('"', start, end) < 0:
+                cells = text[start:end].split(separator)
+            else:
+                cells, end = [], start - 1
+                while (not cells or text[end] != "\n") and (found := cell.match(text, end + 1)):
+                    cells.append((found[1] or "")[1:-1].replace('""', '"') + found[2])
+                    end = found.end()
+            cells = [cell.strip() for cell in cells]
+            if any(cells):
+                yield Record(line, cells)
+            line += text.count("\n", start, end + 1)
+            start = end + 1
+
+
+class Text:
+    """A decoded stream, whose ``head`` can be studied before it is cut into chunks."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        start, stream = peek(stream, 2**16)
+        self.encoding = _encoding(start)
+        # A byte that cannot be decoded is never part of a number, so replacing it hides nothing.
+        self._file = io.TextIOWrapper(stream, self.encoding, errors="replace")
+        self.head = self._read(HEAD_CHARS).lstrip("\ufeff")
+        for _ in range(8 - self.head.count("\n")):
+            self.head += self._read(0)
+        if "\0" in self.head or start.startswith(b"PK\3\4"):
+            raise InputError(
+                "it holds binary data, not text; export a workbook as CSV, or unpack an archive"
+            )
+
+    def chunks(self, separator: str, first_line: int) -> Iterator[Chunk]:
+        """The text from the given line on."""
+        text, line = self.head.split("\n", first_line - 1)[-1], first_line
+        while True:
+            following = self._read(CHUNK_CHARS)
+            if '"' in text:  # Arrow honours a quote only at the very start of a cell.
+                text = re.sub(f'[{separator}] +"', f'{separator}"', text)
+            end = _whole_records(text, separator)
+            whole, rest = text[:end], text[end:]
+            yield Chunk(whole, line)
+            line += whole.count("\n")
+            if rest and (not following or len(rest) > MAX_RECORD_CHARS):
+                raise InputError(f"line {line} opens a quote that is never closed; close it")
+            if not following:
+                return
+            text = rest + following
+
+    def _read(self, size: int) -> str:
+        """At least ``size`` characters, up to the end of a line. Empty at the end of the file."""
+        text = self._file.read(size)
+        rest = self._file.readline(MAX_RECORD_CHARS)
+        if len(rest) == MAX_RECORD_CHARS:
+            raise InputError(
+                f"a line is longer than the limit of {MAX_RECORD_CHARS:,} characters; "
+                "save data this wide as .npy or .npz"
+            )
+        text = (text + rest).removesuffix("\x1a")  # The end-of-file mark of DOS.
+        return text if not text or text.endswith("\n") else text + "\n"
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Digits and separators in UTF-16 have a zero in every other byte.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "utf-8" if start.startswith(codecs.BOM_UTF8) else "cp1252"
+    return "utf-8"
+
+
+def _whole_records(text: str, separator: str) -> int:
+    """The length of the text before the first record whose quotes are still open."""
+    if '"' not in text:
+        return len(text)
+    quotes = (
+        rf'(?<=[^{separator}\n])"'  # Within a cell, as in 5" disk, a quote is just a character.
+        rf"|{_QUOTED}(?= *[{separator}\n])"
+        r'|"[^"\n]*+(?:""[^"\n]*+)*+"'  # Text may follow a closing quote on the same line.
+    )
+    records = re.match(rf'(?:[^"\n]*+(?:(?:{quotes})[^"\n]*+)*+\n)*+', text)
+    return records.end() if records else 0

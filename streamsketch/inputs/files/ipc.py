@@ -1,0 +1,78 @@
+"""Arrow IPC, as a file (Feather) or as a stream."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from streamsketch.errors import InputError
+from streamsketch.inputs.files.batching import batch_rows
+from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.formats import ARROW_FILE
+from streamsketch.inputs.files.streams import is_gzipped, map_file, open_bytes, peek, release_pages
+
+
+def read_file(path: Path, request: Request) -> Iterator[pa.RecordBatch]:
+    if is_gzipped(path):
+        with open_bytes(path) as stream:
+            yield from read_stream(stream, request)
+        return
+    mapping = map_file(path)
+    if mapping[:4] == b"FEA1":
+        raise InputError("Feather version 1 is not Arrow IPC; write it again as version 2")
+    has_footer = mapping[: len(ARROW_FILE)] == ARROW_FILE
+    open_reader = pa.ipc.open_file if has_footer else pa.ipc.open_stream
+    data = pa.py_buffer(mapping)
+    schema = open_reader(data).schema
+    names = request.choose(schema)
+    fields = sorted(schema.get_field_index(name) for name in names)
+    options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+    reader = open_reader(data, options=options)
+    for stored in map(reader.get_batch, range(reader.num_record_batches)) if has_footer else reader:
+        for batch in _slices(stored.select(names)):
+            yield batch
+            release_pages(mapping)
+
+
+def read_stream(stream: BinaryIO, request: Request) -> Iterator[pa.RecordBatch]:
+    head, stream = peek(stream)
+    if head.startswith(ARROW_FILE):
+        raise InputError(
+            "an Arrow IPC file cannot be read through a pipe or gzip; "
+            "give the path of the plain file, or write an Arrow IPC stream"
+        )
+    reader = pa.ipc.open_stream(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
+    names = request.choose(reader.schema)
+    for stored in reader:
+        yield from _slices(stored.select(names))
+
+
+def count_rows(path: Path) -> int | None:
+    """The number of rows, which only the file form lists."""
+    with pa.OSFile(str(path)) as source:
+        if source.read(len(ARROW_FILE)) != ARROW_FILE:
+            return None
+    import pyarrow.dataset as ds  # Slow to import, and needed for nothing else.
+
+    return int(ds.dataset(str(path), format="ipc").count_rows())
+
+
+def _slices(stored: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+    """Cut a batch as its writer stored it into batches of bounded size, without copying."""
+    stored.validate(full=True)  # Arrow trusts offsets and indices, and damaged ones would crash.
+    stored = stored.replace_schema_metadata(None)
+    numbers = sum(map(_count_numbers, stored.columns))
+    rows = batch_rows(8 * numbers / max(stored.num_rows, 1))
+    for start in range(0, stored.num_rows, rows):
+        yield stored.slice(start, rows)
+
+
+def _count_numbers(column: pa.Array) -> int:
+    if isinstance(column, pa.ExtensionArray):
+        return _count_numbers(column.storage)
+    if hasattr(column, "value_lengths"):  # Every kind of list.
+        return max(len(column), _count_numbers(column.values))
+    return len(column)

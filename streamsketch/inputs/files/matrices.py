@@ -1,0 +1,138 @@
+"""Files that hold one matrix and no names: .npy, SciPy's sparse .npz and Matrix Market."""
+
+from __future__ import annotations
+
+import math
+import mmap
+import tokenize
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from streamsketch.errors import InputError
+from streamsketch.inputs.files import batching
+from streamsketch.inputs.files.formats import Format
+from streamsketch.inputs.files.streams import map_file, open_bytes, release_pages
+from streamsketch.limits import check_memory, check_width
+
+_SHARD = "save the matrix in several smaller files"
+
+
+def read(path: Path, kind: Format, by: str) -> Iterator[NDArray[Any] | sp.csr_array]:
+    rows, columns = shape_of(path, kind)
+    length, width = (rows, columns) if by == "rows" else (columns, rows)
+    check_width(width)
+    if not width:
+        raise InputError(f"its {rows:,} × {columns:,} matrix has no features; write it again")
+    if kind is Format.NPY:
+        mapping = map_file(path)
+        for batch in _dense_slices(_view_npy(mapping), by):
+            yield batch
+            release_pages(mapping)
+        return
+    check_memory(8 * length, f"the index of its {length:,} {by}", _SHARD)
+    matrix = _load_npz(path) if kind is Format.NPZ else _load_mtx(path)
+    yield from _sparse_slices(matrix, by) if sp.issparse(matrix) else _dense_slices(matrix, by)
+
+
+def shape_of(path: Path, kind: Format) -> tuple[int, int]:
+    """The shape that the file declares, found without reading its values."""
+    if kind is Format.NPY:
+        shape = _view_npy(map_file(path)).shape
+    elif kind is Format.NPZ:
+        shape = _npz_shape(path)
+    else:
+        shape = _mtx_header(path)[:2]
+    if len(shape) != 2 or min(shape) < 0:
+        raise InputError(f"it holds an array of shape {shape}; reshape it to rows × columns")
+    return int(shape[0]), int(shape[1])
+
+
+def _dense_slices(matrix: NDArray[Any], by: str) -> Iterator[NDArray[Any]]:
+    length, width = matrix.shape if by == "rows" else matrix.shape[::-1]
+    step = batching.batch_rows(8 * width)
+    for start in range(0, length, step):
+        yield matrix[start : start + step] if by == "rows" else matrix[:, start : start + step]
+
+
+def _sparse_slices(matrix: sp.sparray, by: str) -> Iterator[sp.csr_array]:
+    # Before any conversion, which adds up repeated cells and could overflow a small type.
+    matrix.data = matrix.data.astype(np.float64, copy=False)
+    rows = sp.csr_array(matrix if by == "rows" else matrix.T)
+    start, length = 0, rows.shape[0]
+    while start < length:
+        step = batching.MOST_ROWS
+        most = int(rows.indptr[start]) + batching.BATCH_BYTES // 16  # A value and an index each.
+        while step > 1 and int(rows.indptr[min(start + step, length)]) > most:
+            step //= 2
+        batch = rows[start : start + step]
+        yield batch if by == "rows" else sp.csr_array(batch.T)
+        start += step
+
+
+def _check_real(dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf":
+        raise InputError(f"it holds values of type {str(dtype)!r}; save real numbers")
+
+
+def _view_npy(mapping: mmap.mmap) -> NDArray[Any]:
+    npy = np.lib.format
+    old = npy.read_magic(mapping) == (1, 0)
+    try:
+        header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(mapping)
+    except tokenize.TokenError as error:
+        raise ValueError("the header cannot be parsed") from error
+    shape, fortran, dtype = header
+    _check_real(dtype)
+    declared, present = math.prod(shape) * dtype.itemsize, len(mapping) - mapping.tell()
+    if declared != present:
+        raise InputError(
+            f"its header declares {declared:,} bytes of values and {present:,} follow; "
+            "copy it again, or write it with a single numpy.save"
+        )
+    values = np.frombuffer(mapping, dtype, offset=mapping.tell())
+    return values.reshape(shape, order="F" if fortran else "C")
+
+
+def _npz_shape(path: Path) -> tuple[int, ...]:
+    with zipfile.ZipFile(path) as archive:
+        if not {"format.npy", "shape.npy"} <= set(archive.namelist()):
+            raise InputError(
+                "it holds no sparse matrix; write one with scipy.sparse.save_npz, "
+                "or a dense one as .npy with numpy.save"
+            )
+        check_memory(sum(entry.file_size for entry in archive.infolist()), "its matrix", _SHARD)
+        with archive.open("shape.npy") as entry:
+            return tuple(np.lib.format.read_array(entry, allow_pickle=False).tolist())
+
+
+def _load_npz(path: Path) -> sp.sparray:
+    with path.open("rb") as file:
+        matrix = sp.load_npz(file)
+    _check_real(matrix.dtype)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # SciPy's loops trust the indices.
+    return matrix
+
+
+def _mtx_header(path: Path) -> tuple[Any, ...]:
+    """Rows, columns, entries, layout, field and symmetry."""
+    with open_bytes(path) as stream:
+        return tuple(scipy.io.mminfo(stream))
+
+
+def _load_mtx(path: Path) -> sp.sparray | NDArray[Any]:
+    rows, columns, entries, layout, field, _ = _mtx_header(path)
+    if field == "complex":
+        raise InputError("it holds complex values; save real numbers")
+    # A sparse entry is held twice: as it was parsed, and sorted into rows.
+    nbytes = 8 * rows * columns if layout == "array" else 32 * entries
+    check_memory(nbytes, f"its {rows:,} × {columns:,} matrix", _SHARD)
+    with open_bytes(path) as stream:
+        return scipy.io.mmread(stream, spmatrix=False)

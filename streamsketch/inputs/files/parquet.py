@@ -1,0 +1,68 @@
+"""Parquet, decoded page by page so that memory does not depend on the length of the file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamsketch.errors import InputError
+from streamsketch.inputs.files.batching import batch_rows
+from streamsketch.inputs.files.columns import Request
+from streamsketch.limits import check_width
+
+
+def read(path: Path, row_groups: range | None, request: Request) -> Iterator[pa.RecordBatch]:
+    with pa.OSFile(str(path)) as source:
+        # Pre-buffering keeps every row group that it has fetched, and without a buffer size
+        # each column of a row group is fetched whole.
+        file = pq.ParquetFile(
+            source, pre_buffer=False, buffer_size=2**16, page_checksum_verification=True
+        )
+        groups = _groups(file.metadata, row_groups)
+        names = request.choose(file.schema_arrow)
+        width = _width(file, groups, names)
+        check_width(width)
+        remaining = sum(file.metadata.row_group(group).num_rows for group in groups)
+        if not remaining:
+            return
+        for batch in file.iter_batches(batch_rows(8 * width), groups, names, use_threads=False):
+            remaining -= batch.num_rows
+            yield batch.select(names).replace_schema_metadata(None)
+        if remaining:
+            raise InputError("its pages and its footer disagree on the rows; write it again")
+
+
+def group_lengths(path: Path, row_groups: range | None = None) -> list[int]:
+    """The number of rows in each row group."""
+    with pa.OSFile(str(path)) as source:
+        metadata = pq.read_metadata(source)
+    return [metadata.row_group(group).num_rows for group in _groups(metadata, row_groups)]
+
+
+def _groups(metadata: pq.FileMetaData, row_groups: range | None) -> range:
+    every = range(metadata.num_row_groups)
+    if row_groups is None:
+        return every
+    if any(group not in every for group in row_groups):
+        raise InputError(
+            f"it has {len(every):,} row groups and no group {max(row_groups):,}; "
+            "if it has changed, split it again"
+        )
+    return row_groups
+
+
+def _width(file: pq.ParquetFile, groups: range, names: Sequence[str]) -> int:
+    """The numbers in a row, with list columns as long as they get in any row group."""
+    schema = file.schema_arrow
+    nested = tuple(
+        f"{name}." for name in names if not pa.types.is_primitive(schema.field(name).type)
+    )
+    leaves = [i for i in range(len(file.schema)) if file.schema.column(i).path.startswith(nested)]
+    elements = (
+        sum(group.column(leaf).num_values for leaf in leaves) // max(group.num_rows, 1)
+        for group in map(file.metadata.row_group, groups)
+    )
+    return max(len(names), len(names) - len(nested) + int(max(elements, default=0)))
