@@ -11,14 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.files import batching
+from streamsketch.inputs.files import batching, market
 from streamsketch.inputs.files.formats import Format
-from streamsketch.inputs.files.streams import map_file, open_bytes, release_pages
+from streamsketch.inputs.files.streams import map_file, release_pages
 from streamsketch.limits import check_memory, check_width
 
 _SHARD = "save the matrix in several smaller files"
@@ -37,7 +36,7 @@ def read(path: Path, kind: Format, by: str) -> Iterator[NDArray[Any] | sp.csr_ar
             release_pages(mapping)
         return
     check_memory(8 * length, f"the index of its {length:,} {by}", _SHARD)
-    matrix = _load_npz(path) if kind is Format.NPZ else _load_mtx(path)
+    matrix = _load_npz(path) if kind is Format.NPZ else market.load(path)
     yield from _sparse_slices(matrix, by) if sp.issparse(matrix) else _dense_slices(matrix, by)
 
 
@@ -48,7 +47,7 @@ def shape_of(path: Path, kind: Format) -> tuple[int, int]:
     elif kind is Format.NPZ:
         shape = _npz_shape(path)
     else:
-        shape = _mtx_header(path)[:2]
+        shape = market.read_header(path)[:2]
     if len(shape) != 2 or min(shape) < 0:
         raise InputError(f"it holds an array of shape {shape}; reshape it to rows × columns")
     return int(shape[0]), int(shape[1])
@@ -119,20 +118,3 @@ def _load_npz(path: Path) -> sp.sparray:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's loops trust the indices.
     return matrix
-
-
-def _mtx_header(path: Path) -> tuple[Any, ...]:
-    """Rows, columns, entries, layout, field and symmetry."""
-    with open_bytes(path) as stream:
-        return tuple(scipy.io.mminfo(stream))
-
-
-def _load_mtx(path: Path) -> sp.sparray | NDArray[Any]:
-    rows, columns, entries, layout, field, _ = _mtx_header(path)
-    if field == "complex":
-        raise InputError("it holds complex values; save real numbers")
-    # A sparse entry is held twice: as it was parsed, and sorted into rows.
-    nbytes = 8 * rows * columns if layout == "array" else 32 * entries
-    check_memory(nbytes, f"its {rows:,} × {columns:,} matrix", _SHARD)
-    with open_bytes(path) as stream:
-        return scipy.io.mmread(stream, spmatrix=False)

@@ -30,7 +30,7 @@ class Layout:
 
 
 def find_layout(head: str) -> Layout:
-    if declared := re.match(r'"?sep=([^\w\s"\\\]^-]|\t)"?[,;\t ]*\n', head, re.IGNORECASE):
+    if declared := re.match(r'"?sep=([,;:|\t])"?[,;\t ]*\n', head, re.IGNORECASE):
         separator = declared[1]
         rows = _sample(Chunk(head[declared.end() :], 2), separator)
     else:
@@ -90,7 +90,7 @@ def _data_like(rows: Sequence[Record]) -> Sequence[Record]:
 
 def _reach(row: Record) -> int:
     """The number of cells up to the last that is filled."""
-    return max(place for place, cell in enumerate(row.cells, 1) if cell)
+    return max((place for place, cell in enumerate(row.cells, 1) if cell), default=1)
 
 
 def _count_titles(rows: Sequence[Record], width: int) -> int:
@@ -102,20 +102,20 @@ def _count_titles(rows: Sequence[Record], width: int) -> int:
         return not any(map(is_number, row.cells))
 
     for place, (row, below) in enumerate(itertools.pairwise(rows)):
-        opening = next(filter(None, row.cells))
+        opening = next(filter(None, row.cells), "")
         if not is_text(opening) or re.fullmatch(SPREADSHEET_ERROR, opening):
             return place
         fits = reach <= _reach(row) <= width
-        comment = opening.startswith("#") and (not fits or is_wordy(below))
+        comment = opening.startswith("#") and (len(row.cells) != width or is_wordy(below))
         lone = _reach(row) == 1 < reach and len(row.cells) != width
         headed = any(is_wordy(later) and _reach(later) >= reach for later in rows[place + 1 :][:20])
-        caption = _reach(row) == 1 < reach and _has_header_below(rows[place + 1 :])
+        caption = _reach(row) == 1 < reach and _has_years_below(rows[place + 1 :])
         if not (comment or lone or caption or (headed and not fits)):
             return place
     return len(rows) - 1
 
 
-def _has_header_below(rows: Sequence[Record]) -> bool:
+def _has_years_below(rows: Sequence[Record]) -> bool:
     """Whether the first row with several filled cells is a header of years."""
     first = next((row for row in rows if _reach(row) > 1), None)
     return first is not None and _are_years([cell for cell in first.cells if is_number(cell)], [])
@@ -164,7 +164,7 @@ def _is_integer(cell: str) -> bool:
 
 
 def _is_index(column: Sequence[str]) -> bool:
-    return all(map(_is_integer, column)) and len(set(column)) == len(column)
+    return all(map(_is_integer, column))
 
 
 def _are_years(numbers: Sequence[str], below: Sequence[Sequence[str]]) -> bool:

@@ -20,7 +20,7 @@ from streamsketch.errors import InputError
 from streamsketch.inputs.files.batching import batch_rows, regroup
 from streamsketch.inputs.files.columns import Request
 from streamsketch.inputs.files.delimited import cells
-from streamsketch.inputs.files.delimited.layout import find_layout
+from streamsketch.inputs.files.delimited.layout import Layout, find_layout
 from streamsketch.inputs.files.delimited.table import Table
 from streamsketch.inputs.files.delimited.text import Chunk, Text
 from streamsketch.inputs.files.streams import open_bytes
@@ -48,12 +48,8 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
     chunks = text.chunks(layout.separator, layout.first_line)
     first = next(chunks)
 
-    # Columns at the end with no name and no values come from a separator that ends each line.
-    end = len(table.names)
-    while end > 1 and not layout.titles[end - 1] and _is_blank(table, first, end - 1):
-        end -= 1
-    spare = list(range(end, len(table.names)))
-    offered = range(layout.has_row_labels, end)
+    spare = _spare_columns(table, layout, first)
+    offered = sorted(set(range(layout.has_row_labels, len(table.names))) - set(spare))
     place_of = {table.names[place]: place for place in offered}
     wanted = request.wanted([table.names[place] for place in offered])
     places = [place_of[name] for name in wanted]
@@ -65,25 +61,29 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
     textual = {place: seen for place, seen in found.items() if seen.kind is _Kind.TEXT}
     kept = request.without_text(wanted, {table.names[place] for place in textual})
 
+    kinds = {place_of[name]: _Kind.NUMBER for name in kept}
+    kinds |= {place: seen.kind for place, seen in found.items() if place in kinds}
+    # Spreadsheets that write 1.234 for a thousand and more use semicolons, or tabs in UTF-16.
+    regional = layout.separator == ";" or (layout.separator == "\t" and "utf-16" in text.encoding)
     converter = _Converter(
         table,
-        kinds={
-            at: found[at].kind if at in found else _Kind.NUMBER
-            for at in map(place_of.__getitem__, kept)
-        },
+        kinds=kinds,
         textual=textual,
         spare=spare,
         allow_missing=request.allow_missing,
-        # Spreadsheets that write 1.234 for a thousand and more use semicolons, or tabs in UTF-16.
-        trust_points=layout.separator == ","
-        or (layout.separator != ";" and "16" not in text.encoding),
+        trust_points=not regional,
     )
     batches = converter.batches(itertools.chain([first], chunks))
     yield from regroup(batches, batch_rows(8 * len(kept)))
 
 
-def _is_blank(table: Table, chunk: Chunk, place: int) -> bool:
-    return not pc.count(table.strings(chunk, [place])).as_py()
+def _spare_columns(table: Table, layout: Layout, chunk: Chunk) -> list[int]:
+    """Columns with neither name nor values: a margin, or a separator that ends each line."""
+    untitled = [place for place, title in enumerate(layout.titles) if not title]
+    if not any(layout.titles):
+        untitled = untitled[1:][-1:]
+    filled = _survey(table, [chunk], untitled)
+    return [place for place in untitled if place not in filled]
 
 
 def _survey(table: Table, chunks: Iterable[Chunk], places: Sequence[int]) -> dict[int, _Finding]:
@@ -97,7 +97,7 @@ def _survey(table: Table, chunks: Iterable[Chunk], places: Sequence[int]) -> dic
         special = cells.matching(strings, cells.SPECIAL).reshape(shape)
         boolean = np.asarray(pc.is_in(strings, pa.array(cells.TRUE + cells.FALSE))).reshape(shape)
         broken = cells.matching(strings, cells.SPREADSHEET_ERROR).reshape(shape)
-        for at in np.flatnonzero(filled.any(axis=1)):
+        for at in np.flatnonzero(filled.any(axis=1)).tolist():
             if numeral[at].any():
                 kind = _Kind.NUMBER
             elif 2 * boolean[at].sum() > filled[at].sum():
@@ -199,7 +199,7 @@ class _Converter:
             if strings.null_count < len(strings):
                 where, cell = self._table.locate(chunk, _first(strings.is_valid()), place)
                 raise InputError(
-                    f"{where}: {cell!r} is beyond the last column; delete it, or name its column"
+                    f"{where}: {cell!r} is in a column with no name; delete it, or name the column"
                 )
         elif (numerals := cells.matching(strings, cells.NUMERAL)).any():
             where, cell = self._table.locate(seen.chunk, seen.row, place)
@@ -218,7 +218,10 @@ class _Converter:
         if gaps:
             where, cell = self._table.locate(chunk, *min(gaps))
             cause = f"{cell!r} marks a missing value" if cell else "the cell is empty"
-            raise InputError(f'{where}: {cause}; fill it in, or use missing="zero" or "skip"')
+            raise InputError(
+                f'{where}: {cause}; fill it in, use missing="zero" or "skip", '
+                "or leave the column out with features="
+            )
 
 
 def _first(mask: pa.Array) -> int:

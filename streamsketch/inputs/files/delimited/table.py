@@ -31,7 +31,7 @@ class Table:
         self.names = [title or f"f{place}" for place, title in enumerate(layout.titles)]
         self._titled = max((at for at, title in enumerate(layout.titles, 1) if title), default=0)
         self._keys = [str(place) for place in range(len(self.names))]
-        self._blank_row = re.compile(rf'\n(?:[{self.separator} \t]|"")++(?=\n)')
+        self._blank_row = re.compile(rf'\n(?!""\n)(?:[{self.separator}]|[^\S\n]|" *"(?!"))++(?=\n)')
 
     def parse(self, chunk: Chunk, types: Mapping[int, pa.DataType], mark: str | None) -> pa.Table:
         """The given columns of the rows that are not blank. Raises ``ArrowInvalid`` on any flaw."""

@@ -45,7 +45,7 @@ class Chunk:
                     cells.append((found[1] or "")[1:-1].replace('""', '"') + found[2])
                     end = found.end()
             cells = [cell.strip() for cell in cells]
-            if any(cells):
+            if any(cells) or text[start:end] == '""':  # How a lone empty cell is written.
                 yield Record(line, cells)
             line += text.count("\n", start, end + 1)
             start = end + 1
