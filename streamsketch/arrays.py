@@ -1,0 +1,72 @@
+"""The array types that the package passes around, and a few operations on them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+# A two-dimensional float32 or float64 array, or a canonical float64 CSR array.
+Matrix: TypeAlias = Any
+
+
+class Sides(list[Array]):
+    """One array for A and, in a sketch of a pair, one for B. Features run along the last axis.
+
+    The life cycle finds every ``Sides`` in a sketch's state, and widens or reorders it when
+    features arrive or shards are aligned. ``sides[-1]`` is B, which is A again without a pair.
+    """
+
+    @classmethod
+    def zeros(cls, rows: int, widths: Sequence[int]) -> Sides:
+        return cls(np.zeros((rows, width)) for width in widths)
+
+    def times(self, factor: float) -> Sides:
+        return Sides(side * factor for side in self)
+
+
+def is_dense(matrix: Matrix) -> bool:
+    return isinstance(matrix, np.ndarray)
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def sum_squares(array: Array) -> float:
+    flat = array.ravel(order="K")
+    return float(flat @ flat)
+
+
+def place(matrix: Matrix, positions: Array, width: int) -> Matrix:
+    """Move column j to ``positions[j]`` of a matrix ``width`` wide. Other columns are zero."""
+    if is_dense(matrix):
+        placed = np.zeros((*matrix.shape[:-1], width), matrix.dtype)
+        placed[..., positions] = matrix
+        return placed
+    parts = (matrix.data.copy(), positions[matrix.indices], matrix.indptr)
+    moved = sparse.csr_array(parts, shape=(matrix.shape[0], width))
+    moved.sort_indices()
+    return moved
+
+
+def stack(matrices: Sequence[Matrix]) -> Matrix:
+    """Stack rows, padding narrower matrices with zeros. The result is sparse if any part is."""
+    width = max(matrix.shape[1] for matrix in matrices)
+    if all(is_dense(matrix) and matrix.shape[1] == width for matrix in matrices):
+        return np.concatenate(matrices)
+    return sparse.vstack([widened(matrix, width) for matrix in matrices], format="csr")
+
+
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """The matrix as CSR, with zero columns added up to ``width``."""
+    csr = sparse.csr_array(matrix, dtype=np.float64) if is_dense(matrix) else matrix
+    if csr.shape[1] == width:
+        return csr
+    return sparse.csr_array((csr.data, csr.indices, csr.indptr), shape=(csr.shape[0], width))

@@ -1,0 +1,73 @@
+"""The thread pool that kernels run under. numba's own is unsafe with fork and with threads."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+# Waking a thread costs about as much as touching this many numbers.
+_WORK_PER_THREAD = 2**18
+_cap: int | None = None
+
+
+def cpu_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    if _cap is not None:
+        return _cap
+    for variable in ("STREAMSKETCH_THREADS", "OMP_NUM_THREADS"):
+        value = os.environ.get(variable, "")
+        if value.isdecimal() and int(value) > 0:
+            return int(value)
+    return cpu_count()
+
+
+@contextlib.contextmanager
+def limit_threads(count: int) -> Iterator[None]:
+    """Cap kernel and BLAS threads in this whole process, and restore them afterwards."""
+    from threadpoolctl import threadpool_limits
+
+    global _cap
+    before, _cap = _cap, count
+    try:
+        with threadpool_limits(count):
+            yield
+    finally:
+        _cap = before
+
+
+def run_split(kernel: Callable[..., Any], length: int, work: int, *args: Any) -> None:
+    """Call ``kernel(*args, start, stop)`` on slices of ``range(length)``, one to a thread.
+
+    Slices write to separate outputs, so results do not depend on the number of threads.
+    """
+    parts = 1 if work < 2 * _WORK_PER_THREAD else min(thread_count(), work // _WORK_PER_THREAD)
+    if parts <= 1 or length < 2:
+        kernel(*args, 0, length)
+        return
+    cuts = [length * part // parts for part in range(parts + 1)]
+    others = [_pool().submit(kernel, *args, cuts[i], cuts[i + 1]) for i in range(1, parts)]
+    try:
+        kernel(*args, 0, cuts[1])
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="streamsketch")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
