@@ -23,13 +23,14 @@ class Selection:
 
     features: Patterns | None = None
     targets: Patterns | None = None
+    ignored: Patterns | None = None
 
     def split(self, names: Sequence[Name], strict: bool = True) -> tuple[list[Name], list[Name]]:
         """The columns of A and of B. With ``strict``, every pattern must match something."""
         targets = _match(self.targets or (), names, "targets", strict)
         if self.features is not None:
             return _match(self.features, names, "features", strict), targets
-        taken = set(targets)
+        taken = {*targets, *_match(self.ignored or (), names, "", strict=False)}
         return [name for name in names if name not in taken], targets
 
     def needed(self, names: Sequence[Name]) -> list[Name]:

@@ -1,0 +1,108 @@
+"""The features that a sketch knows, and how a batch or another shard lines up with them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamsketch import limits
+from streamsketch.arrays import Array, Matrix, is_dense, place, widened
+from streamsketch.errors import InputError, listed
+from streamsketch.inputs.identity import name_ids, plain_name
+from streamsketch.inputs.labelled import Labelled, Names
+from streamsketch.kernels.randomness import counters
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Where a batch's columns go (``None``: they are in place), and the names that it adds."""
+
+    width: int
+    positions: Array | None = None
+    added: Names = ()
+    opens: bool = False
+
+    def apply(self, data: Matrix) -> Matrix:
+        if self.positions is None:
+            return data
+        if is_dense(data) and data.shape[1] < self.width:
+            data = widened(data, data.shape[1])
+        return place(data, self.positions, self.width)
+
+
+class Features:
+    """The names, or only the number, of one side's features.
+
+    ``open`` features have come from dicts, so that one which is absent elsewhere is zero here.
+    """
+
+    def __init__(self, width: int = 0, names: Iterable[Hashable] | None = None, open: bool = False):
+        self.width = width
+        self.open = open
+        self._positions = None if names is None else {name: j for j, name in enumerate(names)}
+
+    def __deepcopy__(self, memo: Any) -> Features:
+        clone = Features(self.width, None, self.open)
+        clone._positions = None if self._positions is None else self._positions.copy()
+        return clone
+
+    @property
+    def names(self) -> Names | None:
+        return None if self._positions is None else tuple(self._positions)
+
+    def ids(self) -> Array:
+        return counters(self.width) if self._positions is None else name_ids(list(self._positions))
+
+    def as_batch(self) -> Labelled:
+        """An empty batch with these features, to align another sketch with."""
+        return Labelled(np.empty((0, self.width)), self.names, open=self.open)
+
+    def align(self, batch: Labelled, what: str = "the batch") -> Alignment:
+        """Plan how ``batch`` lines up. Nothing changes until the plan is given to `accept`."""
+        width, names = batch.data.shape[1], batch.names
+        limits.check_width(width)
+        if self.width == 0 and not self.open:
+            opens = batch.open or batch.partial
+            return Alignment(width, added=tuple(map(plain_name, names or ())), opens=opens)
+        known = self._positions
+        if names is not None and known is None and all(isinstance(name, int) for name in names):
+            known = {j: j for j in range(self.width)}
+        if names is None or known is None:
+            if width != self.width:
+                raise InputError(
+                    f"{what} has {width:,} features where {self.width:,} were expected; "
+                    "only dicts can add features or leave them out"
+                )
+            return Alignment(width, added=tuple(map(plain_name, names or ())), opens=batch.open)
+        if width == self.width and names == tuple(known):
+            return Alignment(width, opens=batch.open)
+        positions = np.array([known.get(name, -1) for name in names], np.intp)
+        new = np.flatnonzero(positions < 0)
+        added = tuple(plain_name(names[j]) for j in new)
+        if width - len(added) < self.width and not (batch.open or batch.partial):
+            present = set(names)
+            raise InputError(
+                f"{what} lacks the known column {listed(n for n in known if n not in present)}; "
+                "add it, or name the columns to use with features="
+            )
+        if added and not (batch.open or self.open):
+            raise InputError(
+                f"{what} has the unknown column {listed(added)}; "
+                "drop it, or name the columns to use with features="
+            )
+        limits.check_width(self.width + len(added))
+        positions[new] = self.width + np.arange(len(added))
+        if added and self._positions is None:
+            added = (*known, *added)
+        return Alignment(self.width + len(new), positions, added, batch.open)
+
+    def accept(self, alignment: Alignment) -> None:
+        if alignment.added or (alignment.opens and alignment.width == 0):
+            self._positions = self._positions or {}
+            self._positions.update(zip(alignment.added, itertools.count(len(self._positions))))
+        self.width = alignment.width
+        self.open |= alignment.opens

@@ -1,0 +1,141 @@
+"""A whole stream, as a sequence of batches of bounded size."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from streamsketch.errors import InputError
+from streamsketch.inputs.convert import is_pandas
+from streamsketch.inputs.labelled import Labelled
+from streamsketch.inputs.tables import column_names
+
+_BATCH_ENTRIES = 2**23
+
+
+@dataclass(frozen=True)
+class Item:
+    """One update's A and B, and the file that they came from, if any."""
+
+    a: Any
+    b: Any = None
+    origin: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """How to read a stream for one sketch. ``needed`` picks the columns to decode."""
+
+    by: str
+    needed: Callable[[Sequence[str]], list[str]]
+    allow_missing: bool
+
+    def items(self, source: Any) -> Iterator[Item]:
+        if _is_file(source):
+            yield from self._files(source)
+        elif _is_container(source):
+            yield from map(Item, self._slices(source))
+        elif isinstance(source, Iterable):
+            for element in source:
+                if is_pair(element):
+                    yield Item(*element)
+                elif _is_file(element) or _is_container(element):
+                    yield from self.items(element)
+                else:
+                    yield Item(element)
+        else:
+            raise InputError(
+                f"cannot read a stream from a {type(source).__name__}; give an iterable of "
+                "batches, an array, a table, an Arrow reader or dataset, or file paths"
+            )
+
+    def _files(self, source: Any) -> Iterator[Item]:
+        from streamsketch.inputs import files
+
+        for file in [source] if isinstance(source, files.Piece) else files.expand(source):
+            batches = files.read(file, self.needed, by=self.by, allow_missing=self.allow_missing)
+            for batch in batches:
+                yield Item(batch, origin=str(file))
+
+    def _slices(self, source: Any) -> Iterator[Any]:
+        if isinstance(source, np.ndarray) or sparse.issparse(source):
+            yield from self._array_slices(source)
+        elif _is_instance(source, "pyarrow.dataset", "Dataset"):
+            columns = self.needed(column_names(source))
+            yield from source.to_batches(columns=columns, batch_readahead=1, fragment_readahead=1)
+        elif _is_instance(source, "pyarrow.dataset", "Scanner"):
+            yield from source.to_batches()
+        elif isinstance(source, pa.RecordBatchReader):
+            yield from source
+        elif self.by == "columns" or isinstance(source, Mapping | Labelled):
+            yield source
+        elif is_pandas(source, "DataFrame"):
+            yield from _cut(source.iloc, len(source), source.size)
+        elif isinstance(source, pa.Table | pa.RecordBatch):
+            entries = max(source.num_rows * source.num_columns, source.get_total_buffer_size() // 8)
+            yield from _cut(source, source.num_rows, entries)
+        elif hasattr(source, "columns"):  # a frame or a relation that speaks Arrow
+            for batch in pa.RecordBatchReader.from_stream(source):
+                yield from self._slices(batch)
+        else:
+            yield from self._foreign(source)
+
+    def _foreign(self, source: Any) -> Iterator[Any]:
+        if not hasattr(source, "__len__") and hasattr(source, "__arrow_c_stream__"):
+            yield from pa.RecordBatchReader.from_stream(source)
+        else:
+            yield source
+
+    def _array_slices(self, matrix: Any) -> Iterator[Any]:
+        if matrix.ndim != 2:
+            yield matrix
+            return
+        by_rows = self.by == "rows"
+        if sparse.issparse(matrix):
+            matrix = matrix.tocsr() if by_rows else matrix.tocsc()
+        observations = matrix if by_rows else matrix.T
+        for piece in _cut(observations, observations.shape[0], matrix.size):
+            yield piece if by_rows else piece.T
+
+
+def _cut(container: Any, length: int, entries: int) -> Iterator[Any]:
+    """Slices whose length is a power of two, so that they line up with a sketch's blocks."""
+    rows = max(1, _BATCH_ENTRIES * length // max(entries, 1))
+    step = min(1 << rows.bit_length(), 2**18)
+    for start in range(0, length, step):
+        yield container[start : start + step]
+
+
+def is_pair(value: Any) -> bool:
+    """A tuple of two is (A, B), unless it is an observation of two numbers."""
+    if not isinstance(value, tuple) or len(value) != 2:
+        return False
+    return isinstance(value[0], list | tuple) or _is_container(value[0])
+
+
+def _is_instance(value: Any, module: str, kind: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
+
+
+def _is_file(value: Any) -> bool:
+    piece = _is_instance(value, "streamsketch.inputs.files", "Piece")
+    return piece or isinstance(value, str | os.PathLike)
+
+
+def _is_container(value: Any) -> bool:
+    return (
+        isinstance(value, np.ndarray | Mapping | Labelled)
+        or sparse.issparse(value)
+        or is_pandas(value, "DataFrame")
+        or hasattr(value, "__arrow_c_stream__")
+        or hasattr(value, "__arrow_c_array__")
+        or _is_instance(value, "pyarrow.dataset", "Dataset")
+        or _is_instance(value, "pyarrow.dataset", "Scanner")
+    )
