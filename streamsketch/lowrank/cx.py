@@ -1,0 +1,34 @@
+"""The CX decomposition: a matrix in terms of a few of its own columns."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsketch import settings
+from streamsketch.arrays import Array
+from streamsketch.errors import SketchError
+from streamsketch.inputs.labelled import Names
+
+
+class CX(NamedTuple):
+    """A ≈ ``A[:, indices] @ X``. ``names`` are those columns' names, or None."""
+
+    indices: Array
+    names: Names | None
+    X: Array
+
+
+def choose_columns(b: Array, n: int, names: Names | None) -> CX:
+    """Choose by pivoted QR. As A ≈ QB, whatever spans B's columns spans A's too."""
+    from scipy.linalg import qr
+
+    if settings.whole("n", n) > len(b):
+        raise SketchError(
+            f"a factorization of rank {len(b)} cannot choose {n} columns; "
+            f"ask for at most {len(b)}, or use a larger rank"
+        )
+    indices = qr(b, mode="r", pivoting=True)[1][:n].astype(np.intp)
+    x = np.linalg.lstsq(b[:, indices], b, rcond=1e-13)[0]
+    return CX(indices, None if names is None else tuple(names[j] for j in indices), x)

@@ -1,0 +1,105 @@
+"""What a product knows of its own error: a calibrated estimate, and a guarantee."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from streamsketch import settings
+from streamsketch.arrays import Array
+
+# A share of ‖A‖ ‖B‖ that covers rounding, where a bound could otherwise fall below it.
+ROUNDING = 1e-12
+
+
+def inner(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:
+    """The Frobenius inner product of two factored matrices, by the cheaper route."""
+    (a, b), (c, d) = first, second
+    if a.shape[0] * b.shape[1] < a.shape[1] * c.shape[1]:
+        formed = a @ b
+        return float(np.vdot(formed, formed if first is second else c @ d))
+    return float(np.vdot(a.T @ c, b @ d.T))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The mean squared error, as ``base + slope * ‖left @ diag(weights) @ right‖²``.
+
+    In this form the norm, which can cost more than the whole stream did, waits until it is read.
+    """
+
+    base: float = 0.0
+    slope: float = 0.0
+    weights: Array | None = None
+
+
+class Bound(Protocol):
+    def at(self, delta: float) -> float:
+        """A Frobenius error that is exceeded with probability at most ``delta``."""
+
+
+@dataclass(frozen=True)
+class MarkovBound:
+    """From a ceiling on the mean squared error, by Markov's inequality, plus a certain part."""
+
+    variance: float = 0.0
+    certain: float = 0.0
+
+    def at(self, delta: float) -> float:
+        return math.sqrt(self.variance) / math.sqrt(delta) + self.certain
+
+
+@dataclass(frozen=True)
+class KeyedBound:
+    """As `MarkovBound`, where ‖A‖² and ‖B‖² are known only through the sketch.
+
+    Half of ``delta`` goes to Cantelli's inequality on ``sketched`` = ‖SA‖², whose variance is at
+    most 2 ‖A‖⁴ / size. ``ceilings`` are certain, but loose.
+    """
+
+    size: int
+    sketched: tuple[float, ...]
+    ceilings: tuple[float, ...]
+
+    def at(self, delta: float) -> float:
+        each = delta / 2 / len(self.sketched)
+        least = 1 - math.sqrt(2 / self.size * (1 - each) / each)
+        energies = [
+            min(seen / least, ceiling) if least > 0 else ceiling
+            for seen, ceiling in zip(self.sketched, self.ceilings, strict=True)
+        ]
+        return MarkovBound(2 * energies[0] * energies[-1] / self.size).at(delta / 2)
+
+
+@dataclass(frozen=True)
+class MedianBound:
+    """For the most central of independent replicas.
+
+    If more than half are within ρ of the truth, it is within 3ρ. With few replicas it is better
+    to ask that all be within ρ.
+    """
+
+    replicas: tuple[Bound, ...]
+
+    def at(self, delta: float) -> float:
+        from scipy.special import betaincinv
+
+        count = len(self.replicas)
+        fatal = (count + 1) // 2
+        chance = float(betaincinv(fatal, count - fatal + 1, delta))  # inverts the binomial tail
+        factor, chance = (3, chance) if 9 / chance < count / delta else (1, delta / count)
+        return factor * max(replica.at(chance) for replica in self.replicas)
+
+
+def correlated_excess(first: float, second: float) -> float:
+    """The most that shared randomness can add to the sum of two mean squared errors."""
+    return 2 * math.sqrt(first) * math.sqrt(second)
+
+
+def size_for(eps: float, delta: float, constant: float) -> int:
+    """The size at which a variance of constant · ‖A‖²‖B‖² / size meets eps and delta."""
+    eps, delta = settings.fraction("eps", eps, allow_one=True), settings.fraction("delta", delta)
+    return math.ceil(min(constant / eps / eps / delta, 2.0**62) * (1 - 1e-12))

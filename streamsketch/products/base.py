@@ -1,0 +1,47 @@
+"""What the product sketches have in common."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from streamsketch import limits
+from streamsketch.arrays import Array
+from streamsketch.errors import SketchError
+from streamsketch.matrix_sketch import MatrixSketch, State
+from streamsketch.products.accuracy import Bound, Spread
+from streamsketch.products.result import Product
+
+
+class ProductSketch(MatrixSketch[Product, State]):
+    _takes_pairs = True
+
+    def finalize(self) -> Product:
+        """The estimate of ``A.T @ B``, or of ``A @ B`` by columns, with its error."""
+        return self._flushed()._result()
+
+    @abstractmethod
+    def _result(self) -> Product:
+        """Read the product from a flushed copy, whose arrays it may keep or overwrite."""
+
+    def _product(
+        self, sides: Sequence[Array], spread: Spread, bound: Bound, **more: Any
+    ) -> Product:
+        """The result for the estimate ``sides[0].T @ sides[-1]``."""
+        if 0 < self._magnitude < limits.MIN_SQUARE:
+            raise SketchError(
+                f"the data is so small (‖A‖‖B‖ = {self._magnitude:.3g}) that its squared error "
+                "would underflow; rescale it"
+            )
+        return Product(sides[0].T, sides[-1], spread, bound, **self._labels(), **more)
+
+    def _labels(self) -> dict[str, Any]:
+        names = [features.names for features in self._features]
+        return {"count": self.count, "features": names[0], "targets": names[-1]}
+
+    @property
+    def _magnitude(self) -> float:
+        """‖A‖ ‖B‖."""
+        return math.sqrt(self._tally.energy[0]) * math.sqrt(self._tally.energy[-1])

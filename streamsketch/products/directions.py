@@ -1,0 +1,181 @@
+"""Frequent Directions, and co-occurring directions for a pair."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from streamsketch import settings
+from streamsketch.arrays import Array, Sides, sum_squares
+from streamsketch.inputs.reading import Reading
+from streamsketch.kernels import linalg
+from streamsketch.kernels.randomness import derive
+from streamsketch.matrix_sketch import Meeting
+from streamsketch.pending import Blocking, Every
+from streamsketch.products.accuracy import ROUNDING, MarkovBound, Spread
+from streamsketch.products.base import ProductSketch
+from streamsketch.products.result import Product
+from streamsketch.projections import Projection
+from streamsketch.rows import Rows
+from streamsketch.state import require
+from streamsketch.tally import Chunk
+
+# The error's Frobenius norm is estimated from its products with a few fixed vectors.
+_PROBES = Projection("rademacher", 32, derive("probes"))
+
+
+@dataclass
+class _Directions:
+    kept: Sides
+    missed: Sides  # the error, applied to the probes
+    unprobed: float = 0.0  # error from shards whose features met the probes in another order
+    spectral: float = 0.0  # the sums of the norms of all that was discarded
+    nuclear: float = 0.0
+
+
+class FrequentDirections(ProductSketch[_Directions]):
+    """A deterministic product with a certain bound on its spectral error.
+
+    Whenever its rows run out it takes the same amount off every singular value. The sum of
+    those amounts is the result's ``spectral_bound``. For a Gram matrix that is at most
+    ‖A - Aₖ‖² / (size - k) for every k < size, also after merges. The estimate is biased low.
+
+    Parameters
+    ----------
+    size
+        The number of rows kept.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> sketch = ss.FrequentDirections(1)
+    >>> sketch.update([[3, 0], [0, 1]])
+    >>> product = sketch.finalize()
+    >>> product.to_array().round(9).tolist(), round(product.spectral_bound, 9)
+    ([[8.0, 0.0], [0.0, 0.0]], 1.0)
+
+    References
+    ----------
+    Liberty, "Simple and deterministic matrix sketching", 2013.
+    Mroueh, Marcheret and Goel, "Co-occurring directions sketching for approximate matrix
+    multiply", 2017.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        by: str = "rows",
+        features: Any = None,
+        targets: Any = None,
+        center: bool = False,
+        missing: str = "error",
+    ) -> None:
+        reading = Reading.checked(by, features, targets, missing)
+        super().__init__(reading, center, 0, size=settings.whole("size", size))
+
+    @property
+    def size(self) -> int:
+        return int(self._options["size"])
+
+    @property
+    def _stride(self) -> int:
+        """The number of rows taken between shrinks."""
+        return max(self.size, 32)
+
+    def _blank(self, widths: Sequence[int]) -> _Directions:
+        return _Directions(Sides.zeros(0, widths), Sides.zeros(_PROBES.size, widths[:1]))
+
+    def _fold(self, chunk: Chunk) -> None:
+        self._take_rows(chunk.sides)
+
+    def _combine(self, other: Self, meeting: Meeting) -> None:
+        ours, theirs = self._state, other._state
+        if meeting.reordered:
+            ours.unprobed += math.sqrt(sum_squares(theirs.missed[0]))
+        else:
+            ours.missed[0] += theirs.missed[0]
+        ours.unprobed += theirs.unprobed
+        ours.spectral += theirs.spectral
+        ours.nuclear += theirs.nuclear
+        self._take_rows(list(map(Rows, theirs.kept)))
+        if meeting.bridge:
+            self._fold(meeting.bridge)
+
+    def _take_rows(self, sides: list[Rows]) -> None:
+        probes = self._probes()
+        whole = self._probe_estimate(probes) + sides[0].mix(sides[-1].dots(probes))
+        for start in range(0, len(sides[0]), self._stride):
+            parts = zip(self._state.kept, sides, strict=True)
+            stop = start + self._stride
+            stacks = [np.concatenate([kept, rows[start:stop].to_array()]) for kept, rows in parts]
+            self._state.kept = self._shrink_pair(*stacks) if stacks[1:] else self._shrink(*stacks)
+        self._state.missed[0] += whole - self._probe_estimate(probes)
+
+    def _shrink(self, rows: Array) -> Sides:
+        wide = len(rows) <= rows.shape[1]
+        values, vectors = linalg.eigen(rows @ rows.T if wide else rows.T @ rows)
+        left = self._shrunk(values)
+        vectors = vectors[: len(left)]
+        if wide:
+            return Sides([np.sqrt(left / values[: len(left)])[:, None] * vectors @ rows])
+        return Sides([np.sqrt(left)[:, None] * vectors])
+
+    def _shrink_pair(self, a: Array, b: Array) -> Sides:
+        basis_a, basis_b = linalg.orthonormal(a), linalg.orthonormal(b)
+        u, values, vt = linalg.small_svd((basis_a @ a.T) @ (b @ basis_b.T))
+        roots = np.sqrt(self._shrunk(values))[:, None]
+        # Share each value out as the data shares its scale, or later stacks would lose digits.
+        energy = self._tally.energy
+        tilt = energy[0] ** 0.25 / energy[1] ** 0.25 if energy.all() else 1.0
+        count = len(roots)
+        return Sides([roots * tilt * u.T[:count] @ basis_a, roots / tilt * vt[:count] @ basis_b])
+
+    def _shrunk(self, values: Array) -> Array:
+        """Take the first singular value that does not fit off all, and return what is left."""
+        cut = float(values[self.size]) if len(values) > self.size else 0.0
+        self._state.spectral += cut
+        self._state.nuclear += float(values.clip(max=cut).sum())
+        left: Array = values[values > cut] - cut
+        return left
+
+    def _scale(self, factor: float) -> None:
+        state = self._state
+        state.kept, state.missed = state.kept.times(math.sqrt(factor)), state.missed.times(factor)
+        state.unprobed *= factor
+        state.spectral *= factor
+        state.nuclear *= factor
+
+    def _probes(self) -> Array:
+        return _PROBES.matrix(range(self._widths[-1]))
+
+    def _probe_estimate(self, probes: Array) -> Array:
+        probed: Array = probes @ self._state.kept[-1].T @ self._state.kept[0]
+        return probed
+
+    def _result(self) -> Product:
+        state, rounding = self._state, ROUNDING * self._magnitude
+        frobenius = math.sqrt(state.spectral) * math.sqrt(state.nuclear) + rounding
+        error = min(math.sqrt(sum_squares(state.missed[0])) + state.unprobed, frobenius)
+        norm = math.sqrt(sum_squares(state.missed[0] + self._probe_estimate(self._probes())))
+        return self._product(
+            state.kept,
+            Spread(error**2),
+            MarkovBound(certain=frobenius),
+            spectral_bound=state.spectral + rounding,
+            norm=norm,
+        )
+
+    def _blocking(self) -> Blocking:
+        return Every(self._stride * math.ceil(512 / self._stride))
+
+    def _floats(self, widths: Sequence[int]) -> int:
+        return (min(self.size, sum(widths)) + self._stride + _PROBES.size) * sum(widths)
+
+    def _check_restored(self) -> None:
+        kept = self._state.kept
+        require(len(kept[0]) == len(kept[-1]) <= self.size, "its kept rows are miscounted")

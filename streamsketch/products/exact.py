@@ -1,0 +1,83 @@
+"""The exact product."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from streamsketch import settings
+from streamsketch.arrays import Array
+from streamsketch.inputs.reading import Reading
+from streamsketch.matrix_sketch import Meeting, Move
+from streamsketch.pending import AtLeast, Blocking
+from streamsketch.products.accuracy import MarkovBound, Spread
+from streamsketch.products.base import ProductSketch
+from streamsketch.products.result import Product
+from streamsketch.tally import Chunk
+
+
+@dataclass
+class _Sum:
+    product: Array
+
+
+class ExactProduct(ProductSketch[_Sum]):
+    """The exact product, in width × width memory: the right choice for narrow data.
+
+    Parameters
+    ----------
+    precision
+        ``"single"`` multiplies dense rows in float32, about twice as fast, and sums in float64.
+        The reported error stays zero: it does not count rounding.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> scatter = ss.ExactProduct(center=True)
+    >>> scatter.update([[1, 0], [3, 4]])
+    >>> scatter.finalize().to_array()
+    array([[2., 4.],
+           [4., 8.]])
+    """
+
+    def __init__(
+        self,
+        *,
+        precision: str = "double",
+        by: str = "rows",
+        features: Any = None,
+        targets: Any = None,
+        center: bool = False,
+        missing: str = "error",
+    ) -> None:
+        reading = Reading.checked(by, features, targets, missing)
+        super().__init__(reading, center, 0, precision=settings.precision(precision))
+
+    def _blank(self, widths: Sequence[int]) -> _Sum:
+        return _Sum(np.zeros((widths[0], widths[-1])))
+
+    def _fold(self, chunk: Chunk) -> None:
+        self._state.product += chunk.sides[0].cross(chunk.sides[-1])
+
+    def _combine(self, other: Self, meeting: Meeting) -> None:
+        self._state.product += other._state.product
+        if meeting.bridge:
+            self._fold(meeting.bridge)
+
+    def _scale(self, factor: float) -> None:
+        self._state.product *= factor
+
+    def _result(self) -> Product:
+        return Product(self._state.product, None, Spread(), MarkovBound(), **self._labels())
+
+    def _move_features(self, move: Move) -> None:
+        self._state.product = move(-1, move(0, self._state.product.T).T)
+
+    def _floats(self, widths: Sequence[int]) -> int:
+        return 2 * widths[0] * widths[-1]  # the sum, and each batch's term
+
+    def _blocking(self) -> Blocking:
+        return AtLeast(256)

@@ -1,0 +1,55 @@
+"""An approximate product of two matrices in one call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from streamsketch import settings
+from streamsketch.kernels.randomness import Seed
+from streamsketch.products.base import ProductSketch
+from streamsketch.products.deflated import DeflatedProduct
+from streamsketch.products.directions import FrequentDirections
+from streamsketch.products.exact import ExactProduct
+from streamsketch.products.projected import ProjectedProduct
+from streamsketch.products.result import Product
+from streamsketch.products.sampled import SampledProduct
+
+METHODS = ("deflated", "sampled", "projected", "directions", "exact")
+
+
+def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) -> ProductSketch[Any]:
+    """The sketch that a method's name stands for."""
+    match settings.choice("method", method, METHODS):
+        case "deflated":
+            return DeflatedProduct(size, seed=seed, **options)
+        case "sampled":
+            return SampledProduct(size, seed=seed, **options)
+        case "projected":
+            return ProjectedProduct(size, seed=seed, **options)
+        case "directions":
+            return FrequentDirections(size, **options)
+        case _:
+            return ExactProduct(**options)
+
+
+def matmul(
+    A: Any, B: Any, size: int, *, method: str = "deflated", seed: Seed = None, **options: Any
+) -> Product:
+    """Approximate ``A @ B`` by shortening their shared dimension to ``size``.
+
+    Parameters
+    ----------
+    method
+        ``"deflated"``, ``"sampled"``, ``"projected"``, ``"directions"`` or ``"exact"``.
+    **options
+        Further arguments of that method's sketch.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> ss.matmul([[1, 2]], [[3], [4]], 8, seed=0).to_array().round(9)
+    array([[11.]])
+    """
+    sketch = product_sketch(method, size, seed, by="columns", **options)
+    sketch.update(A, B)
+    return sketch.finalize()

@@ -1,0 +1,126 @@
+"""The median trick: the most central of several independent estimates."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from streamsketch import limits, settings
+from streamsketch.composite import Composite
+from streamsketch.errors import SketchError
+from streamsketch.inputs.offer import Offer
+from streamsketch.kernels.randomness import Stream, derive
+from streamsketch.products.accuracy import MedianBound, Spread, inner
+from streamsketch.products.deflated import DeflatedProduct
+from streamsketch.products.projected import ProjectedProduct
+from streamsketch.products.result import Product
+from streamsketch.products.sampled import SampledProduct
+from streamsketch.sketch import Commit
+
+Randomized = SampledProduct | ProjectedProduct | DeflatedProduct
+
+
+class MedianProduct(Composite[Product]):
+    """Independent copies of a randomized product sketch; it finalizes to the most central one.
+
+    One sketch needs a size of order 1 / delta to fail with probability delta. Replicas need
+    only log(1 / delta), which wins for very small delta. Distances between the estimates come
+    from their factors, so the full product is formed only where it is the smaller matrix.
+
+    Parameters
+    ----------
+    sketch
+        An empty sampled, projected or deflated product, which gives the settings and the seed.
+    replicas
+        The number of copies. Odd numbers serve best.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> median = ss.MedianProduct(ss.SampledProduct(8, seed=0), 5)
+    >>> median.update([[1, 0], [0, 2]])
+    >>> median.finalize().to_array()
+    array([[1., 0.],
+           [0., 4.]])
+
+    References
+    ----------
+    Clarkson and Woodruff, "Numerical linear algebra in the streaming model", 2009.
+    """
+
+    def __init__(self, sketch: Randomized, replicas: int) -> None:
+        if not isinstance(sketch, Randomized):
+            raise SketchError(
+                "MedianProduct needs a SampledProduct, ProjectedProduct or DeflatedProduct, "
+                f"not {type(sketch).__name__}"
+            )
+        if sketch.count:
+            raise SketchError("MedianProduct needs an empty sketch; pass sketch.spawn(1)[0]")
+        members: Sequence[Randomized] = sketch.spawn(settings.whole("replicas", replicas))
+        for index, member in enumerate(members):
+            # Keyed updates draw from the seed, which spawning alone would leave the same.
+            seed = derive("replica", sketch._stream.seed, index)
+            member._stream = Stream.start(seed, member._stream.key)
+        super().__init__({f"replica {index}": member for index, member in enumerate(members)})
+
+    @classmethod
+    def for_accuracy(cls, eps: float, delta: float, **options: Any) -> Self:
+        """A sketch whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
+
+        Each replica is a `ProjectedProduct`, built with ``options``, that is within a third of
+        that with probability 2/3.
+        """
+        from scipy.special import bdtrc
+
+        eps, delta = (
+            settings.fraction("eps", eps, allow_one=True),
+            settings.fraction("delta", delta),
+        )
+        replicas = next(r for r in itertools.count(1, 2) if bdtrc(r // 2, r, 1 / 3) <= delta)
+        return cls(ProjectedProduct.for_accuracy(eps / 3, 1 / 3, **options), replicas)
+
+    @property
+    def replicas(self) -> int:
+        return len(self._members)
+
+    def finalize(self) -> Product:
+        """The replica whose median distance to the others is least."""
+        self._require_data()
+        products: list[Product] = [member.finalize() for member in self._members.values()]
+        count = len(products)
+        if count == 1:
+            return products[0]
+        factors = [(product.left, product.right) for product in products]
+        gram = np.empty((count, count))
+        for i, j in itertools.combinations_with_replacement(range(count), 2):
+            gram[i, j] = gram[j, i] = inner(factors[i], factors[j])
+        norms = gram.diagonal()
+        distances = (norms + norms[:, None] - 2 * gram).clip(min=0)  # squared
+        distances[distances < 1e-14 * norms.max()] = 0.0
+        medians, means = np.sort(distances)[:, count // 2], distances.mean(axis=1)
+        best = int(np.lexsort((means, medians))[0])
+        # Its squared distance to the replicas' mean, plus the mean's own squared error.
+        own = np.median([product.error for product in products]) ** 2
+        squared = max(means[best] - distances.mean() / 2, 0.0) + own / count
+        bound = MedianBound(tuple(product._bound for product in products))
+        return products[best]._reassessed(Spread(float(squared)), bound)
+
+    @property
+    def _first(self) -> Any:
+        return next(iter(self._members.values()))
+
+    def _prepare(self, offer: Offer) -> Commit:
+        widths = [side.shape[1] for side in offer.read(self._first._reading).block.sides]
+        what = f"the state of {self.replicas:,} replicas for {sum(widths):,} features"
+        cure = "use fewer or smaller replicas"
+        limits.check_memory(8 * self.replicas * self._first._floats(widths), what, cure)
+        return super()._prepare(offer)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"replicas": self.replicas}
+
+    def _call(self) -> str:
+        return f"MedianProduct({self._first._call()}, {self.replicas})"

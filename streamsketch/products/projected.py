@@ -1,0 +1,147 @@
+"""A product from an oblivious random projection of the observations."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from streamsketch import settings
+from streamsketch.arrays import Sides, sum_squares
+from streamsketch.errors import InputError
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.reading import Reading
+from streamsketch.kernels.randomness import Seed
+from streamsketch.matrix_sketch import Meeting
+from streamsketch.products.accuracy import KeyedBound, MarkovBound, size_for
+from streamsketch.products.base import ProductSketch
+from streamsketch.products.images import Images
+from streamsketch.products.result import Product
+from streamsketch.projections import FAMILIES, Projection
+from streamsketch.tally import Chunk
+
+
+@dataclass
+class _Projected:
+    images: Images
+    squares: float = 0.0  # Σ ‖aᵢ‖²‖bᵢ‖²
+
+
+class ProjectedProduct(ProductSketch[_Projected]):
+    """An unbiased product (SA)ᵀ(SB), for a random S that does not depend on the data.
+
+    The mean squared error is at most (‖A‖²‖B‖² + ‖AᵀB‖²) / size.
+
+    With ``update(..., keys=)`` the sketch is linear in a table of named rows: a later update
+    with the same key adds to that row, its negative deletes it, and order does not matter. Keyed
+    shards must share their seed. A weight w scales a keyed row by √w.
+
+    Parameters
+    ----------
+    size
+        The number of rows of S.
+    projection
+        ``"sparse"`` (four nonzeros to a column), ``"countsketch"`` (one, and the fastest),
+        ``"hadamard"``, ``"rademacher"`` or ``"gaussian"``.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> table = ss.ProjectedProduct(16, seed=0)
+    >>> table.update([[1, 2], [5, 5]], keys=["kept", "deleted"])
+    >>> table.update([-5, -5], keys="deleted")
+    >>> table.finalize().to_array()
+    array([[1., 2.],
+           [2., 4.]])
+
+    References
+    ----------
+    Sarlós, "Improved approximation algorithms for large matrices via random projections", 2006.
+    """
+
+    _takes_keys = True
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        projection: str = "sparse",
+        seed: Seed = None,
+        by: str = "rows",
+        features: Any = None,
+        targets: Any = None,
+        center: bool = False,
+        missing: str = "error",
+    ) -> None:
+        self._family = settings.choice("projection", projection, FAMILIES)
+        reading = Reading.checked(by, features, targets, missing)
+        size = settings.whole("size", size)
+        super().__init__(reading, center, seed, size=size, projection=self._family)
+
+    @classmethod
+    def for_accuracy(cls, eps: float, delta: float, **options: Any) -> Self:
+        """A sketch whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
+
+        Its size is 2 / (eps² delta).
+        """
+        return cls(size_for(eps, delta, 2), **options)
+
+    @property
+    def size(self) -> int:
+        return int(self._options["size"])
+
+    def _blank(self, widths: Sequence[int]) -> _Projected:
+        return _Projected(Images(Sides.zeros(self.size, widths)))
+
+    def _fold(self, chunk: Chunk) -> None:
+        keys, start = chunk.block.keys, self._stream.take(len(chunk))
+        key = self._stream.key if keys is None else self._stream.shared_key
+        ids = range(start, start + len(chunk)) if keys is None else keys
+        Projection(self._family, self.size, key).add(self._state.images.sides, chunk.sides, ids)
+        self._state.squares += float((chunk.sizes() ** 2).sum())
+
+    def _combine(self, other: Self, meeting: Meeting) -> None:
+        ours, theirs = self._state.images, other._state.images
+        if self._tally.keyed:
+            for image, addend in zip(ours.sides, theirs.sides, strict=True):
+                image += addend
+        else:
+            ours.absorb(theirs, meeting, meeting.energy, other._tally.energy)
+        self._state.squares += other._state.squares
+        if meeting.bridge:
+            self._fold(meeting.bridge)
+
+    def _scale(self, factor: float) -> None:
+        self._state.images.scale(factor)
+        self._state.squares *= factor**2
+
+    def _result(self) -> Product:
+        images, energy = self._state.images, self._tally.energy
+        # Only a Gaussian S errs on a row's product with itself.
+        squares = 0.0 if self._family == "gaussian" else self._state.squares
+        if not self._tally.keyed:
+            bound = MarkovBound(images.variance(energy))
+            return self._product(images.sides, images.spread(energy, squares), bound)
+        # Updates to one key add up, so only the images know the table's norms. The updates'
+        # own squares stand for the rows' only while the two accounts agree.
+        sketched = tuple(map(sum_squares, images.sides))
+        agree = all(0.8 * e <= s <= 1.25 * e for s, e in zip(sketched, energy, strict=True))
+        if agree and squares:
+            squares *= min(sketched[0] / energy[0] * sketched[-1] / energy[-1], 1.0)
+        spread = images.spread(sketched, squares if agree else 0.0)
+        keyed = KeyedBound(self.size, sketched, tuple(self.count * float(e) for e in energy))
+        return self._product(images.sides, spread, keyed)
+
+    def _annotate(self, block: Block) -> Block:
+        if block.keys is not None and self._center:
+            raise InputError(
+                "keys cannot be used with center=True, since the number of distinct rows is "
+                "unknown; center the rows first, or drop the keys"
+            )
+        return block
+
+    def _witness(self) -> float:
+        return sum(map(sum_squares, self._state.images.sides))
+
+    def _floats(self, widths: Sequence[int]) -> int:
+        return self.size * (sum(widths) + 1)

@@ -1,0 +1,264 @@
+"""A product from a weighted sample of the observations."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from streamsketch import settings
+from streamsketch.arrays import Array, Sides
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.reading import Reading
+from streamsketch.kernels.randomness import Seed
+from streamsketch.matrix_sketch import Meeting
+from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
+from streamsketch.products.base import ProductSketch
+from streamsketch.products.reservoirs import Independent, VarOpt
+from streamsketch.products.result import Product
+from streamsketch.products.scores import call_scores
+from streamsketch.rows import Rows
+from streamsketch.state import require
+from streamsketch.tally import Chunk
+
+
+@dataclass
+class _Items:
+    """For each observation: its score, its size ‖a‖‖b‖, and its place in the stream."""
+
+    scores: Array
+    sizes: Array
+    index: Array
+
+
+@dataclass
+class _Sample:
+    """``moment`` sums size² / score, and ``squares`` size², over all items left to chance."""
+
+    reservoir: Any
+    rows: Sides
+    held: _Items
+    moment: float = 0.0
+    squares: float = 0.0
+    excess: float = 0.0  # variance that shards with shared randomness may have added
+
+
+class SampledProduct(ProductSketch[_Sample]):
+    """An unbiased product from a weighted reservoir of real observations.
+
+    With norm probabilities the mean squared error is about (W² - ‖AᵀB‖²) / size, where
+    W = Σ ‖aᵢ‖‖bᵢ‖ ≤ ‖A‖‖B‖. It is the cheapest sketch: one sweep of row norms.
+
+    Parameters
+    ----------
+    size
+        The number of observations kept.
+    probabilities
+        ``"norm"`` (in proportion to ‖aᵢ‖‖bᵢ‖, the best choice), ``"uniform"``, or a function that
+        gives a positive score to each row of ``A``, or of ``A`` and ``B`` if it takes two. It
+        gets arrays or CSR matrices with observations as rows, before weights and centering.
+    replace
+        Without replacement, heavy rows are kept for certain and a stream of at most ``size``
+        rows is exact.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> sample = ss.SampledProduct(1, seed=0)
+    >>> sample.update([[0, 0], [0, 0], [3, 4]])
+    >>> product = sample.finalize()
+    >>> product.to_array().tolist(), product.indices
+    ([[9.0, 12.0], [12.0, 16.0]], array([2]))
+
+    References
+    ----------
+    Drineas, Kannan and Mahoney, "Fast Monte Carlo algorithms for matrices I", 2006.
+    Cohen, Duffield, Kaplan, Lund and Thorup, "Stream sampling for variance-optimal estimation of
+    subset sums", 2009.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        probabilities: str | Callable[..., Any] = "norm",
+        replace: bool = False,
+        seed: Seed = None,
+        by: str = "rows",
+        features: Any = None,
+        targets: Any = None,
+        center: bool = False,
+        missing: str = "error",
+    ) -> None:
+        if not callable(probabilities):
+            probabilities = settings.choice("probabilities", probabilities, ("norm", "uniform"))
+        self._probabilities = probabilities
+        self._replace = settings.flag("replace", replace)
+        super().__init__(
+            Reading.checked(by, features, targets, missing),
+            center,
+            seed,
+            size=settings.whole("size", size),
+            probabilities=probabilities,
+            replace=self._replace,
+        )
+
+    @classmethod
+    def for_accuracy(
+        cls, eps: float, delta: float, *, replace: bool = True, **options: Any
+    ) -> Self:
+        """A sample whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
+
+        Its size is 1 / (eps² delta). Without replacement the proven bound needs twice that.
+        """
+        settings.choice(
+            "for_accuracy's probabilities", options.get("probabilities", "norm"), ["norm"]
+        )
+        return cls(size_for(eps, delta, 1 if replace else 2), replace=replace, **options)
+
+    @property
+    def size(self) -> int:
+        return int(self._options["size"])
+
+    def _blank(self, widths: Sequence[int]) -> _Sample:
+        held = _Items(np.zeros(self.size), np.zeros(self.size), np.zeros(self.size, np.int64))
+        reservoir = (Independent if self._replace else VarOpt).blank(self.size)
+        return _Sample(reservoir, Sides.zeros(self.size, widths), held)
+
+    def _fold(self, chunk: Chunk) -> None:
+        sizes = chunk.sizes()
+        self._offer(chunk, self._scores(chunk.block, sizes), sizes)
+
+    def _scores(self, block: Block, sizes: Array) -> Array:
+        if self._probabilities == "norm":
+            return sizes
+        return block.weights_or_ones() * (1.0 if block.scores is None else block.scores)
+
+    def _offer(self, chunk: Chunk, scores: Array, sizes: Array) -> None:
+        # Scores that differ only by rounding, as unit vectors' do, must tie in every container.
+        digits, exponents = np.frexp(scores)
+        scores = np.ldexp(np.round(digits * 2.0**38), exponents - 38)
+        certain = self._certain()
+        source = self._state.reservoir.offer(
+            scores, self._stream.key, self._stream.take(len(chunk))
+        )
+        items = _Items(scores, sizes, chunk.block.index)
+        self._admit(source, chunk.sides, items, np.ones(len(chunk), bool), certain)
+
+    def _combine(self, other: Self, meeting: Meeting) -> None:
+        ours, theirs = self._state, other._state
+        if meeting.correlated and not self._replace:
+            ours.excess += correlated_excess(self._variance(), other._variance())
+        ours.excess += theirs.excess
+        ours.moment += theirs.moment
+        ours.squares += theirs.squares
+        offset = self._offered - other._offered
+        theirs.held.index += np.where(theirs.held.index < 0, 0, offset)
+        certain = self._certain()
+        source = ours.reservoir.absorb(theirs.reservoir, meeting.key)
+        self._admit(source, list(map(Rows, theirs.rows)), theirs.held, other._certain(), certain)
+        if meeting.bridge:
+            scores = sizes = meeting.bridge.sizes()
+            if self._probabilities != "norm" and sizes.any():  # its share of the product
+                scores = sizes / self._magnitude * (ours.reservoir.adjusted().sum() or 1.0)
+            self._offer(meeting.bridge, scores, sizes)
+
+    def _admit(
+        self, source: Array, sides: list[Rows], new: _Items, new_certain: Array, certain: Array
+    ) -> None:
+        """Copy in the rows that took a slot, and account for all that are no longer certain."""
+        sample, held = self._state, self._state.held
+        slots = np.flatnonzero(source >= 0)
+        entrants = source[slots]
+        before = _Items(held.scores.copy(), held.sizes.copy(), held.index)
+        for stored, rows in zip(sample.rows, sides, strict=True):
+            stored[slots] = rows[entrants].to_array()
+        held.scores[slots], held.sizes[slots] = new.scores[entrants], new.sizes[entrants]
+        held.index[slots] = new.index[entrants]
+        still = self._certain()
+        new_certain[entrants[still[slots]]] = False
+        for items, lost in ((before, certain & ~(still & (source < 0))), (new, new_certain)):
+            lost = lost & (items.scores > 0)
+            sample.moment += float(
+                (items.sizes[lost] / items.scores[lost] * items.sizes[lost]).sum()
+            )
+            sample.squares += float((items.sizes[lost] ** 2).sum())
+
+    def _certain(self) -> Array:
+        """The slots whose item was sure to be kept."""
+        if self._replace:
+            return np.zeros(self.size, bool)
+        certain: Array = self._state.reservoir.adjusted() <= self._state.held.scores
+        return certain
+
+    def _scale(self, factor: float) -> None:
+        sample = self._state
+        sample.reservoir.scale(factor)
+        sample.rows = sample.rows.times(math.sqrt(factor))
+        sample.held.scores *= factor
+        sample.held.sizes *= factor
+        sample.moment *= factor
+        sample.squares *= factor**2
+        sample.excess *= factor**2
+
+    def _result(self) -> Product:
+        sample = self._state
+        used = np.flatnonzero(sample.held.scores > 0)
+        used = used[np.argsort(sample.held.index[used], kind="stable")]
+        chances = sample.held.scores[used] / sample.reservoir.adjusted()[used]
+        sides = [rows[used] for rows in sample.rows]
+        for side in sides:
+            side /= np.sqrt(chances)[:, None]
+        doubts = np.ones(len(used)) if self._replace else (1 - chances).clip(min=0)
+        spread = self._spread(sample.held.sizes[used] / chances, doubts)
+        bound = MarkovBound(self._variance())
+        return self._product(sides, spread, bound, indices=sample.held.index[used])
+
+    def _spread(self, terms: Array, doubts: Array) -> Spread:
+        """The terms' variances, whose sum is known, less the part in which the terms agree.
+
+        The sample shows what share that part has (Hájek's estimator, as a ratio).
+        """
+        total = self._threshold() * self._state.moment
+        total = max(total - (0 if self._replace else self._state.squares), 0.0)
+        uncertain, second = np.count_nonzero(doubts), float(doubts @ terms**2)
+        if uncertain < 2 or not second:
+            return Spread(total)
+        total *= uncertain / (uncertain - 1)
+        return Spread(total, -total / second / doubts.sum(), doubts)
+
+    def _variance(self) -> float:
+        """A ceiling on the mean squared error.
+
+        Without replacement, items are negatively correlated. That can only help a Gram matrix,
+        but for a pair, whose terms can point against each other, it can double the variance.
+        """
+        factor = 1 if self._replace else len(self._features)
+        return factor * self._threshold() * self._state.moment + self._state.excess
+
+    def _threshold(self) -> float:
+        uncertain = self._state.reservoir.adjusted()[~self._certain()]
+        return max(float(uncertain.max(initial=0.0)), float(self._state.reservoir.threshold))
+
+    def _annotate(self, block: Block) -> Block:
+        if not callable(self._probabilities):
+            return block
+        scores = call_scores(self._probabilities, block, self._center)
+        return dataclasses.replace(block, scores=scores)
+
+    def _witness(self) -> float:
+        return float(sum(rows.sum() ** 2 for rows in self._state.rows)) + super()._witness()
+
+    def _floats(self, widths: Sequence[int]) -> int:
+        return self.size * (sum(widths) + 5)
+
+    def _check_restored(self) -> None:
+        if not self._replace:
+            reservoir = self._state.reservoir
+            require(reservoir.filled <= self.size, "its reservoir is overfull")
+            require(reservoir.filled == self.size or not reservoir.light.any(), "it has gaps")
+            require(bool((reservoir.weights >= 0).all()), "it has a negative weight")
