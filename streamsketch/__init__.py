@@ -10,6 +10,7 @@ from streamsketch.lowrank.passes import factorize
 from streamsketch.lowrank.qb import QB
 from streamsketch.lowrank.result import Factorization
 from streamsketch.morris import Count, MorrisCounter
+from streamsketch.parallel import sketch_parallel
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct
@@ -48,4 +49,5 @@ __all__ = [
     "load",
     "matmul",
     "merge",
+    "sketch_parallel",
 ]

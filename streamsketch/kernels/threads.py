@@ -5,13 +5,16 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 # Waking a thread costs about as much as touching this many numbers.
 _WORK_PER_THREAD = 2**18
-_cap: int | None = None
+_caps: list[int] = []
+_uncapped: list[tuple[Any, int]] = []  # each BLAS library, and its threads before the first cap
+_caps_lock = threading.Lock()
 
 
 def cpu_count() -> int:
@@ -21,8 +24,8 @@ def cpu_count() -> int:
 
 
 def thread_count() -> int:
-    if _cap is not None:
-        return _cap
+    if cap := min(_caps, default=0):
+        return cap
     for variable in ("STREAMSKETCH_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(variable, "")
         if value.isdecimal() and int(value) > 0:
@@ -32,16 +35,31 @@ def thread_count() -> int:
 
 @contextlib.contextmanager
 def limit_threads(count: int) -> Iterator[None]:
-    """Cap kernel and BLAS threads in this whole process, and restore them afterwards."""
-    from threadpoolctl import threadpool_limits
+    """Cap kernel and BLAS threads in this whole process, and restore them afterwards.
 
-    global _cap
-    before, _cap = _cap, count
+    Uses may overlap, as those of a worker's threads do, and end in any order.
+    """
+    with _caps_lock:
+        _caps.append(count)
+        _cap_blas()
     try:
-        with threadpool_limits(count):
-            yield
+        yield
     finally:
-        _cap = before
+        with _caps_lock:
+            _caps.remove(count)
+            _cap_blas()
+
+
+def _cap_blas() -> None:
+    import scipy.linalg  # noqa: F401 (only a BLAS that is loaded can be capped)
+    from threadpoolctl import ThreadpoolController
+
+    if not _uncapped:
+        _uncapped.extend((lib, lib.num_threads) for lib in ThreadpoolController().lib_controllers)
+    for library, threads in _uncapped:
+        library.set_num_threads(min([threads, *_caps]))
+    if not _caps:
+        _uncapped.clear()
 
 
 def run_split(kernel: Callable[..., Any], length: int, work: int, *args: Any) -> None:
@@ -71,3 +89,8 @@ def _pool() -> ThreadPoolExecutor:
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool but none of its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(
+        before=_caps_lock.acquire,
+        after_in_parent=_caps_lock.release,
+        after_in_child=_caps_lock.release,
+    )

@@ -1,0 +1,217 @@
+"""Many sources, one sketch: a task for each source on an executor, merged in order."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import functools
+import itertools
+import math
+import os
+import pickle
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
+from concurrent.futures import BrokenExecutor, Executor, Future
+from pathlib import Path
+from typing import Any
+
+from streamsketch import settings, shards
+from streamsketch.errors import InputError, SketchError
+from streamsketch.inputs.sources import _is_container, _is_file, is_pair
+from streamsketch.kernels.threads import thread_count
+from streamsketch.progress import progress_bar
+from streamsketch.shards import Shard
+from streamsketch.sketch import AnySketch
+
+__all__ = ["sketch_parallel"]
+
+# Files are cut by their size alone, so that the number of workers cannot change the result.
+_PIECES = 64
+_PIECE_BYTES = 2**28
+
+_Task = Callable[[], Shard]
+
+
+def sketch_parallel(
+    template: AnySketch,
+    sources: Any,
+    *,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    keys: str | None = None,
+) -> AnySketch:
+    """Sketch many sources in worker processes, and return the merged sketch.
+
+    Each source goes into a shard of its own, and the shards are merged in the order of the
+    sources, so a seeded run gives the same result on any number of workers. Workers start by
+    importing the main script: make this call under ``if __name__ == "__main__":``.
+
+    Parameters
+    ----------
+    template
+        Gives the settings and the seed, and is left as it was. Any rows that it already holds
+        are in the result, once.
+    sources
+        A path, or an iterable of: paths, folders and globs; batches, ``(A, B)`` pairs and lists
+        of those; or picklable functions of no arguments that return what `consume` takes.
+        Parquet files are split by row groups. Workers read files and call functions themselves.
+    workers
+        The number of processes; by default one for each core. With ``executor``, the number of
+        tasks that it runs at once.
+    executor
+        A ``concurrent.futures`` executor to use instead of new processes. It is left running.
+    progress
+        Show a bar, if standard error is a terminal.
+    keys
+        For projected products: the column that names each row. It is not a feature.
+
+    Examples
+    --------
+    >>> from concurrent.futures import ThreadPoolExecutor
+    >>> import numpy as np
+    >>> import streamsketch as ss
+    >>> with ThreadPoolExecutor(2) as threads:
+    ...     total = ss.sketch_parallel(ss.ExactProduct(), [np.eye(2)] * 3, executor=threads)
+    >>> total.finalize().to_array()
+    array([[3., 0.],
+           [0., 3.]])
+    """
+    from concurrent.futures import ProcessPoolExecutor
+
+    from streamsketch.processes import process_pool
+
+    shards.check(template, keys)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise SketchError(f"executor must be a concurrent.futures executor, not {executor!r}")
+    if workers is None:
+        workers = getattr(executor, "_max_workers", None) or thread_count()
+    workers = settings.whole("workers", workers)
+    threads = max(1, thread_count() // workers)
+    sources = _listed(sources)
+    parts = list(_parts(sources)) if isinstance(sources, Sized) else _parts(sources)
+
+    def tasks(sealed: bool) -> Iterator[tuple[str, _Task]]:
+        for index, (name, source) in enumerate(parts):
+            read = source if callable(source) else functools.partial(_stream, source)
+            task = functools.partial(shards.fill, template._child(index), read, name, keys, threads)
+            yield name, _sealed(name, task) if sealed else task
+
+    with contextlib.ExitStack() as stack:
+        pool = executor or stack.enter_context(process_pool(workers))
+        length = len(parts) if isinstance(parts, list) else None
+        advance = stack.enter_context(progress_bar(progress, "parts", length))
+        done = _in_order(pool, tasks(isinstance(pool, ProcessPoolExecutor)), 2 * workers, advance)
+        total = shards.combine(stack.enter_context(contextlib.closing(done)))
+    return shards.finish(template, total)
+
+
+def _listed(sources: Any) -> Iterable[Any]:
+    if _is_file(sources) or callable(sources):
+        return [sources]
+    if is_pair(sources):
+        raise InputError(
+            "a tuple of two could be A and B, or two sources; "
+            "pass [(A, B)] for a pair, or [first, second] for two sources"
+        )
+    if not isinstance(sources, Iterable) or (_is_container(sources) and not _is_reader(sources)):
+        raise InputError(
+            f"sources is one {type(sources).__name__}; give a path, or a list of paths, "
+            "batches or functions, each to be sketched by one worker"
+        )
+    return sources
+
+
+def _is_reader(value: Any) -> bool:
+    return hasattr(value, "read_next_batch")
+
+
+def _parts(sources: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+    """What each task reads, and its name for messages."""
+    for is_file, run in itertools.groupby(enumerate(sources), lambda pair: _is_file(pair[1])):
+        if is_file:
+            yield from ((repr(str(piece)), piece) for piece in _pieces([s for _, s in run]))
+        else:
+            yield from ((f"source {position}", source) for position, source in run)
+
+
+def _pieces(sources: list[Any]) -> Iterator[Any]:
+    from streamsketch.inputs import files
+
+    found: list[Path | files.Piece] = []
+    for source in sources:
+        found += [source] if isinstance(source, files.Piece) else files.expand(source)
+    sizes = {path: _size(path) for path in found if isinstance(path, Path)}
+    step = min(max(sum(sizes.values()) / _PIECES, 1), _PIECE_BYTES)
+    for file in found:
+        if isinstance(file, Path):
+            # An executor's workers may have another working folder.
+            yield from files.split(file.absolute(), math.ceil(sizes[file] / step))
+        else:
+            yield file
+
+
+def _size(path: Path) -> int:
+    if not path.is_file():
+        raise InputError(
+            f"{str(path)!r} is not a regular file, so workers cannot open it; "
+            "save it to a file, or read it in one process"
+        )
+    return os.path.getsize(path)
+
+
+def _stream(source: Any) -> Any:
+    """A list is a stream if it holds batches, pairs or paths, and a batch if it holds rows."""
+    if isinstance(source, list | tuple) and source and not is_pair(source):
+        first = source[0]
+        is_row = isinstance(first, dict) or getattr(first, "ndim", 2) < 2
+        if is_row or not (is_pair(first) or _is_file(first) or _is_container(first)):
+            return [source]
+    return source
+
+
+def _sealed(name: str, task: _Task) -> _Task:
+    """Pickle the task here and open it inside the worker, where a failure can be explained."""
+    try:
+        return functools.partial(_run_sealed, name, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
+    except Exception as error:
+        raise _cannot_travel(name, error) from error
+
+
+def _run_sealed(name: str, pickled: bytes) -> Shard:
+    try:
+        task: _Task = pickle.loads(pickled)
+    except Exception as error:
+        raise _cannot_travel(name, error) from error
+    return task()
+
+
+def _cannot_travel(name: str, error: Exception) -> InputError:
+    return InputError(
+        f"{name} or the template cannot be sent to a worker process ({error}); use paths, "
+        "batches, and functions defined at the top level of a module that workers can import"
+    )
+
+
+def _in_order(
+    pool: Executor, tasks: Iterator[tuple[str, _Task]], window: int, advance: Callable[[int], None]
+) -> Generator[Shard, None, None]:
+    """The tasks' shards, with at most ``window`` of them running or waiting to be merged."""
+    flying: collections.deque[tuple[str, Future[Shard]]] = collections.deque()
+    try:
+        while True:
+            for name, task in itertools.islice(tasks, window - len(flying)):
+                flying.append((name, pool.submit(task)))
+            if not flying:
+                return
+            yield flying[0][1].result()
+            flying.popleft()
+            advance(1)
+    except BrokenExecutor as error:
+        lost = [name for name, future in flying if not future.done() or future.exception()]
+        raise SketchError(
+            f"a worker died, leaving {', '.join(lost) or 'the work'} unfinished; "
+            "if memory ran out, use fewer workers or a smaller sketch"
+        ) from error
+    finally:
+        for _, future in flying:
+            future.cancel()
