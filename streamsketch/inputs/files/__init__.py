@@ -51,12 +51,15 @@ _DAMAGE = (
 class Piece:
     """A whole file, or a run of the row groups of a Parquet file.
 
+    ``on_text`` stands in for that argument of `read`, for a piece that others will read.
+
     >>> print(Piece(Path("a.parquet"), range(4, 8)))
     a.parquet (row groups 4 to 7)
     """
 
     path: Path
     row_groups: range | None = None
+    on_text: Callable[[list[str]], None] | None = None
 
     def __str__(self) -> str:
         if not self.row_groups:
@@ -85,6 +88,7 @@ def read(
     by: str = "rows",
     on_text: Callable[[list[str]], None] | None = None,
     allow_missing: bool = True,
+    keys: str | None = None,
 ) -> Iterator[Batch]:
     """Yield the batches of a file. The same file and arguments always give the same batches.
 
@@ -103,6 +107,8 @@ def read(
     allow_missing
         Whether an empty cell of a CSV becomes a null, or an error that names its line.
     """
+    if on_text is None and isinstance(source, Piece):
+        on_text = source.on_text
     request = Request(needed, on_text, allow_missing)
     if isinstance(source, str | os.PathLike):
         source = Piece(Path(source))

@@ -19,6 +19,7 @@ class Request:
     needed: Callable[[Sequence[str]], list[str]] | None
     on_text: Callable[[list[str]], None] | None
     allow_missing: bool
+    keys: str | None = None
 
     def wanted(self, names: Sequence[str]) -> list[str]:
         wanted = list(names) if self.needed is None else self.needed(names)
@@ -56,7 +57,7 @@ class Request:
             for name in schema.names
             if name not in index and not re.fullmatch(r"__index_level_\d+__", name)
         ]
-        textual = {field.name for field in schema if _is_text(field.type)}
+        textual = {field.name for field in schema if _is_text(field.type)} - {self.keys}
         return self.without_text(self.wanted(names), textual)
 
 
