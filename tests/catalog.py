@@ -1,0 +1,118 @@
+"""Every kind of sketch, and what the laws need to know of each. A new sketch adds one line."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+import streamsketch as ss
+
+FAMILIES = ["gaussian", "rademacher", "hadamard", "sparse", "countsketch"]
+
+
+def by_first_column(A):
+    return 1.0 + abs(A @ np.eye(A.shape[1], 1)).ravel()
+
+
+def median(size, replicas, **options):
+    return ss.MedianProduct(ss.ProjectedProduct(size, **options), replicas)
+
+
+def bundle(size, center=False, **options):
+    return ss.Bundle(
+        sample=ss.SampledProduct(size, center=center, **options),
+        projection=ss.ProjectedProduct(size, center=center, **options),
+        qb=ss.QB(3, center=center, **options),
+        counter=ss.MorrisCounter(**options),
+    )
+
+
+@dataclass(frozen=True)
+class Kind:
+    """``other`` changes one setting. Traits name what sets the kind apart for some law."""
+
+    build: functools.partial
+    other: dict
+    traits: frozenset
+
+    def __call__(self, seed=0, **options):
+        if "deterministic" not in self.traits:
+            options["seed"] = seed
+        if "counter" in self.traits:
+            options.pop("center", None)
+        return self.build(**options)
+
+
+def kind(build, other, traits="", **options):
+    return Kind(functools.partial(build, **options), other, frozenset(traits.split()))
+
+
+SIZE, RANK, SPARSE = {"size": 17}, {"rank": 4}, "sparse_alike"
+KINDS = {
+    "sampled": kind(ss.SampledProduct, SIZE, SPARSE, size=16),
+    "sampled-replace": kind(ss.SampledProduct, {"replace": False}, SPARSE, size=16, replace=True),
+    "sampled-uniform": kind(ss.SampledProduct, SIZE, SPARSE, size=16, probabilities="uniform"),
+    "sampled-function": kind(
+        ss.SampledProduct, SIZE, f"{SPARSE} function", size=16, probabilities=by_first_column
+    ),
+    **{f: kind(ss.ProjectedProduct, SIZE, SPARSE, size=16, projection=f) for f in FAMILIES},
+    "deflated": kind(ss.DeflatedProduct, {"rank": 5}, size=16),
+    "directions": kind(ss.FrequentDirections, SIZE, "deterministic", size=8),
+    "median": kind(median, {"replicas": 5}, SPARSE, size=16, replicas=3),
+    "exact": kind(ss.ExactProduct, {"precision": "single"}, f"{SPARSE} deterministic square"),
+    "qb": kind(ss.QB, RANK, rank=3),
+    "qb-power": kind(ss.QB, {"power": 2}, rank=3, power=1),
+    "qb-both": kind(ss.QB, {"both_factors": False}, "grows", rank=3, both_factors=True),
+    **{
+        f"oblivious-{f}": kind(ss.QB, RANK, "by_name", rank=3, method="oblivious", projection=f)
+        for f in FAMILIES
+    },
+    "morris": kind(ss.MorrisCounter, {"replicas": 2}, f"{SPARSE} counter", replicas=3),
+    "morris-features": kind(ss.MorrisCounter, {"base": 2.0}, f"{SPARSE} counter", per="feature"),
+    "bundle": kind(bundle, SIZE, size=16),
+}
+
+
+def named(*, having="", without=""):
+    """The names of the kinds that have, and lack, the given traits."""
+    return [
+        name
+        for name, kind in KINDS.items()
+        if set(having.split()) <= kind.traits and not set(without.split()) & kind.traits
+    ]
+
+
+def rows(count, width=30, seed=0):
+    """Rows with a decaying spectrum, a mean, and a third of their cells zero."""
+    rng = np.random.default_rng(seed)
+    dense = rng.normal(size=(count, width)) / np.arange(1, width + 1) + 0.25
+    return dense * (rng.random((count, width)) > 1 / 3)
+
+
+def fed(sketch, *batches):
+    for batch in batches:
+        sketch.update(batch)
+    return sketch
+
+
+def figures(result):
+    """All the numbers of a result, as a list of arrays."""
+    match result:
+        case dict():
+            return [array for member in result.values() for array in figures(member)]
+        case ss.Product():
+            parts = [result.to_array(), result.error, result.error_bound(0.1), result.count]
+        case ss.Factorization():
+            parts = [result.components, result.singular_values, result.mean, result.count]
+            parts.append([result.error, 100 * result.singular_values[0]])  # its floor is 1e-7
+        case ss.Count():
+            parts = [result.value, result.error]
+    return [np.asarray(part, float) for part in parts]
+
+
+def assert_same(first, second, tolerance=1e-8):
+    """Two sketches give the same result, up to a share of each array's size."""
+    assert first.count == second.count
+    for ours, theirs in zip(figures(first.finalize()), figures(second.finalize()), strict=True):
+        margin = tolerance * abs(ours).max(initial=0.0) + tolerance * 1e-2
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=margin)
