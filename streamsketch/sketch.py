@@ -54,12 +54,13 @@ class Sketch(ABC, Generic[Result]):
             raise InputError(f"this {type(self).__name__} takes no keys; use ProjectedProduct")
         self._prepare(Offer(A, B, weights, keys))()
 
-    def consume(self, source: Any, *, progress: bool = False) -> None:
+    def consume(self, source: Any, *, progress: bool = False, keys: str | None = None) -> None:
         """Take a whole stream, a batch at a time.
 
         ``source`` is an iterable of batches or of ``(A, B)`` pairs, an Arrow reader, table or
         dataset, a data frame, a large or memory-mapped array, or file paths. If a batch is
-        refused, those before it stay in the sketch.
+        refused, those before it stay in the sketch. For a projected product, ``keys`` is the name
+        of the column that names each row; that column is no feature.
         """
         if self._takes_pairs and is_pair(source):
             raise InputError(
@@ -67,7 +68,7 @@ class Sketch(ABC, Generic[Result]):
                 "pass [(A, B)] for a pair, or [first, second] for two batches"
             )
         with progress_bar(progress) as advance:
-            self._take(self._source().items(source), advance)
+            self._take(self._source(keys).items(source), advance)
 
     def merge(self, other: Self) -> None:
         """Absorb ``other``, which is left untouched."""
@@ -139,15 +140,18 @@ class Sketch(ABC, Generic[Result]):
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _source(self) -> Source:
+    def _source(self, keys: str | None = None) -> Source:
+        if keys is not None and not isinstance(keys, str):
+            raise InputError(f"for a stream, keys is the name of a column, not {keys!r:.60}")
         readings = self._readings()
 
         def needed(names: Sequence[str]) -> list[str]:
-            wanted = {name for reading in readings for name in reading.selection.needed(names)}
-            return [name for name in names if name in wanted]
+            others = [name for name in names if name != keys]
+            wanted = {name for reading in readings for name in reading.selection.needed(others)}
+            return [name for name in names if name in wanted or name == keys]
 
         allow_missing = any(reading.missing != "error" for reading in readings)
-        return Source(readings[0].by, needed, allow_missing)
+        return Source(readings[0].by, needed, allow_missing, keys)
 
     def _take(self, items: Iterable[Item], advance: Callable[[int], None]) -> None:
         """Update with each item, and say where in the stream a refused one began."""
@@ -157,7 +161,7 @@ class Sketch(ABC, Generic[Result]):
             if item.origin != origin:
                 origin, start = item.origin, before
             try:
-                self.update(item.a, item.b)
+                self.update(item.a, item.b, keys=item.keys)
             except InputError as error:
                 places = [repr(origin)] if origin else []
                 if before > start:

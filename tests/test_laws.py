@@ -184,7 +184,7 @@ def assert_true_to(result, A, center):
             np.testing.assert_allclose(result.mean, center * A.mean(axis=0), atol=1e-12)
         case ss.Count():
             truth = len(A) if np.ndim(result.value) == 0 else (A != 0).sum(axis=0)
-            assert (abs(result.value - truth) <= 10 * result.error + 1).all()
+            assert np.all(abs(result.value - truth) <= 10 * result.error + 1)
 
 
 @every_kind

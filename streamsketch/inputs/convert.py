@@ -20,7 +20,7 @@ from streamsketch.inputs.selection import Selection
 
 
 @dataclass(frozen=True)
-class _Columns:
+class Columns:
     """A container with names, from which columns can be converted without touching the others."""
 
     names: list[Any]
@@ -51,8 +51,8 @@ def convert(a: Any, b: Any, selection: Selection) -> list[Labelled]:
     return [source.convert(names) for names in chosen]
 
 
-def _open(value: Any) -> Labelled | _Columns:
-    if isinstance(value, Labelled):
+def _open(value: Any) -> Labelled | Columns:
+    if isinstance(value, Labelled | Columns):
         return value
     if sparse.issparse(value):
         return numbers.from_sparse(value)
@@ -78,26 +78,26 @@ def _open(value: Any) -> Labelled | _Columns:
     return numbers.from_array(value)
 
 
-def _table(names: list[Any], convert: Callable[[list[Any]], Labelled]) -> _Columns:
+def _table(names: list[Any], convert: Callable[[list[Any]], Labelled]) -> Columns:
     tables.check_distinct(names)
-    return _Columns(names, convert)
+    return Columns(names, convert)
 
 
-def _open_mappings(rows: Any, vector: bool) -> _Columns:
+def _open_mappings(rows: Any, vector: bool) -> Columns:
     convert = functools.partial(mappings.from_mappings, rows, vector=vector)
-    return _Columns(mappings.keys_of(rows), convert, strict=False)
+    return Columns(mappings.keys_of(rows), convert, strict=False)
 
 
-def _open_series(series: Any) -> Labelled | _Columns:
+def _open_series(series: Any) -> Labelled | Columns:
     """A series labelled by text is a row of a frame. In any other, the index is not data."""
     labels = list(series.index)
     if labels and all(isinstance(label, str) for label in labels) and series.index.is_unique:
         row = _open_mappings([series.to_dict()], vector=True)
-        return _Columns(labels, lambda names: dataclasses.replace(row.convert(names), open=False))
+        return Columns(labels, lambda names: dataclasses.replace(row.convert(names), open=False))
     return tables.from_column(tables.series_to_arrow(series, series.name))
 
 
-def _open_arrow(value: Any) -> Labelled | _Columns:
+def _open_arrow(value: Any) -> Labelled | Columns:
     """Anything that speaks the Arrow PyCapsule interface: a table is an array of structs."""
     if isinstance(value, pa.RecordBatchReader):
         return _open(value.read_all())

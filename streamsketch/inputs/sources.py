@@ -22,22 +22,45 @@ _BATCH_ENTRIES = 2**23
 
 @dataclass(frozen=True)
 class Item:
-    """One update's A and B, and the file that they came from, if any."""
+    """One update's A, B and keys, and the file that they came from, if any."""
 
     a: Any
     b: Any = None
     origin: str | None = None
+    keys: Any = None
 
 
 @dataclass(frozen=True)
 class Source:
-    """How to read a stream for one sketch. ``needed`` picks the columns to decode."""
+    """How to read a stream for one sketch.
+
+    ``needed`` picks the columns to decode, and ``keys`` is the one that names the rows.
+    """
 
     by: str
     needed: Callable[[Sequence[str]], list[str]]
     allow_missing: bool
+    keys: str | None = None
 
     def items(self, source: Any) -> Iterator[Item]:
+        items = self._items(source)
+        return items if self.keys is None else map(self._split_keys, items)
+
+    def _split_keys(self, item: Item) -> Item:
+        table, name = item.a, self.keys
+        if is_pandas(table, "DataFrame"):
+            if name in table.columns:
+                return Item(table.drop(columns=name), item.b, item.origin, table[name])
+        elif hasattr(table, "__arrow_c_stream__"):
+            table = pa.table(table)
+            if name in table.schema.names:
+                return Item(table.drop_columns([name]), item.b, item.origin, table[name])
+        raise InputError(
+            f"keys={name!r} names a column, but {item.origin or 'a batch'} has no such column; "
+            "stream tables that have it, or give update() the keys themselves"
+        )
+
+    def _items(self, source: Any) -> Iterator[Item]:
         if _is_file(source):
             yield from self._files(source)
         elif _is_container(source):
@@ -47,7 +70,7 @@ class Source:
                 if is_pair(element):
                     yield Item(*element)
                 elif _is_file(element) or _is_container(element):
-                    yield from self.items(element)
+                    yield from self._items(element)
                 else:
                     yield Item(element)
         else:
@@ -60,7 +83,9 @@ class Source:
         from streamsketch.inputs import files
 
         for file in [source] if isinstance(source, files.Piece) else files.expand(source):
-            batches = files.read(file, self.needed, by=self.by, allow_missing=self.allow_missing)
+            batches = files.read(
+                file, self.needed, by=self.by, allow_missing=self.allow_missing, keys=self.keys
+            )
             for batch in batches:
                 yield Item(batch, origin=str(file))
 

@@ -106,10 +106,12 @@ def read(
         Otherwise such a column is an error.
     allow_missing
         Whether an empty cell of a CSV becomes a null, or an error that names its line.
+    keys
+        A column of a Parquet or Arrow file that names the rows, and so may hold text.
     """
     if on_text is None and isinstance(source, Piece):
         on_text = source.on_text
-    request = Request(needed, on_text, allow_missing)
+    request = Request(needed, on_text, allow_missing, keys)
     if isinstance(source, str | os.PathLike):
         source = Piece(Path(source))
     if isinstance(source, Piece):
