@@ -81,6 +81,11 @@ def test_variant_reads_as_the_clean_file(load, variant):
     assert load(SAME_AS_CLEAN[variant], allow_missing=False) == VALUES
 
 
+def test_stray_byte_in_utf_8_leaves_the_names_alone(load):
+    content = "größe,note\n1,caf".encode() + b"\xe9\n"
+    assert load(content, on_text=ignore) == {"größe": [1.0]}
+
+
 def test_suffixes_and_gzip(load):
     assert load(CLEAN, "DATA.CSV") == VALUES
     assert load(gzip.compress(CLEAN.encode("utf-16")), "data.csv.gz") == VALUES

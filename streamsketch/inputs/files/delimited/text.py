@@ -64,7 +64,8 @@ class Text:
             self.head += self._read(0)
         if "\0" in self.head or start.startswith(b"PK\3\4"):
             raise InputError(
-                "it holds binary data, not text; export a workbook as CSV, or unpack an archive"
+                "it holds binary data, not text; export a workbook as CSV, unpack an archive, "
+                "or remove the NUL characters"
             )
 
     def chunks(self, separator: str, first_line: int) -> Iterator[Chunk]:
@@ -106,11 +107,11 @@ def _encoding(start: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "utf-8" if start.startswith(codecs.BOM_UTF8) else "cp1252"
-    return "utf-8"
+    # Text in a code page hardly ever forms UTF-8 sequences, so a few stray bytes do not decide.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(start)
+    stray = text.count("\ufffd") - start.count("\ufffd".encode())
+    formed = len(text) - len(text.encode("ascii", "ignore")) - stray
+    return "utf-8" if formed >= stray or start.startswith(codecs.BOM_UTF8) else "cp1252"
 
 
 def _whole_records(text: str, separator: str) -> int:
