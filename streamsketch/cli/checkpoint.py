@@ -1,0 +1,140 @@
+"""A run's progress on disk, so that the same command can go on after being killed.
+
+The file is a line with the version and a checksum of the rest, a line of JSON, and a saved sketch.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from streamsketch import storage
+from streamsketch.atomic import write_atomically
+from streamsketch.errors import FormatError, InputError, listed
+from streamsketch.sketch import Sketch
+
+VERSION = 1
+
+_SEAL = re.compile(rb"streamsketch checkpoint (\d{1,4}) ([0-9a-f]{64})\n")
+_LONGEST_PAUSE = 60.0
+
+
+@dataclass
+class Run:
+    """The sketch has taken all the files before number ``file``, and ``rows`` rows of that one."""
+
+    sketch: Sketch[Any]
+    file: int = 0
+    rows: int = 0
+    left_out: list[str] = field(default_factory=list)
+
+    def leave_out(self, names: list[str]) -> None:
+        self.left_out = list(dict.fromkeys(self.left_out + names))
+
+
+class Checkpoint:
+    """The checkpoint at ``path`` of a run over ``inputs``. ``options`` shape its result."""
+
+    def __init__(self, path: Path, options: dict[str, Any], inputs: Sequence[Path]) -> None:
+        self._path = path
+        self._options = options
+        self._inputs = {os.path.realpath(file): _stamp(file) for file in inputs}
+        self._start = self._due = time.monotonic()
+
+    def load(self) -> Run | None:
+        """Where an earlier run got to, or None if there was none."""
+        if not self._path.exists() or not self._path.stat().st_size:
+            return None
+        try:
+            header, sketch = self._read()
+            self._check_options(header["options"])
+            self._check_inputs(header["inputs"])
+            return Run(storage.from_bytes(sketch), **header["position"])
+        except (FormatError, InputError) as error:
+            raise type(error)(f"the checkpoint {str(self._path)!r}: {error}") from None
+
+    def save_if_due(self, run: Run) -> None:
+        """Save after each tenth of the time so far, or minute, but spend at most 5% on saving."""
+        if (before := time.monotonic()) >= self._due:
+            self.save(run)
+            now = time.monotonic()
+            pause = min((now - self._start) / 10, _LONGEST_PAUSE)
+            self._due = now + max(pause, 19 * (now - before))
+
+    def save(self, run: Run) -> None:
+        position = {"file": run.file, "rows": run.rows, "left_out": run.left_out}
+        header = {"options": self._options, "inputs": self._inputs, "position": position}
+        body = json.dumps(header).encode() + b"\n" + run.sketch.to_bytes()
+        seal = b"streamsketch checkpoint %d %s\n" % (VERSION, _digest(body))
+        write_atomically(self._path, seal + body)
+
+    def remove(self) -> None:
+        Path(os.path.realpath(self._path)).unlink(missing_ok=True)
+
+    def _read(self) -> tuple[dict[str, Any], bytes]:
+        with self._path.open("rb") as file:
+            if not (seal := _SEAL.fullmatch(file.readline(100))):
+                raise FormatError("it is damaged or another kind of file; give another path")
+            if int(seal[1]) > VERSION:
+                raise FormatError(
+                    f"it has version {int(seal[1])} and this release reads up to {VERSION}; "
+                    "upgrade streamsketch"
+                )
+            body = file.read()
+        if _digest(body) != seal[2]:
+            raise FormatError("it is cut short or damaged; delete it to start again")
+        header, _, sketch = body.partition(b"\n")
+        return json.loads(header), sketch
+
+    def _check_options(self, saved: dict[str, Any]) -> None:
+        for name, value in saved.items():
+            if self._options.get(name) != value:
+                what = "the command" if name == "command" else f"--{name}"
+                raise InputError(
+                    f"{what} was {_spelled(value)} and is now {_spelled(self._options.get(name))}; "
+                    "repeat the earlier options, or delete the checkpoint to start again"
+                )
+
+    def _check_inputs(self, saved: dict[str, list[int]]) -> None:
+        now = self._inputs
+        if new := [name for name in now if name not in saved]:
+            cause = f"the input has gained {listed(new, 3)}"
+        elif gone := [name for name in saved if name not in now]:
+            cause = f"the input has lost {listed(gone, 3)}"
+        elif changed := [name for name in now if now[name] != saved[name]]:
+            cause = f"the input has changed in {listed(changed, 3)}"
+        elif list(now) != list(saved):
+            cause = "the order of the files has changed"
+        else:
+            return
+        raise InputError(f"{cause} since it was written; delete the checkpoint to start again")
+
+
+def is_checkpoint(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _SEAL.fullmatch(file.readline(100)) is not None
+
+
+def _stamp(path: Path) -> list[int]:
+    # Copying tools restore the modification time, but none can restore the change time.
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def _digest(body: bytes) -> bytes:
+    return hashlib.sha256(body).hexdigest().encode()
+
+
+def _spelled(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return "given" if value else "not given"
+    return listed(value) if isinstance(value, list) else repr(value)

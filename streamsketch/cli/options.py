@@ -1,0 +1,173 @@
+"""The command's options, and its help."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from streamsketch import __version__
+from streamsketch.products.matmul import METHODS
+
+STDIN = "-"
+
+
+class UsageError(Exception):
+    """The options are wrong, whatever the files hold."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later option shares it.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="streamsketch",
+        description="Sketch matrices in files in one pass, merge the sketches, and show results.",
+    )
+    parser.add_argument("--version", action="version", version=f"streamsketch {__version__}")
+    parser.set_defaults(output=None, plot=None, save=None, checkpoint=None, workers=None)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary)
+
+    qb = command("qb", "Factor the data at low rank: a truncated SVD or, with --center, PCA.")
+    qb.add_argument("--rank", type=_whole(1), required=True, metavar="K", help="components to find")
+    _add_reading(qb)
+
+    product = command("product", "Estimate A.T @ A or, with --targets, A.T @ B.")
+    product.add_argument(
+        "--size", type=_whole(1), metavar="C", help="rows to keep; required, unless exact"
+    )
+    product.add_argument(
+        "--method", choices=METHODS, default="deflated", help="the sketch (default: deflated)"
+    )
+    _add_names(product, "--targets", "the columns of B, written as for --features")
+    _add_reading(product)
+
+    merge = command("merge", "Merge saved sketches into one.")
+    merge.add_argument(
+        "sketches", nargs="+", metavar="SKETCH", help="saved sketches, or folders or globs of them"
+    )
+    merge.add_argument(
+        "-o",
+        "--output",
+        dest="save",
+        type=_path(),
+        required=True,
+        metavar="SKETCH",
+        help="where to save the merged sketch",
+    )
+
+    show = command("show", "Report the result of a saved sketch.")
+    show.add_argument("sketch", type=_path(), metavar="SKETCH", help="a saved sketch of any type")
+    show.add_argument("--member", metavar="NAME", help="show only this member of a Bundle")
+    _add_results(show)
+
+    arguments = parser.parse_args(argv)
+    if arguments.command == "product" and arguments.method != "exact" and not arguments.size:
+        product.error("--size is required, unless --method is exact")
+    if arguments.workers and arguments.checkpoint:
+        raise UsageError(
+            "--checkpoint and --workers cannot be combined; drop one, or sketch parts of the "
+            "data in separate runs with --save, and merge them"
+        )
+    return arguments
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="Parquet, Arrow, CSV, TSV, .npy, sparse .npz or Matrix Market files, or folders or "
+        "globs of them; - is CSV or an Arrow stream on standard input",
+    )
+    add("--center", action="store_true", help="subtract each column's mean")
+    _add_names(
+        parser, "--features", "names or globs of the columns of A, as in a,b,'x*' (default: all "
+        "numeric columns)"
+    )  # fmt: skip
+    add(
+        "--missing",
+        choices=("error", "zero", "skip"),
+        default="error",
+        help="refuse an empty cell or NaN, read it as zero, or skip its row (default: error)",
+    )
+    add("--seed", type=_whole(0), metavar="N", help="make the run repeatable")
+    add("--workers", type=_whole(1), metavar="N", help="read the files in N processes")
+    add(
+        "--checkpoint",
+        type=_path(),
+        metavar="PATH",
+        help="keep progress here, so that the same command goes on after being killed",
+    )
+    add("--save", type=_path(), metavar="SKETCH", help="save the sketch, for merge and show")
+    _add_results(parser)
+
+
+def _add_results(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "-o",
+        "--output",
+        type=_path(".npz", ".parquet"),
+        metavar="RESULT",
+        help="write the result as .npz or .parquet",
+    )
+    add("--plot", type=_path(".png"), metavar="PNG", help="draw the spectrum (the plot extra)")
+    add("--json", action="store_true", help="print JSON instead of the report")
+
+
+def _add_names(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
+    parser.add_argument(flag, type=_names, action="extend", metavar="NAMES", help=summary)
+
+
+def _names(text: str) -> list[str]:
+    """Names as a CSV header lists them.
+
+    >>> _names('a, x*,"price, net"')
+    ['a', 'x*', 'price, net']
+    """
+    try:
+        names = next(csv.reader([text], skipinitialspace=True, strict=True))
+    except csv.Error:
+        names = []
+    if not names or not all(names):
+        raise argparse.ArgumentTypeError(
+            f"expected names with commas between them, and double quotes around any that holds "
+            f"a comma or a line break, not {text!r}"
+        )
+    return names
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def whole(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number of at least {least}, not {text!r}"
+            )
+        return int(text)
+
+    return whole
+
+
+def _path(*suffixes: str) -> Callable[[str], Path]:
+    def path(text: str) -> Path:
+        if text == STDIN or not os.path.basename(text):
+            raise argparse.ArgumentTypeError(f"expected the path of a file, not {text!r}")
+        if suffixes and Path(text).suffix.lower() not in suffixes:
+            raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
+        return Path(os.path.expanduser(text))
+
+    return path

@@ -1,0 +1,75 @@
+"""Finding the inputs, and checking the outputs before any long work."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
+
+from streamsketch.cli.options import STDIN
+from streamsketch.errors import InputError, SketchError
+from streamsketch.inputs import files
+
+
+def find(names: Sequence[str]) -> list[Path | None]:
+    """The files that the arguments stand for, in order, with None for standard input."""
+    found: list[Path | None] = []
+    for name in names:
+        found += [None] if name == STDIN else files.expand(name)
+    if found.count(None) > 1:
+        raise InputError("standard input can be read only once; give - once")
+    seen: dict[Hashable, Path] = {}
+    for path in filter(None, found):
+        if (key := identity(path)) in seen:
+            alias = "" if seen[key] == path else f", also as {str(seen[key])!r}"
+            raise InputError(
+                f"{str(path)!r} is given twice{alias}; that counts its rows twice, so give it once"
+            )
+        seen[key] = path
+    return found
+
+
+def identity(path: Path) -> Hashable:
+    """What every path of one file has in common, whether or not the file exists yet."""
+    if path.exists() and (status := path.stat()).st_ino:
+        return status.st_dev, status.st_ino
+    return os.path.realpath(path)
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse an output that cannot be written, or that would replace an input or another."""
+    taken = {_standard_input() if path is None else identity(path): "an input" for path in inputs}
+    for path in filter(None, outputs):
+        if (key := identity(path)) in taken:
+            raise SketchError(
+                f"{str(path)!r} is also {taken[key]}, and would be overwritten; give another path"
+            )
+        taken[key] = "another output"
+        if cause := _obstacle(path):
+            raise SketchError(f"cannot write {str(path)!r}: {cause}; give another path")
+
+
+def _standard_input() -> Hashable:
+    """The file, if any, that the shell has redirected to standard input."""
+    try:
+        status = os.fstat(0)
+    except OSError:
+        return None
+    return (status.st_dev, status.st_ino) if status.st_size else None
+
+
+def _obstacle(path: Path) -> str | None:
+    if path.is_dir():
+        return "it is a folder"
+    if path.exists() and not os.access(path, os.W_OK):
+        return "it is read-only"
+    if path.exists() and not path.is_file():  # a pipe or a device, which is written in place
+        return None
+    try:
+        tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+    except FileNotFoundError:
+        return "its folder does not exist"
+    except OSError as error:
+        return str(error.strerror).lower()
+    return None

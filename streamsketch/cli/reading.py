@@ -1,0 +1,124 @@
+"""From files and standard input into a sketch, starting wherever a run has got to."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from streamsketch import parallel
+from streamsketch.cli.checkpoint import Run
+from streamsketch.errors import InputError, listed
+from streamsketch.inputs import files
+from streamsketch.inputs.selection import Selection
+from streamsketch.inputs.sources import Item
+from streamsketch.progress import progress_bar
+
+# A large Parquet file is read in pieces, so that a resumed run need not decode those behind it.
+_PIECE_BYTES, _MOST_PIECES = 2**28, 64
+
+_OnText = Callable[[list[str]], None]
+
+
+def read(run: Run, inputs: Sequence[Path | None], after_batch: Callable[[], None]) -> None:
+    """Feed the run's sketch the rest of the inputs, of which None is standard input."""
+    pieces = [_pieces(path) for path in inputs]  # this finds a file of unknown type at once
+    with progress_bar(True, "rows", _total(inputs)) as advance:
+
+        def taken(rows: int) -> None:
+            run.rows += rows
+            advance(rows)
+            after_batch()
+
+        advance(run.sketch._offered)
+        while run.file < len(inputs):
+            run.sketch._take(_items(run, pieces[run.file]), taken)
+            run.file, run.rows = run.file + 1, 0
+
+
+def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
+    """Replace the run's empty sketch with that of the inputs."""
+    selection = run.sketch._readings()[0].selection
+    # Only sketches come back from workers, so each leaves the names of its text columns in a file.
+    with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
+        pieces = list(parallel._pieces(list(inputs)))
+        notes = [Path(folder, str(number)) for number in range(len(pieces))]
+        sources = [
+            dataclasses.replace(piece, on_text=_on_text(selection, partial(_write_note, note)))
+            for piece, note in zip(pieces, notes, strict=True)
+        ]
+        workers = min(workers, len(sources))
+        run.sketch = parallel.sketch_parallel(run.sketch, sources, workers=workers, progress=True)
+        for note in filter(Path.exists, notes):
+            run.leave_out(json.loads(note.read_text()))
+
+
+def _write_note(path: Path, names: list[str]) -> None:
+    path.write_text(json.dumps(names))
+
+
+def _on_text(selection: Selection, record: _OnText) -> _OnText | None:
+    """Text columns are left out and recorded, but one that was asked for is an error."""
+    return partial(_leave_out, selection, record) if selection.features is None else None
+
+
+def _leave_out(selection: Selection, record: _OnText, names: list[str]) -> None:
+    if targets := selection.split(names, strict=False)[1]:
+        raise InputError(
+            f"there is text or a date, not numbers, in {listed(targets)}; "
+            "choose numeric columns with targets="
+        )
+    record(names)
+
+
+def _batches(run: Run, piece: files.Piece | None) -> Iterator[Any]:
+    if piece is None and sys.stdin is None:
+        raise InputError("standard input is closed; pipe the data in, or give its path")
+    source = run.sketch._source()
+    return files.read(
+        sys.stdin.buffer if piece is None else piece,
+        source.needed,
+        on_text=_on_text(run.sketch._readings()[0].selection, run.leave_out),
+        allow_missing=source.allow_missing,
+    )
+
+
+def _items(run: Run, pieces: Sequence[files.Piece | None]) -> Iterator[Item]:
+    """The batches of one file, without the rows that the run has taken."""
+    behind = run.rows
+    for piece in pieces:
+        length = files.count_rows(piece) if behind and piece else None
+        if length is not None and length <= behind:
+            behind -= length
+            continue
+        origin = "standard input" if piece is None else str(piece)
+        if behind:
+            origin += f" after its first {behind:,} rows"
+        for batch in _batches(run, piece):
+            if behind < batch.shape[0]:
+                yield Item(batch[behind:] if behind else batch, origin=origin)
+            behind = max(behind - batch.shape[0], 0)
+
+
+def _pieces(path: Path | None) -> Sequence[files.Piece | None]:
+    if path is None:
+        return [None]
+    size = path.stat().st_size if path.exists() else 0
+    return files.split(path, min(size // _PIECE_BYTES, _MOST_PIECES))
+
+
+def _total(inputs: Sequence[Path | None]) -> int | None:
+    """The number of rows, if there is a terminal to show it on and every file tells its own."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        return None
+    total = 0
+    for path in inputs:
+        if path is None or (rows := files.count_rows(path)) is None:
+            return None
+        total += rows
+    return total

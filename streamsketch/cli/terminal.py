@@ -1,0 +1,77 @@
+"""Everything that the command prints passes through here, and comes out as plain text."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import re
+import sys
+from typing import TextIO
+
+from streamsketch.errors import SketchError
+
+# The library's errors name cures in Python. These are the same cures on the command line.
+_CURES = {
+    'build the sketch with missing="zero" or missing="skip"': "use --missing zero or skip",
+    'missing="zero" or "skip"': "--missing zero or skip",
+    "features=": "--features",
+    "targets=": "--targets",
+    "features asks for": "--features asks for",
+    "targets asks for": "--targets asks for",
+    "pass a table, or slice the array and build the sketch without them": "leave them out",
+    "only dicts can add features or leave them out": "give all files the same columns",
+    "build the shards with spawn(), or give them all the same value": "give all the same value",
+    "build shards with spawn()": "make all sketches with the same options",
+}
+_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_QUOTED_OR_CURE = re.compile("|".join([_QUOTED, *map(re.escape, _CURES)]))
+
+
+def printable(text: object) -> str:
+    r"""The text, with every character that a terminal would act on spelled out.
+
+    >>> print(printable("[red]größe\x1b[2J\n"))
+    [red]größe\x1b[2J\n
+    """
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def explain(error: Exception) -> str:
+    """The cause of a failure and its cure. Quoted text is the user's, and stays as it is."""
+    if isinstance(error, SketchError):
+        return _QUOTED_OR_CURE.sub(lambda found: _CURES.get(found[0], found[0]), str(error))
+    if isinstance(error, MemoryError):
+        return "out of memory; use a smaller sketch or fewer features"
+    if isinstance(error, OSError) and error.strerror:
+        where = "" if error.filename is None else f"{str(error.filename)!r}: "
+        return where + error.strerror.lower()
+    return f"unexpected {error!r}; set PYTHONDEVMODE=1 to see where it arose"
+
+
+def tell(kind: str, message: str) -> None:
+    """Print an error or a notice on standard error, as one line."""
+    with contextlib.suppress(OSError):
+        _send(sys.stderr, f"streamsketch: {kind}: {printable(message)}\n")
+
+
+def write(text: str) -> None:
+    """Print on standard output."""
+    try:
+        _send(sys.stdout, text)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write to standard output: {error.strerror}") from None
+
+
+def _send(stream: TextIO | None, text: str) -> None:
+    if stream is None:
+        raise OSError(errno.EBADF, "it is closed")
+    encoding = stream.encoding or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        stream.flush()
+    except OSError:
+        # Otherwise Python tries the buffered text again as it exits, and complains.
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise

@@ -1,0 +1,76 @@
+"""Running the command inside the test process."""
+
+import contextlib
+import io
+import json
+import sys
+from dataclasses import dataclass
+from unittest import mock
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from streamsketch.cli import main
+
+COMMAND = [sys.executable, "-m", "streamsketch"]
+MATRIX = (np.random.default_rng(0).normal(size=(600, 4)) * [8, 4, 2, 1] + 1).round(3)
+NAMES = ["a", "b", "c", "y"]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """Work in an empty folder that holds MATRIX as t.parquet."""
+    monkeypatch.chdir(tmp_path)
+    pq.write_table(table_of(MATRIX), "t.parquet", row_group_size=200)
+
+
+def table_of(matrix):
+    return pa.table(dict(zip(NAMES, matrix.T, strict=True)))
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+def run(line, *more, stdin=b""):
+    """``line`` is split at spaces, and ``more`` is passed as it is."""
+    out, err = io.StringIO(), io.StringIO()
+    with (
+        mock.patch("sys.stdin", io.TextIOWrapper(io.BytesIO(stdin))),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(err),
+    ):
+        status = main([*line.split(), *more])
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def succeed(line, *more, **options):
+    outcome = run(line, *more, **options)
+    assert outcome.status == 0, outcome.err
+    return outcome
+
+
+def facts(line, *more, **options):
+    out = succeed(line, *more, "--json", **options).out
+    return json.loads(out, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def refusal(line, *more, status=1, **options):
+    """The message, which must be all that is printed, and one line."""
+    outcome = run(line, *more, **options)
+    assert (outcome.status, outcome.out) == (status, ""), outcome.err
+    assert outcome.err.startswith("streamsketch: error: ")
+    assert outcome.err[:-1].isprintable() and "unexpected" not in outcome.err
+    return outcome.err
+
+
+def product(line, *more, **options):
+    """The matrix that a command writes."""
+    succeed(line, *more, "-o", "product.npz", **options)
+    with np.load("product.npz") as result:
+        return result["left"] @ result["right"]
