@@ -1,0 +1,79 @@
+"""The river estimators against river's own, a row at a time, on dicts of 100 features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from river import preprocessing
+
+from benchmarks.harness import Line, Options, faster, race, within
+from streamsketch.arrays import Array
+from streamsketch.integrations.river import OnlinePCA, RandomProjector
+
+_NAMES = [f"feature_{j}" for j in range(100)]
+
+Row = dict[str, float]
+
+
+def online_pca(options: Options) -> Iterator[Line]:
+    """Learn and transform each row. The error is the excess over that of the best subspace."""
+    data, rows = _stream(20_000)
+
+    def run(model: Any) -> Any:
+        for x in rows:
+            model.learn_one(x)
+            model.transform_one(x)
+        return model
+
+    def excess(model: Any) -> float | None:
+        if not isinstance(model, OnlinePCA):
+            return None
+        centered = data - data.mean(axis=0)
+        origin = _transformed(model, [{}])
+        axes = _transformed(model, [{name: 1.0} for name in _NAMES]) - origin
+        best = np.linalg.norm(np.linalg.svd(centered, compute_uv=False)[10:])
+        return float(np.linalg.norm(centered - centered @ axes @ axes.T) / best - 1)
+
+    OnlinePCA(10, seed=0).learn_one(rows[0])  # loads the kernels
+    contenders = {
+        "OnlinePCA(10)": lambda: run(OnlinePCA(10, seed=0)),
+        "river StandardScaler": lambda: run(preprocessing.StandardScaler()),
+    }
+    ours, peer = race(contenders, options.repeats, excess)
+    yield within("learn and transform 20,000 dicts of 100 features", ours, peer, 2)
+
+
+def random_projector(options: Options) -> Iterator[Line]:
+    """Transform each row. The error is the root-mean-square distortion of squared lengths."""
+    data, rows = _stream(5_000, decay=0.0)
+
+    def distortion(outputs: list[Row]) -> float:
+        squares = np.array([sum(value**2 for value in out.values()) for out in outputs])
+        return float(np.sqrt(np.mean((squares / (data**2).sum(axis=1) - 1) ** 2)))
+
+    def run(model: Any) -> list[Row]:
+        return [model.transform_one(x) for x in rows]
+
+    RandomProjector(16, seed=0).transform_one(rows[0])  # loads the kernels
+    contenders = {
+        "RandomProjector(16)": lambda: run(RandomProjector(16, seed=0)),
+        "river GaussianRandomProjector": lambda: run(
+            preprocessing.GaussianRandomProjector(16, seed=0)
+        ),
+    }
+    ours, peer = race(contenders, options.repeats, distortion)
+    yield faster("project 5,000 dicts of 100 features", ours, peer, 10)
+
+
+def _stream(length: int, decay: float = 0.5) -> tuple[Array, list[Row]]:
+    """Rows whose k-th singular value falls as k to the power -``decay``."""
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.standard_normal((100, 100)))[0]
+    data = rng.standard_normal((length, 100)) * np.arange(1, 101) ** -decay @ rotation
+    return data, [dict(zip(_NAMES, row, strict=True)) for row in data.tolist()]
+
+
+def _transformed(model: Any, rows: list[Row]) -> Array:
+    return np.array([list(model.transform_one(x).values()) for x in rows])

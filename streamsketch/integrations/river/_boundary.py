@@ -1,0 +1,92 @@
+"""Dicts and frames go in as checked numbers, and results go out in the caller's kind of frame."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from river.utils import dataframe
+
+from streamsketch import limits
+from streamsketch.arrays import Array, Matrix
+from streamsketch.errors import InputError
+from streamsketch.inputs.labelled import Names
+from streamsketch.inputs.reading import Reading
+
+_PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
+# A row under this norm is surely within the limit. Any other is left to the full check.
+_SAFE_NORM = math.sqrt(limits.MAX_SQUARE) / 2
+_READING = Reading()
+
+
+def read_row(x: Mapping[Any, Any]) -> Array:
+    """The values of a dict, in its order. Whatever a sketch would refuse is refused here."""
+    if not isinstance(x, dict | Mapping):
+        raise InputError(
+            f"expected a dict of features, got a {type(x).__name__}; "
+            "give a frame to the methods that end in _many"
+        )
+    values = tuple(x.values())
+    try:
+        if _PLAIN.issuperset(map(type, values)) and math.hypot(*values) < _SAFE_NORM:
+            return np.frombuffer(struct.pack(f"{len(values)}d", *values))
+    except OverflowError:
+        pass
+    with _cure_in_pipeline():
+        row: Array = _READING.read(x).block.sides[0][0]
+    return row
+
+
+def read_frame(X: Any) -> tuple[Names, Matrix]:
+    """A frame's feature names and its checked values, which may share its memory."""
+    _wrapped(X)
+    with _cure_in_pipeline():
+        batch = _READING.read(X)
+    return batch.labels[0].names or (), batch.block.sides[0].astype(np.float64, copy=False)
+
+
+def frame_like(X: Any, values: Array, columns: Sequence[str]) -> Any:
+    if isinstance(X, pa.RecordBatch | pa.Table):
+        return type(X).from_arrays(list(np.ascontiguousarray(values.T)), names=list(columns))
+    return dataframe.to_native_frame(values, like=_wrapped(X), columns=columns)
+
+
+def series_like(X: Any, values: Array, name: str) -> Any:
+    if isinstance(X, pa.RecordBatch):
+        return pa.array(values)
+    return dataframe.to_native_series(values, name=name, like=_wrapped(X))
+
+
+def _wrapped(X: Any) -> Any:
+    if isinstance(X, pa.RecordBatch | pa.Table):
+        X = pa.table({})  # only its kind matters
+    try:
+        return dataframe.into_frame(X)
+    except TypeError:
+        raise InputError(
+            f"expected a pandas, Polars or Arrow frame, got a {type(X).__name__}; "
+            "build or collect one, or give a dict to the methods that end in _one"
+        ) from None
+    except ValueError as error:
+        raise InputError(f"the frame cannot be read: {error}") from None
+
+
+@contextmanager
+def _cure_in_pipeline() -> Iterator[None]:
+    """Replace advice to use the arguments of a sketch, which the estimators do not have."""
+    try:
+        yield
+    except InputError as error:
+        cause, _, cure = str(error).rpartition("; ")
+        if "missing=" in cure:
+            cure = "fill it first, as preprocessing.StatImputer does, or leave the feature out"
+        elif "features=" in cure:
+            cure = "encode it first, or drop it with compose.Discard"
+        else:
+            raise
+        raise InputError(f"{cause}; {cure}") from None

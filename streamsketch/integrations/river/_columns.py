@@ -1,0 +1,65 @@
+"""A random projection that remembers the columns of recent features, so that a row is cheap."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Hashable
+
+import numpy as np
+from scipy import sparse
+
+from streamsketch.arrays import Array, Matrix
+from streamsketch.inputs.labelled import Labelled, Names
+from streamsketch.random_projection import RandomProjection
+
+_MOST_NAMES, _MOST_ENTRIES = 2**15, 2**20
+
+
+class CachedProjection:
+    """The cache has a fixed size, and starts afresh when it is full. Threads may share it."""
+
+    def __init__(self, n_components: int, seed: int) -> None:
+        self.seed = seed
+        self._map = RandomProjection(n_components, seed=seed)
+        self._capacity = min(_MOST_NAMES, _MOST_ENTRIES // n_components)
+        self._lock = threading.Lock()
+        self._slots: dict[Hashable, int] = {}
+        self._table = np.empty((0, n_components))
+        self._last: tuple[Names, Array] = (), self._table
+
+    def __deepcopy__(self, memo: object) -> CachedProjection:
+        return CachedProjection(self._map.n_components, self.seed)
+
+    def project_rows(self, names: Names, rows: Matrix) -> Array:
+        return self._map.transform(Labelled(rows, names))
+
+    def project_row(self, names: Names, values: Array) -> Array:
+        last, columns = self._last
+        if names != last:
+            if len(names) > self._capacity:
+                return np.asarray(self.project_rows(names, values[None])[0])
+            with self._lock:
+                columns = self._columns(names)
+            self._last = names, columns
+        projected: Array = values.dot(columns)
+        return projected
+
+    def _columns(self, names: Names) -> Array:
+        try:
+            slots = np.fromiter(map(self._slots.__getitem__, names), np.intp, len(names))
+        except KeyError:
+            self._remember(names)
+            return self._columns(names)
+        return self._table.take(slots, axis=0)
+
+    def _remember(self, names: Names) -> None:
+        new = tuple(name for name in names if name not in self._slots)
+        if len(self._slots) + len(new) > self._capacity:
+            self._slots, new = {}, names
+        start, stop = len(self._slots), len(self._slots) + len(new)
+        if stop > len(self._table):
+            room = min(2 * stop, self._capacity) - len(self._table)
+            self._table = np.pad(self._table, ((0, room), (0, 0)))
+        units = np.eye(len(new)) if len(new) <= 128 else sparse.eye_array(len(new), format="csr")
+        self._table[start:stop] = self.project_rows(new, units)
+        self._slots.update(zip(new, range(start, stop), strict=True))

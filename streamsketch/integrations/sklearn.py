@@ -1,0 +1,239 @@
+"""A replacement for scikit-learn's IncrementalPCA that merges and takes sparse batches."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+try:
+    from sklearn.decomposition import IncrementalPCA
+    from sklearn.utils import check_array, check_random_state, gen_batches
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        'StreamingPCA needs scikit-learn; install the sklearn extra, as in pip install ".[sklearn]"'
+    ) from error
+
+from streamsketch.arrays import Array, Matrix, read_only
+from streamsketch.errors import InputError, MergeError, SketchError, listed
+from streamsketch.integrations import _pickles
+from streamsketch.integrations._fit import Fit
+from streamsketch.lowrank.qb import QB
+
+# Stored pickles name this class by this module, so it must stay in it.
+__all__ = ["StreamingPCA"]
+
+_SLICE_ENTRIES = 2**21
+
+
+class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
+    """Principal component analysis in one pass, over a centered `streamsketch.QB`.
+
+    It has the arguments, methods and fitted attributes of ``IncrementalPCA``. Batches may be
+    sparse and of any size, and the result does not depend on how the rows were cut into them.
+    The fitted attributes are read-only, and are worked out when first read after a change.
+
+    Parameters
+    ----------
+    n_components
+        The number of components. By default the lesser of the numbers of rows and of features.
+    whiten
+        Scale each output to unit variance. A component with no variance gives zero.
+    copy
+        Has no effect, since the input is never changed.
+    batch_size
+        The number of rows that `fit` reads at a time, which bounds its memory.
+    random_state
+        An integer or a ``RandomState``, to make results repeatable.
+
+    Examples
+    --------
+    >>> from streamsketch.integrations.sklearn import StreamingPCA
+    >>> first = StreamingPCA(1, random_state=0).partial_fit([[1, 2, 3]])
+    >>> second = StreamingPCA(1, random_state=1).fit([[2, 4, 6], [3, 6, 9]])
+    >>> first.merge(second).explained_variance_.round(9)
+    array([14.])
+    """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = IncrementalPCA._parameter_constraints | {
+        "random_state": ["random_state"]
+    }
+    _fit: Fit
+
+    def __init__(
+        self,
+        n_components: int | None = None,
+        *,
+        whiten: bool = False,
+        copy: bool = True,
+        batch_size: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        super().__init__(n_components, whiten=whiten, copy=copy, batch_size=batch_size)
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Start afresh, and learn all of ``X``. ``y`` is ignored."""
+        rows = self._first_rows(X)
+        length, width = rows.shape
+        fit = self._blank(width, most=min(length, width))
+        step = self.batch_size or max(1, _SLICE_ENTRIES * length // max(rows.size, 1))
+        for batch in gen_batches(length, step):
+            fit.update(rows[batch])
+        fit.sketch.flush()
+        fit.spectrum()
+        self._adopt(fit, X)
+        self.batch_size_ = self.batch_size or 5 * width
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
+        """Learn one more batch, dense or sparse. If it is refused, the estimator is as it was.
+
+        ``y`` and ``check_input`` are ignored: every batch is checked.
+        """
+        if self.__sklearn_is_fitted__():
+            self._check_n_components()
+            self._fit.update(validate_data(self, X, accept_sparse="csr", reset=False))
+        else:
+            rows = self._first_rows(X)
+            fit = self._blank(rows.shape[1], most=rows.shape[1])
+            fit.update(rows)
+            self._adopt(fit, X)
+        return self
+
+    def merge(self, other: Self) -> Self:
+        """Absorb what ``other`` has learned, and return this estimator. ``other`` is untouched."""
+        if other is self:
+            raise MergeError("an estimator cannot be merged into itself; that counts rows twice")
+        if not isinstance(other, StreamingPCA):
+            raise MergeError(f"cannot merge a {type(other).__name__}; give a StreamingPCA")
+        _require_same("n_components", self.n_components, other.n_components)
+        if not other.__sklearn_is_fitted__():
+            return self
+        other._check_n_components()
+        if not self.__sklearn_is_fitted__():
+            learned = {k: v for k, v in vars(other).items() if k == "_fit" or k.endswith("_")}
+            vars(self).update(copy.deepcopy(learned))
+            return self
+        _require_same("the number of features", len(self.mean_), len(other.mean_))
+        ours, theirs = (list(getattr(pca, "feature_names_in_", [])) for pca in (self, other))
+        if ours != theirs:
+            raise MergeError(
+                f"cannot merge: the columns are {listed(ours) or 'unnamed'} here and "
+                f"{listed(theirs) or 'unnamed'} in the other; give both the same, in one order"
+            )
+        _require_same("the number of components", self._fit.sketch.rank, other._fit.sketch.rank)
+        self._fit.merge(other._fit)
+        return self
+
+    def transform(self, X: Any) -> Array:
+        """The coordinates of each row. Sparse input is never made dense."""
+        components = self.components_
+        X = validate_data(
+            self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32), reset=False
+        )
+        out: Array = X @ components.T - self.mean_ @ components.T
+        if self.whiten:
+            spread = np.sqrt(self.explained_variance_)
+            rounding = 1e-14 * (spread[0] + np.linalg.norm(self.mean_))
+            out /= np.where(spread > rounding, spread, np.inf)
+        return out.astype(X.dtype, copy=False)
+
+    @property
+    def components_(self) -> Array:
+        return self._fitted().spectrum().components
+
+    @property
+    def singular_values_(self) -> Array:
+        return self._fitted().spectrum().singular_values
+
+    @property
+    def explained_variance_(self) -> Array:
+        return self._fitted().spectrum().explained_variance
+
+    @property
+    def explained_variance_ratio_(self) -> Array:
+        return self._fitted().spectrum().explained_variance_ratio
+
+    @property
+    def noise_variance_(self) -> float:
+        """The mean variance along the directions left out, as in ``PCA``."""
+        return self._fitted().spectrum().noise_variance
+
+    @property
+    def mean_(self) -> Array:
+        return read_only(self._fitted().mean)
+
+    @property
+    def var_(self) -> Array:
+        return read_only(self._fitted().variance)
+
+    @property
+    def n_components_(self) -> int:
+        return self._fitted().n_components
+
+    @property
+    def n_samples_seen_(self) -> int:
+        return self._fitted().sketch.count
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        fit = {"_fit": self._fit.to_state()} if self.__sklearn_is_fitted__() else {}
+        return _pickles.stamped(vars(self) | fit)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_pickles.unstamped(state))
+        if "_fit" in state:
+            self._fit = Fit.from_state(state["_fit"])
+
+    def _fitted(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        return self._fit
+
+    def _first_rows(self, X: Any) -> Matrix:
+        """Check the settings and a first batch, and record nothing of it yet."""
+        self._validate_params()
+        return check_array(X, accept_sparse="csr", estimator=self, input_name="X")
+
+    def _blank(self, width: int, most: int) -> Fit:
+        if self.n_components is not None and self.n_components > width:
+            raise InputError(
+                f"n_components={self.n_components} is more than n_features={width}; ask for fewer"
+            )
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral):
+            seed = check_random_state(seed).randint(2**32, dtype=np.uint32)
+        sketch = QB(self.n_components or most, center=True, seed=int(seed))
+        return Fit(sketch, np.zeros(width), np.zeros(width), grows=self.n_components is None)
+
+    def _adopt(self, fit: Fit, X: Any) -> None:
+        validate_data(self, X, skip_check_array=True)
+        self.n_features_in_ = len(fit.mean)
+        self._fit = fit
+
+    def _check_n_components(self) -> None:
+        before = None if self._fit.grows else self._fit.sketch.rank
+        if self.n_components != before:
+            raise SketchError(
+                f"n_components was {before} for the rows so far and is now {self.n_components}; "
+                "set it back, or start afresh with fit"
+            )
+
+
+def _require_same(what: str, ours: Any, theirs: Any) -> None:
+    if ours != theirs:
+        raise MergeError(
+            f"cannot merge: {what} is {ours!r} here and {theirs!r} in the other; "
+            "fit both with the same n_components on the same features"
+        )
