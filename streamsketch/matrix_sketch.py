@@ -98,6 +98,9 @@ class MatrixSketch(Sketch[Result], Generic[Result, State]):
     def _move_features(self, move: Move) -> None:
         state.move_features(self._state, move)
 
+    def _renumber(self, offset: int) -> None:
+        """The observations that the state holds now come after ``offset`` others."""
+
     def _check_restored(self) -> None:
         """Raise if a loaded state breaks a rule that its shapes do not show."""
 
@@ -236,10 +239,8 @@ class MatrixSketch(Sketch[Result], Generic[Result, State]):
         self._scale(factor)
 
     def _prepare_absorb(self, other: Self) -> Commit:
-        if not other.count:
-            return lambda: None
-        if not self.count:
-            return lambda: self.__dict__.update(copy.deepcopy(other).__dict__)
+        if not (self.count and other.count):
+            return lambda: self._absorb_empty(other)
         if len(self._features) != len(other._features):
             kinds = {1: "A alone", 2: "A and B"}
             raise mismatch("the input", kinds[len(self._features)], kinds[len(other._features)])
@@ -256,9 +257,20 @@ class MatrixSketch(Sketch[Result], Generic[Result, State]):
             raise MergeError(f"cannot merge: the features differ: {error}") from None
         return lambda: self._absorb(copy.deepcopy(other), alignments)
 
+    def _absorb_empty(self, other: Self) -> None:
+        """One side holds nothing, though it may have skipped some observations."""
+        before = self._offered
+        if other.count:
+            self.__dict__.update(copy.deepcopy(other).__dict__)
+            if before:
+                self.flush()
+                self._renumber(before)
+        self._tally.offered = before + other._offered
+
     def _absorb(self, other: Self, alignments: Sequence[Alignment]) -> None:
         self.flush()
         other.flush()
+        other._renumber(self._offered)
         self._accept(alignments)
         positions = [alignment.positions for alignment in alignments]
         self._widen([None] * len(positions), self._widths)

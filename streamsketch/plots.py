@@ -27,7 +27,7 @@ def plot_factorization(result: Factorization) -> Figure:
     figure.suptitle(f"Rank {result.rank}, relative error {result.relative_error:.3g}")
     spectrum, shares = figure.subplots(1, 2)
     _draw_spectrum(spectrum, result.singular_values)
-    ranks, ratios = np.arange(1, result.rank + 1), result.explained_variance_ratio
+    ranks, ratios = np.arange(result.rank), result.explained_variance_ratio
     shares.bar(ranks, ratios, color="C0", alpha=0.5, label="each")
     shares.plot(ranks, ratios.cumsum(), ".-", color="C1", label="cumulative")
     shares.set(xlabel="component", ylabel="explained variance", ylim=(0, 1.02))
@@ -56,7 +56,7 @@ def plot_product(result: Product) -> Figure:
 
 def _draw_spectrum(axes: Axes, values: Array) -> None:
     visible = values[values > 1e-14 * values.max(initial=0.0)]
-    axes.plot(np.arange(1, len(visible) + 1), visible, ".-")
+    axes.plot(visible, ".-")
     axes.set(
         xlabel="component", ylabel="singular value", yscale="log" if len(visible) else "linear"
     )

@@ -64,6 +64,15 @@ class Product(Frozen, LinearOperator):  # type: ignore[misc]
             raise FrozenInstanceError(f"cannot assign to {name!r}: a result is immutable")
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The constructor's arguments, so that a pickle holds nothing of SciPy's base class."""
+        private = {name: vars(self)[f"_{name}"] for name in ("right", "spread", "bound", "norm")}
+        public = ("left", "count", "features", "targets", "indices", "spectral_bound")
+        return private | {name: vars(self)[name] for name in public}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Product.__init__(self, **state)
+
     @cached_property
     def right(self) -> Array:
         return read_only(np.eye(self.shape[1])) if self._right is None else self._right
@@ -126,8 +135,7 @@ class Product(Frozen, LinearOperator):  # type: ignore[misc]
 
     def _reassessed(self, spread: Spread, bound: Bound) -> Product:
         """The same estimate, with another account of its error."""
-        labels = {name: getattr(self, name) for name in ("count", "features", "targets", "indices")}
-        return Product(self.left, self._right, spread, bound, **labels)
+        return Product(**self.__getstate__() | {"spread": spread, "bound": bound})
 
     @cached_property
     def _squared_norm(self) -> float:

@@ -23,7 +23,7 @@ from streamsketch.products.result import Product
 from streamsketch.products.scores import call_scores
 from streamsketch.rows import Rows
 from streamsketch.state import require
-from streamsketch.tally import Chunk
+from streamsketch.tally import BRIDGE, Chunk
 
 
 @dataclass
@@ -156,8 +156,6 @@ class SampledProduct(ProductSketch[_Sample]):
         ours.excess += theirs.excess
         ours.moment += theirs.moment
         ours.squares += theirs.squares
-        offset = self._offered - other._offered
-        theirs.held.index += np.where(theirs.held.index < 0, 0, offset)
         certain = self._certain()
         source = ours.reservoir.absorb(theirs.reservoir, meeting.key)
         self._admit(source, list(map(Rows, theirs.rows)), theirs.held, other._certain(), certain)
@@ -249,6 +247,10 @@ class SampledProduct(ProductSketch[_Sample]):
             return block
         scores = call_scores(self._probabilities, block, self._center)
         return dataclasses.replace(block, scores=scores)
+
+    def _renumber(self, offset: int) -> None:
+        index = self._state.held.index
+        index[index != BRIDGE] += offset
 
     def _witness(self) -> float:
         return float(sum(rows.sum() ** 2 for rows in self._state.rows)) + super()._witness()
