@@ -88,9 +88,12 @@ def test_show_keeps_its_sketch():
     assert "also an input" in refusal("show s.npz -o s.npz")
 
 
-def test_merge_never_replaces_what_is_not_a_sketch():
-    succeed(f"{QB} --save s.sketch")
-    assert "not a saved sketch" in refusal("merge s.sketch t.parquet -o t.parquet")
+def test_a_sketch_replaces_a_sketch_but_never_data():
+    for _ in range(2):
+        succeed(f"{QB} --save s.npz")
+    Path("d.csv").write_text("a\n1\n")
+    assert "holds data" in refusal("qb --rank 1 --save d.csv t.parquet")
+    assert "holds data" in refusal("merge s.npz -o t.parquet")
     assert facts(QB)["count"] == 600
 
 

@@ -42,6 +42,7 @@ def _sketch(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     outputs = [arguments.checkpoint, arguments.save, arguments.output, arguments.plot]
     paths.check_outputs(outputs, inputs)
+    paths.check_not_data(arguments.save)
     run = Run(_empty_sketch(arguments))
     export.check(run.sketch, arguments.output, arguments.plot)
 
@@ -80,6 +81,7 @@ def _merge(arguments: Namespace) -> None:
         raise UsageError("merge does not read standard input; give the paths of saved sketches")
     inputs = list(filter(None, paths.find(arguments.sketches)))
     paths.check_outputs([arguments.save], [])
+    paths.check_not_data(arguments.save)
     adds_to_output = paths.identity(arguments.save) in map(paths.identity, inputs)
     with progress_bar(True, "sketches", len(inputs)) as advance:
         total = storage.load(inputs[0])

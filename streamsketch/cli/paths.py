@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import tempfile
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
+from streamsketch import storage
 from streamsketch.cli.options import STDIN
-from streamsketch.errors import InputError, SketchError
+from streamsketch.errors import FormatError, InputError, SketchError
 from streamsketch.inputs import files
+from streamsketch.inputs.files.formats import Format, format_of
 
 
 def find(names: Sequence[str]) -> list[Path | None]:
@@ -48,6 +51,23 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
         taken[key] = "another output"
         if cause := _obstacle(path):
             raise SketchError(f"cannot write {str(path)!r}: {cause}; give another path")
+
+
+def check_not_data(path: Path | None) -> None:
+    """Refuse to save a sketch over a data file, as ``--save *.csv`` would."""
+    if path is None or not path.is_file():
+        return
+    try:
+        kind = format_of(path)
+    except InputError:
+        return
+    if kind is Format.NPZ:  # as a saved sketch is
+        with contextlib.suppress(FormatError):
+            storage.load(path)
+            return
+    raise SketchError(
+        f"{str(path)!r} holds data, which a sketch would overwrite; give another path"
+    )
 
 
 def _standard_input() -> Hashable:
