@@ -116,7 +116,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         other._check_n_components()
         if not self.__sklearn_is_fitted__():
             learned = {k: v for k, v in vars(other).items() if k == "_fit" or k.endswith("_")}
-            vars(self).update(copy.deepcopy(learned))
+            self.__dict__.update(copy.deepcopy(learned))
             return self
         _require_same("the number of features", len(self.mean_), len(other.mean_))
         ours, theirs = (list(getattr(pca, "feature_names_in_", [])) for pca in (self, other))
@@ -192,7 +192,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return _pickles.stamped(vars(self) | fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_pickles.unstamped(state))
+        self.__dict__.update(_pickles.unstamped(state))
         if "_fit" in state:
             self._fit = Fit.from_state(state["_fit"])
 

@@ -130,19 +130,22 @@ class OnlinePCA(_Learner, base.MiniBatchTransformer):
 
 
 class SubspaceAnomaly(_Learner, base.AnomalyDetector):
-    """Score a row by its Euclidean distance from the principal subspace of the stream.
+    """Score a row by its distance from the principal subspace of the stream.
 
     It learns as `OnlinePCA` does. The score is in the units of the data, so scale the features
     first. A feature never seen before counts in full. Before any learning, every score is zero.
+
+    For most rows the score is the Euclidean distance d. Frequent anomalies become a component
+    themselves, so a row that is far out along the subspace scores √(d² + σ² (T² - 3k)). Here T² is
+    the sum of its k squared standardized coordinates, and far out means T² > 3k. σ² is the mean
+    variance along the directions left out, which is zero if the data lies in the subspace.
 
     Parameters
     ----------
     n_components
         The dimension of the subspace. Keep it under the number of features.
-    half_life
-        The number of rows after which a row counts half. By default nothing is forgotten.
-    seed
-        Makes results repeatable.
+    half_life, seed
+        As in `OnlinePCA`.
 
     Examples
     --------
@@ -155,14 +158,14 @@ class SubspaceAnomaly(_Learner, base.AnomalyDetector):
     """
 
     def score_one(self, x: dict[Any, Any]) -> float:
-        """A row's distance from the subspace."""
-        distance = self._tracker.subspace.distance(*self._located_row(x))
-        return distance if self._tracker.count else 0.0
+        """A row's score. The higher it is, the more anomalous the row."""
+        score = self._tracker.subspace.score(*self._located_row(x))
+        return score if self._tracker.count else 0.0
 
     def score_many(self, X: Any) -> Any:
-        """The distance of each row, in a column of the frame's kind."""
-        distances = self._tracker.subspace.distances(*self._located_frame(X))
-        return series_like(X, distances if self._tracker.count else 0 * distances, "score")
+        """The score of each row, in a column of the frame's kind."""
+        scores = self._tracker.subspace.scores(*self._located_frame(X))
+        return series_like(X, scores if self._tracker.count else 0 * scores, "score")
 
 
 class RandomProjector(_Estimator, base.MiniBatchTransformer):

@@ -28,6 +28,8 @@ class Tracker:
     Features have the same positions here, in the sketch and in the subspace.
     """
 
+    _last: tuple[Names, Array, Array]  # the latest call of `locate`, which most rows repeat
+
     def __init__(self, sketch: QB, half_life: float | None) -> None:
         self.subspace = Subspace.blank(sketch.rank)
         self._half_life = half_life
@@ -93,14 +95,17 @@ class Tracker:
             "waiting": {"values": values, "positions": positions, "starts": starts},
             "mean": self.subspace.mean,
             "axes": self.subspace.axes,
-            "rank": self.subspace.rank,
+            "variances": self.subspace.variances,
+            "noise": self.subspace.noise,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any], half_life: float | None) -> Tracker:
         tracker = cls(copy.deepcopy(state["sketch"]), half_life)
         tracker._restart(tracker._sketch, state["names"])
-        tracker.subspace = Subspace(state["mean"], state["axes"], state["rank"])
+        tracker.subspace = Subspace(
+            state["mean"], state["axes"], state["variances"], state["noise"]
+        )
         waiting = state["waiting"]
         tracker._wait(waiting["values"], waiting["positions"], np.diff(waiting["starts"]).tolist())
         return tracker
@@ -112,7 +117,7 @@ class Tracker:
         self._clear()
 
     def _forget_layout(self) -> None:
-        self._last: tuple[Names, Array, Array] = (), np.zeros(0, np.intp), np.zeros(0, np.intp)
+        self._last = (), np.zeros(0, np.intp), np.zeros(0, np.intp)
 
     def _clear(self) -> None:
         self._values: list[Array] = [np.zeros(0)]
