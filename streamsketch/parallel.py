@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import copy
 import functools
 import itertools
 import math
-import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -20,7 +20,7 @@ from streamsketch.inputs.sources import _is_container, _is_file, is_pair
 from streamsketch.kernels.threads import thread_count
 from streamsketch.progress import progress_bar
 from streamsketch.shards import Shard
-from streamsketch.sketch import AnySketch
+from streamsketch.sketch import AnySketch, Sketch
 
 __all__ = ["sketch_parallel"]
 
@@ -88,12 +88,14 @@ def sketch_parallel(
     workers = settings.whole("workers", workers)
     threads = max(1, thread_count() // workers)
     sources = _listed(sources)
-    parts = list(_parts(sources)) if isinstance(sources, Sized) else _parts(sources)
+    parts: Iterable[tuple[str, Any]] = _parts(sources)
+    if isinstance(sources, Sized):  # then a wrong path is found before any work is done
+        parts = list(parts)
 
     def tasks(sealed: bool) -> Iterator[tuple[str, _Task]]:
         for index, (name, source) in enumerate(parts):
-            read = source if callable(source) else functools.partial(_stream, source)
-            task = functools.partial(shards.fill, template._child(index), read, name, keys, threads)
+            feed = functools.partial(shards.feed, source, keys)
+            task = functools.partial(_run, template._child(index), feed, name, threads)
             yield name, _sealed(name, task) if sealed else task
 
     with contextlib.ExitStack() as stack:
@@ -101,8 +103,7 @@ def sketch_parallel(
         length = len(parts) if isinstance(parts, list) else None
         advance = stack.enter_context(progress_bar(progress, "parts", length))
         done = _in_order(pool, tasks(isinstance(pool, ProcessPoolExecutor)), 2 * workers, advance)
-        total = shards.combine(stack.enter_context(contextlib.closing(done)))
-    return shards.finish(template, total)
+        return shards.finish(template, stack.enter_context(contextlib.closing(done)))
 
 
 def _listed(sources: Any) -> Iterable[Any]:
@@ -156,17 +157,12 @@ def _size(path: Path) -> int:
             f"{str(path)!r} is not a regular file, so workers cannot open it; "
             "save it to a file, or read it in one process"
         )
-    return os.path.getsize(path)
+    return path.stat().st_size
 
 
-def _stream(source: Any) -> Any:
-    """A list is a stream if it holds batches, pairs or paths, and a batch if it holds rows."""
-    if isinstance(source, list | tuple) and source and not is_pair(source):
-        first = source[0]
-        is_row = isinstance(first, dict) or getattr(first, "ndim", 2) < 2
-        if is_row or not (is_pair(first) or _is_file(first) or _is_container(first)):
-            return [source]
-    return source
+def _run(empty: Sketch[Any], feed: shards.Feed, name: str, threads: int) -> Shard:
+    # An executor that retries a task may hand it the same objects again.
+    return shards.fill(copy.deepcopy(empty), feed, name, threads)
 
 
 def _sealed(name: str, task: _Task) -> _Task:

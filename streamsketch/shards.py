@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
-from streamsketch.errors import InputError, MergeError, SketchError
-from streamsketch.inputs.sources import is_pair
+from streamsketch.errors import InputError, MergeError, SketchError, listed
+from streamsketch.inputs.sources import _is_container, _is_file, is_pair
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.sketch import AnySketch, Sketch
 
-# How many shards meet at each node of a tree of merges.
-FAN_IN = 8
+Feed = Callable[[Sketch[Any]], None]
 
 
 @dataclass(frozen=True)
@@ -27,6 +26,10 @@ class Shard:
 
     def __str__(self) -> str:
         return self.first if self.first == self.last else f"{self.first} to {self.last}"
+
+    def __sizeof__(self) -> int:
+        """Dask places tasks, and spills results, by this."""
+        return self.sketch.nbytes
 
 
 def check(template: Any, keys: Any) -> None:
@@ -41,48 +44,63 @@ def check(template: Any, keys: Any) -> None:
         raise InputError(f"this {type(template).__name__} takes no keys; use ProjectedProduct")
 
 
-def fill(
-    empty: Sketch[Any], read: Callable[[], Any], name: str, keys: str | None, threads: int
-) -> Shard:
-    """Feed ``empty`` the stream, or the one (A, B) pair, that ``read`` returns."""
-    with _naming(name), limit_threads(threads):
-        stream = read()
-        empty.consume([stream] if is_pair(stream) else stream)
-        empty.flush()
-    return Shard(empty, name, name)
+def needed_columns(template: Sketch[Any], columns: list[Any], keys: str | None) -> list[Any]:
+    """The columns of a distributed frame that its engine has to read."""
+    if template._readings()[0].by == "columns":
+        raise InputError('a data frame is cut into partitions by rows; use by="rows"')
+    if keys is not None and keys not in columns:
+        raise InputError(f"keys is {keys!r}, but the columns are {listed(columns)}")
+    return template._source(keys).needed(columns)
 
 
-def combine(shards: Iterable[Shard]) -> Shard | None:
-    """Merge shards one at a time, in the order given. None changes, so a retry is safe."""
-    total = None
-    for shard in shards:
-        if total is None:
-            total = copy.deepcopy(shard)
-            continue
-        try:
-            total.sketch.merge(shard.sketch)
-        except MergeError as error:
-            raise MergeError(f"{shard} does not fit {total}: {error}") from None
-        total = Shard(total.sketch, total.first, shard.last)
-    if total is not None:
-        total.sketch.flush()
-    return total
+def feed(source: Any, keys: str | None, sketch: Sketch[Any]) -> None:
+    """Give ``sketch`` a stream, a batch or an (A, B) pair, or whichever a function returns."""
+    if callable(source):
+        source = source()
+    sketch.consume([source] if is_pair(source) or _is_rows(source) else source, keys=keys)
 
 
-def finish(template: AnySketch, total: Shard | None) -> AnySketch:
-    """A new sketch of the template's own rows, if it has any, and then those of ``total``."""
-    own = Shard(template, "the template", "the template")
-    return cast(AnySketch, (combine([own] if total is None else [own, total]) or own).sketch)
-
-
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    """Put the source in the message, in an error that can travel between processes."""
+def fill(empty: Sketch[Any], feed: Feed, name: str, threads: int = 1) -> Shard:
+    """Feed and flush a sketch. A failure names its source, in an error that can travel."""
     try:
-        yield
+        with limit_threads(threads):
+            feed(empty)
+            empty.flush()
     except SketchError as error:
-        if repr(name) in str(error) or name in str(error):
+        # The readers put a file's name in their errors, with or without its row groups.
+        if name.partition(" (row group")[0] in str(error):
             raise
         raise type(error)(f"{name}: {error}") from None
     except Exception as error:
         raise InputError(f"{name} failed with {error!r}") from error
+    return Shard(empty, name, name)
+
+
+def combine(shards: Iterable[Shard]) -> Shard:
+    """Merge shards one at a time, in the order given. None changes, so a retry is safe."""
+    shards = iter(shards)
+    total = copy.deepcopy(next(shards))
+    for shard in shards:
+        first = total.first if total.sketch.count else shard.first
+        try:
+            total.sketch.merge(shard.sketch)
+        except MergeError as error:
+            raise MergeError(f"{shard} does not fit {total}: {error}") from None
+        total = Shard(total.sketch, first, shard.last)
+    return total
+
+
+def finish(template: AnySketch, shards: Iterable[Shard]) -> AnySketch:
+    """A new sketch of the template's own rows, if it has any, and then those of the shards."""
+    own = Shard(template, "the template", "the template")
+    return cast(AnySketch, combine(itertools.chain([own], shards)).sketch)
+
+
+def _is_rows(source: Any) -> bool:
+    """A list of rows is one batch. A list of batches, pairs or paths is a stream."""
+    if not isinstance(source, list | tuple) or not source:
+        return False
+    first = source[0]
+    if isinstance(first, Mapping) or getattr(first, "ndim", 2) < 2:
+        return True
+    return not (is_pair(first) or _is_file(first) or _is_container(first))
