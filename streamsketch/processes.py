@@ -7,17 +7,31 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from typing import Any
 
 from streamsketch.errors import SketchError
+
+_HAS_MASKS = hasattr(signal, "pthread_sigmask")
+
+
+class _Pool(ProcessPoolExecutor):
+    """Workers are born in `submit`, with Ctrl-C held back until they can end quietly on it."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        with contextlib.ExitStack() as stack:
+            if _HAS_MASKS:
+                mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+                stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+            return super().submit(function, *args, **kwargs)
 
 
 @contextlib.contextmanager
 def process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     # A forked worker could inherit a lock that one of the caller's threads holds.
     context = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(workers, context, initializer=_start_worker)
+    pool = _Pool(workers, context, initializer=_start_worker)
     try:
         started = pool.submit(os.getpid)
         try:
@@ -37,6 +51,8 @@ def _start_worker() -> None:
     """End quietly on Ctrl-C, and never outlive the caller."""
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if _HAS_MASKS:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
 

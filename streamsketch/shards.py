@@ -83,7 +83,8 @@ def combine(shards: Iterable[Shard]) -> Shard:
     for shard in shards:
         first = total.first if total.sketch.count else shard.first
         try:
-            total.sketch.merge(shard.sketch)
+            with limit_threads(1):  # idle BLAS threads spin, on cores that the workers need
+                total.sketch.merge(shard.sketch)
         except MergeError as error:
             raise MergeError(f"{shard} does not fit {total}: {error}") from None
         total = Shard(total.sketch, first, shard.last)

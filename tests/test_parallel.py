@@ -230,6 +230,32 @@ def test_workers_do_not_outlive_a_killed_caller(tmp_path):
         caller.communicate(timeout=60)  # the pipe ends only when the worker has let go of it
 
 
+SLOW_START = """
+import signal, time
+import streamsketch as ss
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        ss.sketch_parallel(ss.QB(1), [signal.pause], workers=1)
+    except KeyboardInterrupt:
+        print("interrupted")
+else:
+    print("starting", flush=True)
+    time.sleep(1)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs POSIX signals")
+def test_ctrl_c_ends_a_starting_worker_quietly(tmp_path):
+    (tmp_path / "script.py").write_text(SLOW_START)
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "start_new_session": True}
+    with subprocess.Popen([sys.executable, tmp_path / "script.py"], **options) as caller:
+        assert caller.stdout.readline() == b"starting\n"
+        os.killpg(caller.pid, signal.SIGINT)
+        assert caller.communicate(timeout=60)[0] == b"interrupted\n"
+
+
 def test_importing_the_package_loads_no_process_machinery():
     code = "import sys, streamsketch; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -1,4 +1,6 @@
+import re
 import sys
+from pathlib import Path
 
 import engines
 import numpy as np
@@ -150,6 +152,14 @@ def test_a_failure_names_its_partition(spark):
         sketch(ss.ExactProduct(), vector_frame(spark, rows, 1))
     with pytest.raises(ss.MergeError, match=r"^partition 1 does not fit partition 0"):
         sketch(ss.ExactProduct(), vector_frame(spark, rows, 2))
+
+
+def test_the_sample_in_the_manual_runs(spark):
+    page = (Path(__file__).parent.parent / "docs/scale.md").read_text("utf-8")
+    (sample,) = re.findall(r"^```py\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    names = {"spark": spark, "ss": ss}
+    exec(sample, names)
+    assert names["pca"].count == 1000
 
 
 def test_bad_arguments_are_refused_before_any_job(frame):

@@ -10,7 +10,6 @@ from typing import Any
 
 from streamsketch import shards
 from streamsketch.errors import InputError
-from streamsketch.kernels.threads import limit_threads
 from streamsketch.shards import Shard
 from streamsketch.sketch import AnySketch, Sketch
 
@@ -74,8 +73,7 @@ def _fill(template: Sketch[Any], index: int, part: Any, keys: str | None) -> Sha
 
 
 def _merge(*group: Shard) -> Shard:
-    with limit_threads(1):
-        return shards.combine(group)
+    return shards.combine(group)
 
 
 def _partitions(template: Sketch[Any], data: Any, keys: str | None) -> list[Any]:

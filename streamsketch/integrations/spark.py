@@ -16,7 +16,6 @@ from streamsketch import errors, shards
 from streamsketch.errors import InputError
 from streamsketch.inputs.tables import check_distinct
 from streamsketch.integrations._vectors import as_item
-from streamsketch.kernels.threads import limit_threads
 from streamsketch.shards import Shard
 from streamsketch.sketch import AnySketch, Sketch
 
@@ -116,9 +115,7 @@ def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for row in range(batch.num_rows)
     )
     for parent, run in itertools.groupby(_joined(slices), lambda pair: pair[0] // _FAN_IN):
-        with limit_threads(1):
-            total = shards.combine(shard for _, shard in run)
-        yield from _sliced(parent, total)
+        yield from _sliced(parent, shards.combine(shard for _, shard in run))
 
 
 def _sliced(index: int, shard: Shard) -> Iterator[pa.RecordBatch]:
