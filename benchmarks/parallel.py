@@ -1,0 +1,199 @@
+"""Worker processes beside one worker, QB beside Dask's and Spark's own, and rates for planning.
+
+A factorization's error is ‖A - AVᵀV‖ for the components V, over the least possible at that rank.
+Memory is left out wherever other processes do the work.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import streamsketch as ss
+from benchmarks import data
+from benchmarks.harness import Line, Options, Run, Timing, best_setting, faster, race
+from streamsketch.kernels.threads import limit_threads
+
+RANK = 50
+FILES, FILE_ROWS, FILE_WIDTH = 10, 65536, 1024
+DASK_SHAPE = (131072, 1024)
+SPARK_SHAPE = (131072, 512)
+RATE_ROWS, RATE_WIDTH = 16384, 10_000
+
+
+def workers(options: Options) -> Iterator[Line]:
+    """Timed from the call, so starting the processes counts. The files are links to one."""
+    matrix = data.decaying(FILE_ROWS, FILE_WIDTH)
+    template = ss.QB(RANK, center=True, seed=0)
+    with tempfile.TemporaryDirectory() as folder:
+        first = Path(folder, "0.parquet")
+        pq.write_table(pa.Table.from_batches(data.as_columns(matrix)), first, use_dictionary=False)
+        for index in range(1, FILES):
+            os.link(first, Path(folder, f"{index}.parquet"))
+
+        def on_workers(count: int) -> Any:
+            with limit_threads(count):  # one thread for each
+                return ss.sketch_parallel(template, folder, workers=count).finalize().components
+
+        def in_process(source: Any) -> Any:
+            sketch = template.spawn(1)[0]
+            with limit_threads(1):
+                sketch.consume(source)
+                return sketch.finalize().components
+
+        in_process(first)  # so that no contender compiles the kernels
+        runs = {
+            "2 workers": lambda: on_workers(2),
+            "1 worker, 1 thread": lambda: on_workers(1),
+            "consume, 1 thread": lambda: in_process(folder),
+        }
+        judge = data.over_optimal(matrix, RANK, center=True)
+        two, one, plain = map(_without_peak, race(runs, options.repeats, judge))
+    work = f"QB of {FILES} Parquet files, {FILES * FILE_ROWS:,} × {FILE_WIDTH:,}"
+    yield faster(work, two, one, 1.6)
+    yield faster(work, two, plain)
+
+
+def dask_svd(options: Options) -> Iterator[Line]:
+    """On Dask's threads, with the array in memory, where the peer's further passes cost least."""
+    import dask.array as da
+
+    from streamsketch.integrations.dask import sketch
+
+    matrix = data.decaying(*DASK_SHAPE)
+    arrays = {rows: da.from_array(matrix, (rows, -1), name=False) for rows in (8192, 32768)}
+
+    def compressed(array: Any, power: int) -> Any:
+        # Fixing the signs would make it compute U as well.
+        settings = {"n_power_iter": power, "seed": 0, "coerce_signs": False}
+        return da.linalg.svd_compressed(array, RANK, **settings)[2].compute()
+
+    def peer(power: int) -> tuple[str, Run]:
+        name = f"svd_compressed, {power} iterations"
+        return best_setting(
+            {
+                f"{name}, chunks of {rows:,}": functools.partial(compressed, array, power)
+                for rows, array in arrays.items()
+            }
+        )
+
+    def ours() -> Any:
+        return sketch(ss.QB(RANK, seed=0), arrays[32768]).finalize().components
+
+    runs = dict([("QB on Dask", ours), peer(0), peer(2)])
+    qb, *peers = race(runs, options.repeats, data.over_optimal(matrix, RANK))
+    for timing in peers:
+        yield faster(f"Dask, {len(matrix):,} × {matrix.shape[1]:,}, rank {RANK}", qb, timing)
+
+
+def spark_pca(options: Options) -> Iterator[Line]:
+    """Both read one cached frame of ML vectors. Spark's PCA is exact, through the covariance."""
+    from pyspark.ml.feature import PCA
+    from pyspark.ml.functions import array_to_vector
+
+    from streamsketch.integrations.spark import sketch
+
+    matrix = data.decaying(*SPARK_SHAPE)
+    with tempfile.TemporaryDirectory() as folder, _spark(folder) as spark:
+        path = str(Path(folder, "rows.parquet"))
+        pq.write_table(pa.Table.from_batches(data.as_lists(matrix)), path, row_group_size=4096)
+        frame = spark.read.parquet(path).select(array_to_vector("x").alias("x")).cache()
+        frame.count()
+
+        def ours() -> Any:
+            return sketch(ss.QB(RANK, center=True, seed=0), frame).finalize().components
+
+        def peer() -> Any:
+            return PCA(k=RANK, inputCol="x", outputCol="y").fit(frame).pc.toArray().T
+
+        runs = {"QB on Spark": ours, "Spark's PCA": peer}
+        for run in runs.values():  # the JVM compiles, and the Python workers start
+            run()
+        judge = data.over_optimal(matrix, RANK, center=True)
+        qb, pca = map(_without_peak, race(runs, options.repeats, judge))
+    yield faster(f"Spark, {len(matrix):,} × {matrix.shape[1]:,}, centered, rank {RANK}", qb, pca)
+
+
+def rates(options: Options) -> Iterator[Line]:
+    """What the manual's projection needs: rows a second on one thread, state, and one merge.
+
+    Each sketch starts empty, as a shard does. The error is the relative one that it reports.
+    """
+    matrix = data.decaying(RATE_ROWS, RATE_WIDTH)
+    templates: list[tuple[Any, Any]] = [
+        (ss.SampledProduct(1024, seed=0), matrix),
+        (ss.ProjectedProduct(1024, seed=0), matrix),
+        (ss.DeflatedProduct(256, seed=0), matrix),
+        (ss.FrequentDirections(64), matrix),
+        (ss.QB(RANK, center=True, seed=0), matrix),
+        (ss.QB(RANK, method="oblivious", center=True, seed=0), matrix),
+        (ss.ExactProduct(), matrix[: len(matrix) // 4]),
+    ]
+    for template, rows in templates:
+        with limit_threads(1):
+            line = _rate(template, rows, options.repeats)
+        yield line
+
+
+def _rate(template: Any, rows: Any, repeats: int) -> Line:
+    def shard(index: int, content: Any) -> Any:
+        sketch = template.spawn(2)[index]
+        sketch.consume(data.batches(content))
+        sketch.flush()
+        return sketch
+
+    def error(sketch: Any) -> float | None:
+        if sketch is None:
+            return None
+        result = sketch.finalize()
+        if isinstance(result, ss.Product):
+            return result.relative_error
+        return float(np.sqrt(1 - result.explained_variance_ratio.sum()))
+
+    def sweep() -> None:
+        np.einsum("ij,ij->i", rows, rows)
+
+    left, right = shard(0, rows[:1024]), shard(1, rows[-1024:])
+    runs = {template._call(): lambda: shard(0, rows), "row norms": sweep}
+    ours, peer = race(runs, repeats, error)
+    (merge,) = race({"merge": lambda: left.merge(right)}, repeats)
+    rate = len(rows) / ours.seconds
+    # 100 shards meet in a tree of fan-in 8, whose longest path has 7 + 7 + 1 merges.
+    outcome = (
+        f"{rate:,.0f} rows/s, state {left.nbytes / 1e6:,.1f} MB, merge {merge.seconds:.2g} s; "
+        f"projected for 10⁹ rows on 100 workers: {(1e7 / rate + 15 * merge.seconds) / 60:,.1f} min"
+    )
+    return Line(f"{len(rows):,} × {rows.shape[1]:,}, 1 thread", ours, peer, outcome)
+
+
+@contextlib.contextmanager
+def _spark(folder: str) -> Iterator[Any]:
+    from pyspark.sql import SparkSession
+
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
+    options = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.memory": "4g",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.local.dir": folder,
+        "spark.sql.warehouse.dir": folder,
+    }
+    with SparkSession.builder.master("local[2]").config(map=options).getOrCreate() as session:
+        yield session
+
+
+def _without_peak(timing: Timing) -> Timing:
+    return dataclasses.replace(timing, peak=None)
