@@ -9,7 +9,7 @@ import re
 import statistics
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,22 @@ def within(work: str, ours: Timing, peer: Timing, times: float) -> Line:
     return Line(work, ours, peer, f"{ratio:.3g}× the time", f"≤ {times:g}×", ratio <= times)
 
 
+def at_most(line: Line, error: float) -> Line:
+    """The line's target holds only with an error of at most ``error``."""
+    return _also(line, error, f"error ≤ {error:g}")
+
+
+def as_accurate(line: Line) -> Line:
+    """The line's target holds only with an error no larger than the peer's."""
+    return _also(line, line.peer.error, "error no larger")
+
+
+def _also(line: Line, ceiling: float | None, target: str) -> Line:
+    error = line.ours.error
+    met = line.met is not False and error is not None and ceiling is not None and error <= ceiling
+    return replace(line, target=", ".join(filter(None, [line.target, target])), met=met)
+
+
 def race(
     runs: Mapping[str, Run], repeats: int, error: Callable[[Any], float | None] | None = None
 ) -> list[Timing]:
@@ -86,18 +102,32 @@ def race(
     return timings
 
 
-def best_setting(variants: Mapping[str, Run]) -> tuple[str, Run]:
-    """The fastest of a peer's variants on all cores, and then its faster thread count."""
-    seconds = {name: _trial(run)[0] for name, run in variants.items()}
-    name = min(seconds, key=seconds.__getitem__)
+def without_peak(timing: Timing) -> Timing:
+    """For work that other processes do, whose memory is not measured."""
+    return replace(timing, peak=None)
 
-    def on_one_thread() -> Any:
-        with threadpool_limits(1):
-            return variants[name]()
 
-    if cpu_count() > 1 and _trial(on_one_thread)[0] < seconds[name]:
-        return f"{name}, 1 thread", on_one_thread
-    return name, variants[name]
+def best_setting(
+    variants: Mapping[str, Run], trials: Mapping[str, Run] | None = None
+) -> tuple[str, Run]:
+    """A peer's fastest variant and thread count. ``trials`` are shorter runs of the variants."""
+    tried = trials or variants
+    seconds = {
+        (name, threads): _trial(_on_threads(tried[name], threads))[0]
+        for name in variants
+        for threads in {1, cpu_count()}
+    }
+    name, threads = min(seconds, key=seconds.__getitem__)
+    label = f"{name}, {threads} thread{'s' * (threads > 1)}"
+    return label, _on_threads(variants[name], threads)
+
+
+def _on_threads(run: Run, threads: int) -> Run:
+    def limited() -> Any:
+        with threadpool_limits(threads):
+            return run()
+
+    return limited
 
 
 def _trial(run: Run) -> tuple[float, float | None, Any]:

@@ -7,7 +7,6 @@ Memory is left out wherever other processes do the work.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import os
 import sys
@@ -22,7 +21,7 @@ import pyarrow.parquet as pq
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, Run, Timing, best_setting, faster, race
+from benchmarks.harness import Line, Options, Run, best_setting, faster, race, without_peak
 from streamsketch.kernels.threads import limit_threads
 
 RANK = 50
@@ -59,7 +58,7 @@ def workers(options: Options) -> Iterator[Line]:
             "consume, 1 thread": lambda: in_process(folder),
         }
         judge = data.over_optimal(matrix, RANK, center=True)
-        two, one, plain = map(_without_peak, race(runs, options.repeats, judge))
+        two, one, plain = map(without_peak, race(runs, options.repeats, judge))
     work = f"QB of {FILES} Parquet files, {FILES * FILE_ROWS:,} × {FILE_WIDTH:,}"
     yield faster(work, two, one, 1.6)
     yield faster(work, two, plain)
@@ -121,7 +120,7 @@ def spark_pca(options: Options) -> Iterator[Line]:
         for run in runs.values():  # the JVM compiles, and the Python workers start
             run()
         judge = data.over_optimal(matrix, RANK, center=True)
-        qb, pca = map(_without_peak, race(runs, options.repeats, judge))
+        qb, pca = map(without_peak, race(runs, options.repeats, judge))
     yield faster(f"Spark, {len(matrix):,} × {matrix.shape[1]:,}, centered, rank {RANK}", qb, pca)
 
 
@@ -193,7 +192,3 @@ def _spark(folder: str) -> Iterator[Any]:
     }
     with SparkSession.builder.master("local[2]").config(map=options).getOrCreate() as session:
         yield session
-
-
-def _without_peak(timing: Timing) -> Timing:
-    return dataclasses.replace(timing, peak=None)

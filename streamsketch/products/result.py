@@ -135,7 +135,8 @@ class Product(Frozen, LinearOperator):  # type: ignore[misc]
 
     def _reassessed(self, spread: Spread, bound: Bound) -> Product:
         """The same estimate, with another account of its error."""
-        return Product(**self.__getstate__() | {"spread": spread, "bound": bound})
+        changes: dict[str, Any] = {"spread": spread, "bound": bound}
+        return Product(**self.__getstate__() | changes)
 
     @cached_property
     def _squared_norm(self) -> float:

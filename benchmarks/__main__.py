@@ -1,0 +1,71 @@
+"""Run the benchmarks, and print their table as Markdown. Run nothing else meanwhile."""
+
+from __future__ import annotations
+
+import argparse
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+from benchmarks import accuracy, long_file, lowrank, online, overheads, parallel, products
+from benchmarks.data import MissingDataError
+from benchmarks.harness import Line, Options, Timing
+from streamsketch.kernels.threads import cpu_count
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        *(lowrank.fashion, lowrank.wide, lowrank.text, lowrank.arrow),
+        *(products.dense, products.scattered, products.deflated),
+        *(accuracy.shards, accuracy.halves),
+        *(online.online_pca, online.random_projector),
+        *(parallel.workers, parallel.dask_svd, parallel.spark_pca, parallel.rates),
+        *(long_file.long_file, overheads.counter, overheads.startup),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
+    parser.add_argument("--fashion", type=Path, default="/usr/share/datasets/fashion-mnist")
+    parser.add_argument("--wordnet", type=Path, default="/usr/share/wordnet")
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
+    options = Options(arguments.fashion, arguments.wordnet, arguments.repeats)
+
+    blas = {library.get("architecture") for library in threadpool_info()} - {None}
+    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "scikit-learn"))
+    print(f"{cpu_count()} cores, BLAS {blas}, Python {platform.python_version()}, {packages}\n")
+    print("| Work | streamsketch | Against | Result | Target |\n|---|---|---|---|---|")
+    for name in arguments.names or BENCHMARKS:
+        try:
+            for line in BENCHMARKS[name](options):
+                print(_row(line), flush=True)
+        except (ImportError, MissingDataError) as error:
+            print(f"Skipped {name}: {error}", file=sys.stderr)
+
+
+def _row(line: Line) -> str:
+    verdict = {None: "", True: ": met", False: ": **missed**"}[line.met]
+    cells = (line.work, _cell(line.ours), _cell(line.peer), line.outcome, line.target + verdict)
+    return f"| {' | '.join(cells)} |"
+
+
+def _cell(timing: Timing) -> str:
+    figures = [f"{timing.seconds:.3g} s"]
+    if timing.peak is not None:
+        figures.append(f"{timing.peak / 1e6:,.0f} MB")
+    if timing.error is not None:
+        near_one = 1 <= timing.error < 1.1
+        figures.append(f"error {timing.error:{'.4f' if near_one else '.3g'}}")
+    return f"{timing.name}<br>{', '.join(figures)}"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""Product sketches beside SciPy, the exact product and the speed of memory.
+
+The error is the Frobenius error of the estimate of AᵀA, over the norm of AᵀA.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import clarkson_woodruff_transform
+
+import streamsketch as ss
+from benchmarks import data
+from benchmarks.harness import Line, Options, at_most, faster, race, within
+from streamsketch.kernels.dense import row_squares
+
+
+def dense(options: Options) -> Iterator[Line]:
+    matrix = data.decaying(65536, 2048)
+    stream, judge, repeats = data.batches(matrix), _relative_error(matrix), 3 * options.repeats
+    work = "65,536 × 2,048"
+
+    def sweep() -> None:
+        row_squares(matrix)
+
+    runs = {
+        "SampledProduct(1024)": lambda: data.fed(ss.SampledProduct(1024, seed=0), stream).right,
+        "one sweep of row norms": sweep,
+    }
+    yield within(work, *race(runs, repeats, judge), 2)
+    yield faster(work, *race(_count_sketches(matrix), repeats, judge), 1.2)
+
+    rng = np.random.default_rng(0)
+    rows = rng.integers(64, size=(len(matrix), 4)) + 64 * np.arange(4)
+    parts = (rng.choice([-0.5, 0.5], rows.size), rows.ravel(), 4 * np.arange(len(matrix) + 1))
+    by_columns = sparse.csc_array(parts, shape=(256, len(matrix)))
+    by_rows = by_columns.tocsr()
+    runs = {
+        "sparse signs, size 256": lambda: data.fed(ss.ProjectedProduct(256, seed=0), stream).right,
+        "SciPy CSC × dense": lambda: by_columns @ matrix,
+        "SciPy CSR × dense": lambda: by_rows @ matrix,
+    }
+    ours, *peers = race(runs, repeats, judge)
+    yield faster(work, ours, min(peers, key=lambda peer: peer.seconds), 2)
+
+
+def scattered(options: Options) -> Iterator[Line]:
+    matrix = data.scattered(200000, 50000, 50)
+    timings = race(_count_sketches(matrix), 3 * options.repeats, _relative_error(matrix))
+    yield faster("sparse 200,000 × 50,000", *timings, 2)
+
+
+def deflated(options: Options) -> Iterator[Line]:
+    matrix = data.decaying(32768, 8192)
+    stream = data.batches(matrix)
+    exact = matrix.T @ matrix
+
+    def judge(product: Any) -> float:
+        return float(np.linalg.norm(np.asarray(product) - exact) / np.linalg.norm(exact))
+
+    runs = {
+        "DeflatedProduct(512, rank=32)": lambda: data.fed(
+            ss.DeflatedProduct(512, rank=32, seed=0), stream
+        ),
+        "NumPy A.T @ A": lambda: matrix.T @ matrix,
+    }
+    yield at_most(faster("32,768 × 8,192", *race(runs, options.repeats, judge), 8), 0.02)
+
+
+def _count_sketches(matrix: Any) -> dict[str, Callable[[], Any]]:
+    """Both get the whole matrix."""
+
+    def ours() -> Any:
+        return data.fed(ss.ProjectedProduct(256, projection="countsketch", seed=0), [matrix]).right
+
+    theirs = functools.partial(clarkson_woodruff_transform, matrix, 256, rng=0)
+    return {"CountSketch, size 256": ours, "clarkson_woodruff_transform": theirs}
+
+
+def _relative_error(matrix: Any) -> Callable[[Any], float | None]:
+    """A judge of sketches S A. It expands the squared error, as AᵀA may be too large to hold."""
+    if sparse.issparse(matrix):
+        columns, edges = matrix.T.tocsr(), range(0, matrix.shape[1] + 2048, 2048)
+        strips = (columns[start:stop] @ matrix for start, stop in itertools.pairwise(edges))
+        truth = sum(strip.data @ strip.data for strip in strips)
+    else:
+        truth = ((matrix.T @ matrix) ** 2).sum()
+
+    def judge(sketch: Any) -> float | None:
+        if sketch is None:
+            return None
+        rows = sketch.toarray() if sparse.issparse(sketch) else sketch
+        squared = truth - 2 * ((matrix @ rows.T) ** 2).sum() + ((rows @ rows.T) ** 2).sum()
+        return math.sqrt(squared / truth)
+
+    return judge
