@@ -20,7 +20,8 @@ from streamsketch.kernels.threads import cpu_count
 
 Run = Callable[[], Any]
 # BLAS threads spin for a while after their last job, and would slow whoever is timed next.
-_REST_SECONDS = 0.3
+_REST_SECONDS = 0.2
+_LEAST_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -84,21 +85,22 @@ def _also(line: Line, ceiling: float | None, target: str) -> Line:
 def race(
     runs: Mapping[str, Run], repeats: int, error: Callable[[Any], float | None] | None = None
 ) -> list[Timing]:
-    """Run the contenders in turns, and give each its median. ``error`` judges a run's result."""
-    trials: dict[str, list[tuple[float, float | None]]] = {name: [] for name in runs}
-    errors: dict[str, float | None] = {}
-    for repeat in range(repeats):
+    """Run the contenders in turns, and give each its median.
+
+    One more run, which is not timed, gives the memory and the result that ``error`` judges.
+    """
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    for _ in range(repeats):
         for name, run in runs.items():
-            seconds, peak, result = _trial(run)
-            trials[name].append((seconds, peak))
-            if repeat == 0:
-                errors[name] = None if error is None else error(result)
-            del result
+            times[name].append(_seconds(run))
     timings = []
-    for name, pairs in trials.items():
-        times, peaks = zip(*pairs, strict=True)
-        peak = None if None in peaks else statistics.median(peaks)
-        timings.append(Timing(name, statistics.median(times), peak, errors[name]))
+    for name, run in runs.items():
+        before = _reset_peak()
+        result = run()
+        peak = None if before is None else max(peak_memory() - before, 0)
+        judged = None if error is None else error(result)
+        timings.append(Timing(name, statistics.median(times[name]), peak, judged))
+        del result
     return timings
 
 
@@ -113,7 +115,7 @@ def best_setting(
     """A peer's fastest variant and thread count. ``trials`` are shorter runs of the variants."""
     tried = trials or variants
     seconds = {
-        (name, threads): _trial(_on_threads(tried[name], threads))[0]
+        (name, threads): _seconds(_on_threads(tried[name], threads))
         for name in variants
         for threads in {1, cpu_count()}
     }
@@ -130,25 +132,28 @@ def _on_threads(run: Run, threads: int) -> Run:
     return limited
 
 
-def _trial(run: Run) -> tuple[float, float | None, Any]:
+def _seconds(run: Run) -> float:
+    """The time of one call. A short one is repeated, since cores that were idle start slowly."""
     gc.collect()
     time.sleep(_REST_SECONDS)
-    before = _reset_peak()
-    start = time.perf_counter()
-    result = run()
-    seconds = time.perf_counter() - start
-    return seconds, None if before is None else max(_peak() - before, 0), result
+    times: list[float] = []
+    while sum(times) < _LEAST_SECONDS:
+        start = time.perf_counter()
+        run()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
 
 
 def _reset_peak() -> float | None:
     """Give freed memory back, and restart the kernel's high-water mark. Linux only."""
+    gc.collect()
     pa.default_memory_pool().release_unused()
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")
-        return _peak()
+        return peak_memory()
     return None
 
 
-def _peak() -> float:
+def peak_memory() -> float:
     return 1024.0 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])

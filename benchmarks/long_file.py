@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, Timing, _peak, within
+from benchmarks.harness import Line, Options, Timing, peak_memory, within
 
 RANK = 50
 ROWS, WIDTH, GROUPS = 106_496, 512, 4  # 436 MB in row groups of 109 MB, and then ten times that
@@ -70,7 +70,7 @@ def _measure(warm_up: Path, path: Path) -> tuple[float, float | None, Any]:
     start = time.perf_counter()
     components = _components(path)
     seconds = time.perf_counter() - start
-    return seconds, _peak() if Path("/proc/self/status").exists() else None, components
+    return seconds, peak_memory() if Path("/proc/self/status").exists() else None, components
 
 
 def _components(path: Path) -> Any:

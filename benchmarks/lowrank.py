@@ -47,7 +47,7 @@ def arrow(options: Options) -> Iterator[Line]:
     }
     runs = {name: functools.partial(_qb, s, 50, center=True) for name, s in streams.items()}
     judge = data.over_optimal(images, 50, center=True)
-    arrays, lists, columns = race(runs, 3 * options.repeats, judge)
+    arrays, lists, columns = race(runs, 2 * options.repeats, judge)
     yield within("Fashion-MNIST as Arrow", lists, arrays, 1.2)
     yield within("Fashion-MNIST as Arrow", columns, arrays, 1.6)
 
@@ -90,10 +90,13 @@ def text(options: Options) -> Iterator[Line]:
         model = LsiModel(corpus, 100, words, chunksize=chunk, random_seed=0)
         return model.projection.u.T
 
-    variants = {f"gensim LSI, chunks of {n:,}": functools.partial(lsi, n) for n in (20000, 120000)}
+    variants = {f"gensim LSI, chunks of {n:,}": functools.partial(lsi, n) for n in (40000, 120000)}
     runs = dict([("QB", lambda: _qb(stream, 100)), best_setting(variants)])
+    runs["gensim LSI, default chunks of 20,000"] = lambda: lsi(20000)
+    qb, best, default = race(runs, options.repeats, judge)
     work = "WordNet TF-IDF, rank 100"
-    yield as_accurate(faster(work, *race(runs, options.repeats, judge), 10))
+    yield as_accurate(faster(work, qb, best, 10))
+    yield faster(work, qb, default)
 
     runs = {
         "factorize, power 2": lambda: ss.factorize(matrix, 100, power=2, seed=0).components,

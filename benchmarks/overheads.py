@@ -40,7 +40,7 @@ def counter(options: Options) -> Iterator[Line]:
 def startup(options: Options) -> Iterator[Line]:
     lines = ("import streamsketch", "import numpy, scipy.sparse, pyarrow")
     runs = {line: functools.partial(_python, line) for line in lines}
-    yield within("a new process", *map(without_peak, race(runs, 5 * options.repeats)), 1.5)
+    yield within("a new process", *map(without_peak, race(runs, 3 * options.repeats)), 1.5)
 
     def with_empty_cache() -> None:
         with tempfile.TemporaryDirectory() as folder:

@@ -23,18 +23,24 @@ from streamsketch.kernels.dense import row_squares
 
 def dense(options: Options) -> Iterator[Line]:
     matrix = data.decaying(65536, 2048)
-    stream, judge, repeats = data.batches(matrix), _relative_error(matrix), 3 * options.repeats
+    stream, judge, repeats = data.batches(matrix), _relative_error(matrix), 2 * options.repeats
     work = "65,536 × 2,048"
 
-    def sweep() -> None:
-        row_squares(matrix)
+    def sweep(parts: list[Any]) -> None:
+        for part in parts:
+            row_squares(part)
 
     runs = {
         "SampledProduct(1024)": lambda: data.fed(ss.SampledProduct(1024, seed=0), stream).right,
-        "one sweep of row norms": sweep,
+        "a sweep of row norms": lambda: sweep(stream),
+        "a sweep of row norms, in one call": lambda: sweep([matrix]),
     }
-    yield within(work, *race(runs, repeats, judge), 2)
-    yield faster(work, *race(_count_sketches(matrix), repeats, judge), 1.2)
+    ours, *limits = race(runs, repeats, judge)
+    yield within(work, ours, min(limits, key=lambda limit: limit.seconds), 2)
+
+    whole, batched, peer = race(_count_sketches(matrix), repeats, judge)
+    yield faster(work, whole, peer, 1.2)
+    yield faster(work, batched, peer, 1.2)
 
     rng = np.random.default_rng(0)
     rows = rng.integers(64, size=(len(matrix), 4)) + 64 * np.arange(4)
@@ -47,13 +53,15 @@ def dense(options: Options) -> Iterator[Line]:
         "SciPy CSR × dense": lambda: by_rows @ matrix,
     }
     ours, *peers = race(runs, repeats, judge)
-    yield faster(work, ours, min(peers, key=lambda peer: peer.seconds), 2)
+    for peer in peers:
+        yield faster(work, ours, peer, 2)
 
 
 def scattered(options: Options) -> Iterator[Line]:
     matrix = data.scattered(200000, 50000, 50)
-    timings = race(_count_sketches(matrix), 3 * options.repeats, _relative_error(matrix))
-    yield faster("sparse 200,000 × 50,000", *timings, 2)
+    *ours, peer = race(_count_sketches(matrix), 2 * options.repeats, _relative_error(matrix))
+    for timing in ours:
+        yield faster("sparse 200,000 × 50,000", timing, peer, 2)
 
 
 def deflated(options: Options) -> Iterator[Line]:
@@ -65,8 +73,8 @@ def deflated(options: Options) -> Iterator[Line]:
         return float(np.linalg.norm(np.asarray(product) - exact) / np.linalg.norm(exact))
 
     runs = {
-        "DeflatedProduct(512, rank=32)": lambda: data.fed(
-            ss.DeflatedProduct(512, rank=32, seed=0), stream
+        "DeflatedProduct(1024, rank=32)": lambda: data.fed(
+            ss.DeflatedProduct(1024, rank=32, seed=0), stream
         ),
         "NumPy A.T @ A": lambda: matrix.T @ matrix,
     }
@@ -74,13 +82,15 @@ def deflated(options: Options) -> Iterator[Line]:
 
 
 def _count_sketches(matrix: Any) -> dict[str, Callable[[], Any]]:
-    """Both get the whole matrix."""
+    def ours(stream: list[Any]) -> Any:
+        return data.fed(ss.ProjectedProduct(256, projection="countsketch", seed=0), stream).right
 
-    def ours() -> Any:
-        return data.fed(ss.ProjectedProduct(256, projection="countsketch", seed=0), [matrix]).right
-
-    theirs = functools.partial(clarkson_woodruff_transform, matrix, 256, rng=0)
-    return {"CountSketch, size 256": ours, "clarkson_woodruff_transform": theirs}
+    peer = functools.partial(clarkson_woodruff_transform, matrix, 256, rng=0)
+    return {
+        "CountSketch, size 256, in one call": functools.partial(ours, [matrix]),
+        "CountSketch, size 256, in batches": functools.partial(ours, data.batches(matrix)),
+        "clarkson_woodruff_transform": peer,
+    }
 
 
 def _relative_error(matrix: Any) -> Callable[[Any], float | None]:

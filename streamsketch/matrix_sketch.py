@@ -48,6 +48,8 @@ class Meeting:
 
 
 class MatrixSketch(Sketch[Result], Generic[Result, State]):
+    _result_copies = False  # whether its result neither keeps nor changes any of the state
+
     def __init__(self, reading: Reading, center: bool, seed: Seed, **options: Any) -> None:
         self._options = options
         self._reading = reading
@@ -123,6 +125,8 @@ class MatrixSketch(Sketch[Result], Generic[Result, State]):
         self._require_data()
         if not all(self._widths):
             raise SketchError(f"this {type(self).__name__} has no data: no row had any feature")
+        if self._result_copies and not self._pending.rows:
+            return self
         clone = copy.deepcopy(self)
         clone.flush()
         return clone

@@ -10,7 +10,7 @@ from streamsketch.inputs.block import Block
 
 _GRAIN = 256  # a low-rank block can end only at a multiple of this many rows
 _FIRST_ROWS, _MOST_ROWS = 512, 4096
-_MOST_ENTRIES = 2**25
+_AMPLE_ENTRIES, _MOST_ENTRIES = 2**24, 2**25
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ class Pending:
             if place % _GRAIN or rows < 4 * rank:
                 continue
             early = place >= _FIRST_ROWS and place.bit_count() == 1
-            paid = self.entries + rows * rank >= self.reach * rank
+            cost = self.reach * rank  # paid several times over, where that takes little memory
+            paid = self.entries + rows * rank >= max(cost, min(3 * cost, _AMPLE_ENTRIES))
             if self.entries >= _MOST_ENTRIES or (paid and (early or place % _MOST_ROWS == 0)):
                 return stop
         return None

@@ -12,15 +12,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsketch.arrays import Array
-from streamsketch.kernels.dense import walsh_hadamard
+from streamsketch.arrays import Array, Matrix, is_dense
+from streamsketch.kernels.dense import is_by_rows, scatter, walsh_hadamard
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.randomness import bits, counters, derive, uniform
 from streamsketch.kernels.threads import run_split
-from streamsketch.rows import Rows
+from streamsketch.rows import Rows, row_squares
 
 FAMILIES = ("gaussian", "rademacher", "hadamard", "sparse", "countsketch")
 _NONZEROS = {"sparse": 4, "countsketch": 1}
+SPARSE_FAMILIES = tuple(_NONZEROS)
 _SLAB_ENTRIES = 2**21  # of a dense S, made at one time
 
 
@@ -125,6 +126,37 @@ class Projection:
         chosen: Array = padded[(picks >> 1) % self._run]
         chosen *= (_signs(picks) * self.size**-0.5)[:, None]
         return chosen
+
+
+class HeadStart:
+    """Stands in for `row_squares` as a batch is validated, and projects it in the same sweep.
+
+    A sparse S costs no more than reading the rows, so a second sweep would double the time. The
+    images are used only if those very rows reach `add` unchanged, at the ids that were foreseen.
+    """
+
+    def __init__(self, projection: Projection, first_id: int) -> None:
+        self._projection, self._first_id = projection, first_id
+        self._images: list[tuple[Matrix, Array]] = []
+
+    def __call__(self, matrix: Matrix) -> Array:
+        projection, length = self._projection, matrix.shape[0]
+        suits = is_dense(matrix) and matrix.size and is_by_rows(matrix)
+        if not suits or length < 4 * projection.size:
+            return row_squares(matrix)
+        image = np.zeros((projection.size, matrix.shape[1]))
+        ids = range(self._first_id, self._first_id + length)
+        squares = scatter(image, matrix, *projection._nonzeros(ids))
+        self._images.append((matrix, image))
+        return row_squares(matrix) if squares is None else squares
+
+    def add(self, projection: Projection, out: Array, rows: Rows, ids: range) -> None:
+        foreseen = (projection, ids.start) == (self._projection, self._first_id)
+        for matrix, image in self._images:
+            if foreseen and matrix is rows.data and rows.scale is None and rows.offset is None:
+                out += image
+                return
+        projection.add([out], [rows], ids)
 
 
 def _signs(words: Array) -> Array:

@@ -11,6 +11,9 @@ import numpy as np
 from streamsketch.arrays import Array, Matrix, is_dense
 from streamsketch.kernels import csr, dense
 
+# Down contiguous columns a scatter cannot be vectorized, so up to here a dense product is faster.
+_FEW_BUCKETS = 32
+
 
 def row_squares(matrix: Matrix) -> Array:
     return dense.row_squares(matrix) if is_dense(matrix) else csr.row_squares(matrix)
@@ -52,6 +55,13 @@ class Rows:
             array *= self.scale[:, None]
         return array
 
+    def copy_into(self, out: Array, slots: Array, chosen: Array) -> None:
+        """``out[slots] = X[chosen]``."""
+        if self.is_dense and self.offset is None and self.scale is None:
+            dense.copy_rows(out, slots, self.data, chosen)
+        else:
+            out[slots] = self[chosen].to_array()
+
     def squares(self, of_data: Array) -> Array:
         """The squared norms of the rows of X, given those of ``data``."""
         squares = of_data
@@ -86,10 +96,20 @@ class Rows:
         return out
 
     def scatter(self, out: Array, buckets: Array, values: Array) -> None:
-        """For every i and z, add ``values[i, z] * X[i]`` to ``out[buckets[i, z]]``."""
+        """For every i and z, add ``values[i, z] * X[i]`` to ``out[buckets[i, z]]``.
+
+        A row's buckets are distinct.
+        """
         if self.scale is not None:
             values = values * self.scale[:, None]
-        (dense if self.is_dense else csr).scatter(out, self.data, buckets, values)
+        if not self.is_dense:
+            csr.scatter(out, self.data, buckets, values)
+        elif dense.is_by_rows(self.data) or len(out) > _FEW_BUCKETS or self.data.itemsize < 8:
+            dense.scatter(out, self.data, buckets, values)
+        else:
+            weights = np.zeros((len(out), len(self)))
+            weights[buckets, np.arange(len(self))[:, None]] = values
+            out += weights @ self.data
         if self.offset is not None:
             self._take_offset(out, np.bincount(buckets.ravel(), values.ravel(), len(out)))
 

@@ -11,13 +11,16 @@ import numpy as np
 
 from streamsketch.arrays import Array, Matrix, is_dense, stack
 
+Sweep = Callable[[Matrix], Array]  # gives squared row norms, and may do more on its way
+
 
 @dataclass(frozen=True)
 class Block:
     """Finite observations, one to a row. Its arrays are never written to.
 
     ``sides`` holds A, or A and B, and ``squares`` their squared row norms. ``index`` gives each
-    row's number among all that were offered, skipped ones included.
+    row's number among all that were offered, skipped ones included. ``sweep`` is what found
+    the norms; a cut, copied or joined block has none.
     """
 
     sides: tuple[Matrix, ...]
@@ -26,6 +29,7 @@ class Block:
     weights: Array | None = None
     keys: Array | None = None
     scores: Array | None = None
+    sweep: Sweep | None = None
 
     def __len__(self) -> int:
         return len(self.index)

@@ -11,7 +11,7 @@ from scipy import sparse
 from streamsketch import limits, settings
 from streamsketch.arrays import Array, Matrix, is_dense
 from streamsketch.errors import InputError, SketchError
-from streamsketch.inputs.block import Block
+from streamsketch.inputs.block import Block, Sweep
 from streamsketch.inputs.convert import convert, is_pandas
 from streamsketch.inputs.identity import key_ids
 from streamsketch.inputs.labelled import Labelled
@@ -60,7 +60,14 @@ class Reading:
             self.by, Selection(selection.features, None, selection.targets), self.missing
         )
 
-    def read(self, a: Any, b: Any = None, weights: Any = None, keys: Any = None) -> Batch:
+    def read(
+        self,
+        a: Any,
+        b: Any = None,
+        weights: Any = None,
+        keys: Any = None,
+        sweep: Sweep = row_squares,
+    ) -> Batch:
         labels = self._oriented(convert(a, b, self.selection), b)
         length = labels[0].data.shape[0]
         if labels[-1].data.shape[0] != length:
@@ -68,7 +75,9 @@ class Reading:
                 f"A has {length:,} {self.by} but B has {labels[-1].data.shape[0]:,} rows; "
                 "give B one row for each"
             )
-        checked = [self._checked(side, name) for side, name in zip(labels, "AB", strict=False)]
+        checked = [
+            self._checked(side, name, sweep) for side, name in zip(labels, "AB", strict=False)
+        ]
         sides, squares, gaps = zip(*checked, strict=True)
         block = Block(
             sides,
@@ -76,6 +85,7 @@ class Reading:
             np.arange(length),
             None if weights is None else _weights(weights, length),
             None if keys is None else _one_each("keys", key_ids(keys), length),
+            sweep=sweep,
         )
         if self.missing == "skip" and any(len(rows) for rows in gaps):
             block = block[np.setdiff1d(block.index, np.concatenate(gaps))]
@@ -93,9 +103,9 @@ class Reading:
             labels[1] = _transposed(second)  # one target for each observation
         return labels
 
-    def _checked(self, side: Labelled, name: str) -> tuple[Matrix, Array, Array]:
+    def _checked(self, side: Labelled, name: str, sweep: Sweep) -> tuple[Matrix, Array, Array]:
         """One sweep finds the norms and any fault. Returns the rows that had gaps too."""
-        data, squares = side.data, row_squares(side.data)
+        data, squares = side.data, sweep(side.data)
         if not is_dense(data) and (squares < 0).any():
             if (squares == csr.MALFORMED).any():
                 raise InputError(f"the sparse matrix {name} has indices outside its shape")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamsketch.arrays import Array, Matrix, read_only
+from streamsketch.kernels.buckets import grouped
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.threads import run_split
 
@@ -45,13 +46,8 @@ def _row_squares(
 
 def scatter(out: Array, matrix: Matrix, buckets: Array, values: Array) -> None:
     """For every i and z, add ``values[i, z] * matrix[i]`` to ``out[buckets[i, z]]``."""
-    # Taking the additions bucket by bucket keeps each wide output row in cache while it is used.
-    flat = buckets.ravel()
-    order = np.argsort(flat.astype(np.min_scalar_type(len(out))), kind="stable")
-    plan = (order // buckets.shape[1], flat[order], values.ravel()[order])
-    starts = np.searchsorted(plan[1], np.arange(len(out) + 1))
     work = 4 * matrix.nnz * buckets.shape[1]
-    run_split(_scatter, len(out), work, out, *_buffers(matrix), starts, plan[0], plan[2])
+    run_split(_scatter, len(out), work, out, *_buffers(matrix), *grouped(buckets, values, len(out)))
 
 
 @kernel

@@ -10,16 +10,17 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from streamsketch.arrays import Array, read_only
+from streamsketch.kernels.buckets import grouped
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.threads import run_split
 
 
 def has_lines(matrix: Array) -> bool:
     """Whether the rows, or else the columns, are each contiguous and follow one another."""
-    return bool(matrix.flags.aligned) and (_by_rows(matrix) or _by_rows(matrix.T))
+    return bool(matrix.flags.aligned) and (is_by_rows(matrix) or is_by_rows(matrix.T))
 
 
-def _by_rows(matrix: Array) -> bool:
+def is_by_rows(matrix: Array) -> bool:
     down, across = matrix.strides
     return across == matrix.itemsize and down >= matrix.shape[1] * across and down % across == 0
 
@@ -28,7 +29,7 @@ def _lines(matrix: Array) -> tuple[Array, int, bool]:
     """The flat buffer, the step from line to line, and whether the lines are rows."""
     if not has_lines(matrix):
         matrix = matrix.copy()
-    by_rows = _by_rows(matrix)
+    by_rows = is_by_rows(matrix)
     lines = matrix if by_rows else matrix.T
     if lines.flags.c_contiguous:
         return read_only(lines.reshape(-1)), lines.shape[1], by_rows
@@ -68,26 +69,50 @@ def _squares_by_columns(
             totals[i] += np.float64(column[i]) * np.float64(column[i])
 
 
-def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> None:
-    """For every i and z, add ``values[i, z] * matrix[i]`` to ``out[buckets[i, z]]``."""
-    if matrix.size:
-        flat, step, by_rows = _lines(matrix)
-        loop = _scatter_by_rows if by_rows else _scatter_by_columns
-        work = matrix.size * buckets.shape[1]
-        run_split(loop, matrix.shape[1], work, out, flat, step, buckets, values)
+def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array | None:
+    """For every i and z, add ``values[i, z] * matrix[i]`` to ``out[buckets[i, z]]``.
+
+    If the rows are contiguous, `row_squares` comes from the same sweep, and is returned.
+    """
+    if not matrix.size:
+        return None
+    flat, step, by_rows = _lines(matrix)
+    work = matrix.size * buckets.shape[1]
+    if not by_rows:
+        run_split(_scatter_by_columns, matrix.shape[1], work, out, flat, step, buckets, values)
+        return None
+    squares = np.empty(len(matrix))
+    plan = grouped(buckets, values, len(out))
+    run_split(_scatter_by_rows, len(out), work, out, squares, flat, step, *plan)
+    return squares
 
 
 @kernel
 def _scatter_by_rows(
-    out: Array, flat: Array, step: int, buckets: Array, values: Array, start: int, stop: int
+    out: Array,
+    squares: Array,
+    flat: Array,
+    step: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    start: int,
+    stop: int,
 ) -> None:
-    for i in range(len(buckets)):
-        row = flat[i * step + start : i * step + stop]
-        for z in range(buckets.shape[1]):
-            target = out[buckets[i, z], start:stop]
-            value = values[i, z]
-            for j in range(len(row)):
-                target[j] += value * row[j]
+    """Four rows at a time, which keeps memory busy. A short group repeats its last, times zero."""
+    for bucket in range(start, stop):
+        target, last = out[bucket], starts[bucket + 1] - 1
+        for e in range(starts[bucket], last + 1, 4):
+            f, g, h = min(e + 1, last), min(e + 2, last), min(e + 3, last)
+            a, b, c, d = values[e], values[f] * (f > e), values[g] * (g > f), values[h] * (h > g)
+            p, q = flat[rows[e] * step :], flat[rows[f] * step :]
+            r, s = flat[rows[g] * step :], flat[rows[h] * step :]
+            pp = qq = rr = ss = 0.0
+            for j in range(len(target)):
+                w, x, y, z = np.float64(p[j]), np.float64(q[j]), np.float64(r[j]), np.float64(s[j])
+                target[j] += a * w + b * x + c * y + d * z
+                pp, qq, rr, ss = pp + w * w, qq + x * x, rr + y * y, ss + z * z
+            squares[rows[e]], squares[rows[f]], squares[rows[g]], squares[rows[h]] = pp, qq, rr, ss
 
 
 @kernel
@@ -103,6 +128,25 @@ def _scatter_by_columns(
         for bucket in range(len(out)):
             out[bucket, j] += totals[bucket]
             totals[bucket] = 0.0
+
+
+def copy_rows(out: Array, slots: Array, matrix: Array, chosen: Array) -> None:
+    """``out[slots] = matrix[chosen]``, with no array in between."""
+    if not (matrix.size and is_by_rows(matrix)):
+        out[slots] = matrix[chosen]
+        return
+    flat, step, _ = _lines(matrix)
+    run_split(_copy_rows, len(slots), len(slots) * out.shape[1], out, slots, flat, step, chosen)
+
+
+@kernel
+def _copy_rows(
+    out: Array, slots: Array, flat: Array, step: int, chosen: Array, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        target, row = out[slots[i]], flat[chosen[i] * step :]
+        for j in range(len(target)):
+            target[j] = row[j]
 
 
 def walsh_hadamard(matrix: Array) -> None:

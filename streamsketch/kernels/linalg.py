@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamsketch.arrays import Array, sum_squares
-from streamsketch.kernels.randomness import bits, counters, uniform
+from streamsketch.kernels.randomness import bits, centered_uniforms, counters
 
 # A singular value this far under the largest is rounding error.
 NEGLIGIBLE = 2e-14
@@ -33,6 +33,12 @@ def side_by_side(first: Array, second: Array) -> Array:
 
 def orthonormal(rows: Array) -> Array:
     """Orthonormal rows, of which the first j span what the first j of ``rows`` span."""
+    factor, basis = factored_orthonormal(rows)
+    return basis if factor is None else combine(factor, basis)
+
+
+def factored_orthonormal(rows: Array) -> tuple[Array | None, Array]:
+    """`orthonormal` as ``factor @ basis``, for a caller that can put off the product."""
     if 0 < len(rows) <= rows.shape[1]:
         for _ in range(2):
             gram = rows @ rows.T
@@ -46,12 +52,11 @@ def orthonormal(rows: Array) -> Array:
             condition = sum_squares(inverse)
             if not condition < _TWO_PASSES:
                 break
-            rows = combine(inverse / lengths, rows)
             if condition < _ONE_PASS:
-                return rows
+                return inverse / lengths, rows
+            rows = combine(inverse / lengths, rows)
     q, r = np.linalg.qr(rows.T)
-    basis: Array = (q * np.where(r.diagonal() < 0, -1.0, 1.0)).T
-    return basis
+    return None, (q * np.where(r.diagonal() < 0, -1.0, 1.0)).T
 
 
 def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -81,13 +86,15 @@ def eigen(gram: Array) -> tuple[Array, Array]:
     return values[::-1].clip(min=0), vectors.T[::-1].copy()
 
 
-def left_singular(rows: Array) -> tuple[Array, Array]:
-    """The left singular vectors, one to a row, and the singular values that are not negligible."""
-    squares, vectors = eigen(rows @ rows.T)
-    if len(squares) and squares[-1] > max(1e-10 * squares[0], 1e-280):
-        return vectors, np.sqrt(squares)
-    u, values, _ = svd(rows)
-    return u.T, values
+def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Array]:
+    """Uᵀ @ factor and Σ, for the SVD of ``factor @ rows`` without its negligible part."""
+    gram = rows @ rows.T
+    squares, vectors = eigen(gram if factor is None else factor @ gram @ factor.T)
+    values = np.sqrt(squares)
+    if not (len(squares) and squares[-1] > max(1e-10 * squares[0], 1e-280)):
+        u, values, _ = svd(rows if factor is None else combine(factor, rows))
+        vectors = u.T
+    return vectors if factor is None else vectors @ factor, values
 
 
 def leading_signs(rows: Array) -> Array:
@@ -106,5 +113,5 @@ def completed(rows: Array, count: int) -> Array:
     if len(rows) >= count:
         return rows[:count]
     words = bits(np.uint64(0), counters(count - len(rows)))
-    filler = uniform(words[:, None], counters(rows.shape[1])) - 0.5
+    filler = centered_uniforms(words, rows.shape[1])
     return orthonormal(np.concatenate([rows, filler]))

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamsketch.arrays import Array
 from streamsketch.errors import SketchError
-from streamsketch.kernels.jit import jitable
+from streamsketch.kernels.jit import jitable, kernel
 
 Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | np.random.SeedSequence | None"
 _LINEAGE_BYTES = 512
@@ -37,6 +37,20 @@ def uniform(key: Any, counter: Any) -> Any:
 
 def counters(length: int, start: int = 0) -> Array:
     return np.arange(start, start + length, dtype=np.uint64)
+
+
+def centered_uniforms(keys: Array, count: int) -> Array:
+    """For each key, a row of ``count`` numbers between -1/2 and 1/2."""
+    out = np.empty((len(keys), count))
+    _centered_uniforms(keys, out)
+    return out
+
+
+@kernel
+def _centered_uniforms(keys: Array, out: Array) -> None:
+    for i in range(len(keys)):
+        for j in range(out.shape[1]):
+            out[i, j] = uniform(keys[i], np.uint64(j)) - 0.5
 
 
 def derive(*parts: int | str) -> int:

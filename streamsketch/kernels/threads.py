@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -12,6 +13,7 @@ from typing import Any
 
 # Waking a thread costs about as much as touching this many numbers.
 _WORK_PER_THREAD = 2**18
+_SLICES_PER_THREAD = 6
 _caps: list[int] = []
 _uncapped: list[tuple[Any, int]] = []  # each BLAS library, and its threads before the first cap
 _caps_lock = threading.Lock()
@@ -63,19 +65,31 @@ def _cap_blas() -> None:
 
 
 def run_split(kernel: Callable[..., Any], length: int, work: int, *args: Any) -> None:
-    """Call ``kernel(*args, start, stop)`` on slices of ``range(length)``, one to a thread.
+    """Call ``kernel(*args, start, stop)`` on slices of ``range(length)``, on several threads.
 
-    Slices write to separate outputs, so results do not depend on the number of threads.
+    Slices write to separate outputs, so results do not depend on the number of threads. Each
+    thread takes the next slice that is left, so one that wakes late holds nobody up.
     """
-    parts = 1 if work < 2 * _WORK_PER_THREAD else min(thread_count(), work // _WORK_PER_THREAD)
-    if parts <= 1 or length < 2:
+    most = min(length, work // _WORK_PER_THREAD)
+    if most <= 1 or (threads := min(thread_count(), most)) == 1:
         kernel(*args, 0, length)
         return
-    cuts = [length * part // parts for part in range(parts + 1)]
-    others = [_pool().submit(kernel, *args, cuts[i], cuts[i + 1]) for i in range(1, parts)]
+    count = min(most, _SLICES_PER_THREAD * threads)
+    left = queue.SimpleQueue[int]()
+    for part in range(count):
+        left.put(part)
+
+    def take_slices() -> None:
+        with contextlib.suppress(queue.Empty):
+            while True:
+                part = left.get_nowait()
+                kernel(*args, length * part // count, length * (part + 1) // count)
+
+    others = [_pool().submit(take_slices) for _ in range(threads - 1)]
     try:
-        kernel(*args, 0, cuts[1])
+        take_slices()
     finally:
+        others = [other for other in others if not other.cancel()]
         wait(others)
     for other in others:
         other.result()

@@ -16,10 +16,12 @@ import numpy as np
 
 from streamsketch.arrays import Array, sum_squares
 from streamsketch.kernels import linalg
-from streamsketch.kernels.randomness import bits, counters, uniform
+from streamsketch.kernels.randomness import bits, centered_uniforms, counters
 
 # Iterate on a block again while an iteration wins this share of what is still being lost.
-_WORTH_ANOTHER = 0.05
+# A long block, as of wide sparse data, has few after it to make up for what it leaves.
+_WORTH_ANOTHER, _WORTH_ANOTHER_IF_LONG = 0.05, 0.003
+_LONG_BLOCK = 16384
 _MOST_EXTRA = 4
 
 
@@ -55,13 +57,14 @@ def fresh_count(size: int) -> int:
 
 def exact_step(kept: Array, rows: Array, size: int) -> Step:
     """Keep the best ``size`` rows of a short stack."""
-    return _truncated(np.concatenate([kept, rows]), None, size)
+    stack = np.concatenate([kept, rows])
+    rotation = linalg.left_singular(stack)[0][:size]
+    return Step(linalg.combine(rotation, stack), rotation)
 
 
 def fixed_step(kept: Array, block: Operator, directions: Array, size: int) -> Step:
     """Q spans MΩ for the given Ω, one direction to a row."""
-    basis, rows, _ = _project(kept, block, directions)
-    return _truncated(rows, basis, size)
+    return _project(kept, block, directions).truncated(size)
 
 
 def adaptive_step(
@@ -73,20 +76,19 @@ def adaptive_step(
         return exact_step(kept, block.to_array(), size)
     if block.width <= tried:
         return fixed_step(kept, block, np.eye(block.width), size)
-    rows = _with_mixtures(kept, block, tried, len(kept) == size, key)
-    before = sum_squares(kept)
-    known = len(kept)
-    for iteration in range(power + _MOST_EXTRA + 1):
-        basis, rows, captured = _project(kept, block, linalg.orthonormal(rows))
-        rotation, values = linalg.left_singular(rows)
-        held = sum_squares(values[:size])
-        gain = held - captured[:known].sum()
-        loss = max(before + energy - held, 1e-9 * held)
-        if (iteration >= power and gain <= _WORTH_ANOTHER * loss) or not len(values):
-            break
-        if iteration < power + _MOST_EXTRA:
-            rows, known = linalg.combine(rotation, rows), size
-    return Step(linalg.combine(rotation[:size], rows), rotation[:size], basis)
+    directions = linalg.orthonormal(_with_mixtures(kept, block, tried, len(kept) == size, key))
+    total, known, iteration = sum_squares(kept) + energy, len(kept), 0
+    worth = _WORTH_ANOTHER if len(block) <= _LONG_BLOCK else _WORTH_ANOTHER_IF_LONG
+    while True:
+        found = _project(kept, block, directions)
+        held = sum_squares(found.values[:size])
+        gain, loss = held - found.along[:known].sum(), max(total - held, 1e-9 * held)
+        settled = iteration >= power and gain <= worth * loss
+        if settled or iteration == power + _MOST_EXTRA or not len(found.values):
+            return found.truncated(size)
+        directions = linalg.combine(found.rotation / found.values[:, None], found.rows)
+        known, iteration = size, iteration + 1
+        del found  # its arrays are the largest, and the next iteration makes its own
 
 
 def _with_mixtures(kept: Array, block: Operator, count: int, settled: bool, key: int) -> Array:
@@ -98,23 +100,38 @@ def _with_mixtures(kept: Array, block: Operator, count: int, settled: bool, key:
         buckets = ((words >> 1) % fresh).astype(np.intp)
         block.scatter(mixtures, buckets[:, None], 1.0 - 2.0 * (words & 1)[:, None])
     else:  # while there is room for every direction, none may be lost to a collision
-        mixtures = block.mix(uniform(words, counters(fresh)[:, None]) - 0.5)
+        mixtures = block.mix(centered_uniforms(words, fresh).T)
     rows = np.empty(
         (count, block.width), order="F" if (kept.flags.fnc or mixtures.flags.fnc) else "C"
     )
     return np.concatenate([kept, mixtures], out=rows)
 
 
-def _project(kept: Array, block: Operator, directions: Array) -> tuple[Array, Array, Array]:
-    """Qᵀ for the span of MΩ, then QᵀM, and the energy of M along each direction."""
-    sketch = linalg.side_by_side(directions @ kept.T, block.dots(directions))
-    basis = linalg.orthonormal(sketch)
+@dataclass(frozen=True)
+class _Projection:
+    """Qᵀ = rotation @ basis spans MΩ, and QᵀM = rotation @ rows has the singular ``values``.
+
+    ``along`` is the energy of M along each direction of Ω.
+    """
+
+    rotation: Array
+    basis: Array
+    rows: Array
+    values: Array
+    along: Array
+
+    def truncated(self, size: int) -> Step:
+        rotation = self.rotation[:size]
+        return Step(linalg.combine(rotation, self.rows), rotation, self.basis)
+
+
+def _project(kept: Array, block: Operator, directions: Array) -> _Projection:
+    sketch = block.dots(directions)
+    if len(kept):
+        sketch = linalg.side_by_side(directions @ kept.T, sketch)
+    factor, basis = linalg.factored_orthonormal(sketch)
     rows = block.mix(basis[:, len(kept) :])
     if len(kept):
         rows += linalg.combine(basis[:, : len(kept)], kept)
-    return basis, rows, np.einsum("ij,ij->i", sketch, sketch)
-
-
-def _truncated(rows: Array, basis: Array | None, size: int) -> Step:
-    rotation = linalg.left_singular(rows)[0][:size]
-    return Step(linalg.combine(rotation, rows), rotation, basis)
+    rotation, values = linalg.left_singular(rows, factor)
+    return _Projection(rotation, basis, rows, values, np.einsum("ij,ij->i", sketch, sketch))

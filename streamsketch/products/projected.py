@@ -10,6 +10,7 @@ from streamsketch import settings
 from streamsketch.arrays import Sides, sum_squares
 from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.offer import Offer
 from streamsketch.inputs.reading import Reading
 from streamsketch.kernels.randomness import Seed
 from streamsketch.matrix_sketch import Meeting
@@ -17,7 +18,8 @@ from streamsketch.products.accuracy import KeyedBound, MarkovBound, size_for
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.images import Images
 from streamsketch.products.result import Product
-from streamsketch.projections import FAMILIES, Projection
+from streamsketch.projections import FAMILIES, SPARSE_FAMILIES, HeadStart, Projection
+from streamsketch.sketch import Commit
 from streamsketch.tally import Chunk
 
 
@@ -95,10 +97,24 @@ class ProjectedProduct(ProductSketch[_Projected]):
 
     def _fold(self, chunk: Chunk) -> None:
         keys, start = chunk.block.keys, self._stream.take(len(chunk))
-        key = self._stream.key if keys is None else self._stream.shared_key
-        ids = range(start, start + len(chunk)) if keys is None else keys
-        Projection(self._family, self.size, key).add(self._state.images.sides, chunk.sides, ids)
+        images, ids = self._state.images.sides, range(start, start + len(chunk))
+        projection = self._projection(keyed=keys is not None)
+        if keys is None and isinstance(chunk.block.sweep, HeadStart):
+            for image, rows in zip(images, chunk.sides, strict=True):
+                chunk.block.sweep.add(projection, image, rows, ids)
+        else:
+            projection.add(images, chunk.sides, ids if keys is None else keys)
         self._state.squares += float((chunk.sizes() ** 2).sum())
+
+    def _projection(self, keyed: bool) -> Projection:
+        key = self._stream.shared_key if keyed else self._stream.key
+        return Projection(self._family, self.size, key)
+
+    def _prepare(self, offer: Offer) -> Commit:
+        unchanged = offer.weights is None and not (self._center or self._pending.rows)
+        if unchanged and offer.keys is None and self._family in SPARSE_FAMILIES:
+            offer.read(self._reading, HeadStart(self._projection(False), self._stream.position))
+        return super()._prepare(offer)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         ours, theirs = self._state.images, other._state.images

@@ -81,6 +81,8 @@ class SampledProduct(ProductSketch[_Sample]):
     subset sums", 2009.
     """
 
+    _result_copies = True
+
     def __init__(
         self,
         size: int,
@@ -174,7 +176,7 @@ class SampledProduct(ProductSketch[_Sample]):
         entrants = source[slots]
         before = _Items(held.scores.copy(), held.sizes.copy(), held.index)
         for stored, rows in zip(sample.rows, sides, strict=True):
-            stored[slots] = rows[entrants].to_array()
+            rows.copy_into(stored, slots, entrants)
         held.scores[slots], held.sizes[slots] = new.scores[entrants], new.sizes[entrants]
         held.index[slots] = new.index[entrants]
         still = self._certain()
