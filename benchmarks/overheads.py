@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import compileall
 import functools
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import streamsketch as ss
 from benchmarks.harness import Line, Options, race, within, without_peak
@@ -38,6 +40,7 @@ def counter(options: Options) -> Iterator[Line]:
 
 
 def startup(options: Options) -> Iterator[Line]:
+    compileall.compile_dir(Path(ss.__file__).parent, quiet=1)  # as installing does for the others
     lines = ("import streamsketch", "import numpy, scipy.sparse, pyarrow")
     runs = {line: functools.partial(_python, line) for line in lines}
     yield within("a new process", *map(without_peak, race(runs, 3 * options.repeats)), 1.5)

@@ -212,7 +212,7 @@ class SampledProduct(ProductSketch[_Sample]):
         chances = sample.held.scores[used] / sample.reservoir.adjusted()[used]
         sides = [rows[used] for rows in sample.rows]
         for side in sides:
-            side /= np.sqrt(chances)[:, None]
+            side *= chances[:, None] ** -0.5
         doubts = np.ones(len(used)) if self._replace else (1 - chances).clip(min=0)
         spread = self._spread(sample.held.sizes[used] / chances, doubts)
         bound = MarkovBound(self._variance())
