@@ -45,7 +45,7 @@ class QB(MatrixSketch[Factorization, _Basis]):
     rank
         The number of components that `finalize` gives by default.
     oversample
-        Further directions to hold, which improve the others. By default a quarter of ``rank``
+        Further directions to hold, which improve the others. By default a third of ``rank``
         (all of it when oblivious), and at least 10.
     method
         ``"adaptive"`` steers by what it has seen. It is nearly optimal in practice, but has no
@@ -97,7 +97,7 @@ class QB(MatrixSketch[Factorization, _Basis]):
         method = settings.choice("method", method, ("adaptive", "oblivious"))
         self._oblivious = method == "oblivious"
         if oversample is None:
-            oversample = max(10, rank if self._oblivious else rank // 4)
+            oversample = max(10, rank if self._oblivious else rank // 3)
         self._size = rank + settings.whole("oversample", oversample, least=0)
         if settings.whole("power", power, least=0) and self._oblivious:
             raise SketchError(

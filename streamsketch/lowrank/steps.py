@@ -52,7 +52,7 @@ class Step:
 
 def fresh_count(size: int) -> int:
     """How many directions a step tries beyond the ``size`` that it keeps."""
-    return max(8, size // 4)
+    return max(6, size // 10)
 
 
 def exact_step(kept: Array, rows: Array, size: int) -> Step:
