@@ -21,6 +21,7 @@ from streamsketch.rows import Rows, row_squares
 
 # A dense block is shifted implicitly unless its mean holds all but this share of its energy.
 _SAFE_SHARE = 1 / 64
+_AFFORDABLE_ENTRIES = 2**20
 
 
 def pull(weight_before: float, weight: float) -> float:
@@ -75,9 +76,13 @@ def _crowded(data: Matrix, shares: Array) -> Array:
     """The sparse columns that are mostly stored, and so can be shifted at little cost.
 
     In any other column the zeros keep the mean under the standard deviation, so an implicit
-    shift cancels nothing.
+    shift cancels nothing. Rows count by weight, unless a few heavy ones would fill the block.
     """
-    return np.bincount(data.indices, np.repeat(shares, np.diff(data.indptr)), data.shape[1]) > 0.5
+    length, width = data.shape
+    crowded = np.bincount(data.indices, np.repeat(shares, np.diff(data.indptr)), width) > 0.5
+    if length * np.count_nonzero(crowded) > max(4 * data.nnz, _AFFORDABLE_ENTRIES):
+        crowded &= np.bincount(data.indices, minlength=width) > length / 4
+    return crowded
 
 
 def _subtract_sparse(data: Matrix, origin: Array) -> Matrix:

@@ -253,10 +253,10 @@ class MatrixSketch(Sketch[Result], Generic[Result, State]):
         if self._shares_seed() and self._stream.seed != other._stream.seed:
             raise mismatch("seed", self._stream.seed, other._stream.seed)
         try:
-            theirs = [features.as_batch() for features in other._features]
-            alignments = self._align(theirs, "the other sketch")
+            pairs = list(zip(self._features, other._features, strict=True))
+            alignments = self._align([b.as_batch(a) for a, b in pairs], "the other sketch")
             if self._keyed_by_name():
-                other._align([features.as_batch() for features in self._features], "this sketch")
+                other._align([a.as_batch(b) for a, b in pairs], "this sketch")
         except InputError as error:
             raise MergeError(f"cannot merge: the features differ: {error}") from None
         return lambda: self._absorb(copy.deepcopy(other), alignments)

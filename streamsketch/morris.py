@@ -32,8 +32,9 @@ _LEAST_ERROR = 1e-3
 class Count(Frozen):
     """An approximate count, or an array of them with ``per="feature"``.
 
-    ``error`` is the standard deviation of ``value``. After merges or decay it is an upper
-    estimate. ``features`` names the entries, if the features had names.
+    ``error`` is the standard deviation of ``value``. After merges it is usually too high, and
+    after decay it assumes that each feature's share of the stream has been steady. ``features``
+    names the entries, if the features had names.
     """
 
     value: Any
@@ -48,10 +49,15 @@ class Count(Frozen):
 
 @dataclass
 class _Registers:
-    """``levels`` holds one array, with a row for each replica; a `Sides` if per feature."""
+    """``levels`` holds one array, with a row for each replica; a `Sides` if per feature.
+
+    The others are variances that rounding has added to a count of the whole stream. A feature
+    has its share of ``grain``, and the square of that share of ``blur``.
+    """
 
     levels: Any
-    decayed: bool = False
+    grain: float = 0.0
+    blur: float = 0.0
 
 
 class MorrisCounter(MatrixSketch[Count, _Registers]):
@@ -135,16 +141,15 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         self._check_room(n)
         self._tally.count += n
         self._tally.offered += n
+        self._tally.weight += n
         self._advance(n)
 
     def finalize(self) -> Count:
         self._require_data()
         value = self._estimates().mean(axis=0)
-        # Rounding at each decay can add as much variance again as the counting itself.
-        variance = (self._base - 1) * value * (value - 1).clip(min=0) / 2
-        error = np.sqrt(
-            (2 * variance + value if self._state.decayed else variance) / self._replicas
-        )
+        share = value / (self._tally.weight or 1.0)
+        own = (self._base - 1) * value * (value - 1).clip(min=0) / 2 + self._state.blur * share**2
+        error = np.sqrt(own / self._replicas + self._state.grain * share)
         if self._per_feature:
             return Count(value, error, self._features[0].names)
         return Count(float(value[0]), float(error[0]))
@@ -195,6 +200,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         rounding = np.uint64(derive("weights", self._stream.key))
         draws = uniform(rounding, chunk.block.index.astype(np.uint64))
         events = weights.astype(np.int64) + (draws < weights % 1)
+        self._state.grain += float(weights % 1 @ (1 - weights % 1))
         if not self._per_feature:
             self._advance(int(events.sum()))
             return
@@ -211,13 +217,17 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         self._round_to(self._estimates() + other._estimates(), meeting.key)
-        self._state.decayed |= other._state.decayed
+        self._state.grain += other._state.grain
+        self._state.blur += other._state.blur
 
     def _scale(self, factor: float) -> None:
         if self.count:
             key = derive("decay", self._stream.key, self._stream.take(1))
             self._round_to(self._estimates() * factor, key)
-            self._state.decayed = True
+            state, weight, step = self._state, self._tally.weight, self._base - 1
+            blur = min(step**2 / 4, step * (1 - factor) / factor)
+            state.grain = factor**2 * state.grain + weight * (1 - factor)
+            state.blur = factor**2 * state.blur + weight**2 * blur
 
     def _floats(self, widths: Sequence[int]) -> int:
         return self._replicas * (widths[0] if self._per_feature else 1)

@@ -16,7 +16,7 @@ from typing import Any
 
 from streamsketch import settings, shards
 from streamsketch.errors import InputError, SketchError
-from streamsketch.inputs.sources import _is_container, _is_file, is_pair
+from streamsketch.inputs.sources import is_container, is_file, is_pair
 from streamsketch.kernels.threads import thread_count
 from streamsketch.progress import progress_bar
 from streamsketch.shards import Shard
@@ -107,14 +107,14 @@ def sketch_parallel(
 
 
 def _listed(sources: Any) -> Iterable[Any]:
-    if _is_file(sources) or callable(sources):
+    if is_file(sources) or callable(sources):
         return [sources]
     if is_pair(sources):
         raise InputError(
             "a tuple of two could be A and B, or two sources; "
             "pass [(A, B)] for a pair, or [first, second] for two sources"
         )
-    if not isinstance(sources, Iterable) or (_is_container(sources) and not _is_reader(sources)):
+    if not isinstance(sources, Iterable) or (is_container(sources) and not _is_reader(sources)):
         raise InputError(
             f"sources is one {type(sources).__name__}; give a path, or a list of paths, "
             "batches or functions, each to be sketched by one worker"
@@ -128,14 +128,14 @@ def _is_reader(value: Any) -> bool:
 
 def _parts(sources: Iterable[Any]) -> Iterator[tuple[str, Any]]:
     """What each task reads, and its name for messages."""
-    for is_file, run in itertools.groupby(enumerate(sources), lambda pair: _is_file(pair[1])):
-        if is_file:
-            yield from ((repr(str(piece)), piece) for piece in _pieces([s for _, s in run]))
+    for are_files, run in itertools.groupby(enumerate(sources), lambda pair: is_file(pair[1])):
+        if are_files:
+            yield from ((repr(str(piece)), piece) for piece in file_pieces([s for _, s in run]))
         else:
             yield from ((f"source {position}", source) for position, source in run)
 
 
-def _pieces(sources: list[Any]) -> Iterator[Any]:
+def file_pieces(sources: list[Any]) -> Iterator[Any]:
     from streamsketch.inputs import files
 
     found: list[Path | files.Piece] = []

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.sources import _is_container, _is_file, is_pair
+from streamsketch.inputs.sources import is_container, is_file, is_pair
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.sketch import AnySketch, Sketch
 
@@ -104,4 +104,4 @@ def _is_rows(source: Any) -> bool:
     first = source[0]
     if isinstance(first, Mapping) or getattr(first, "ndim", 2) < 2:
         return True
-    return not (is_pair(first) or _is_file(first) or _is_container(first))
+    return not (is_pair(first) or is_file(first) or is_container(first))

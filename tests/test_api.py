@@ -134,3 +134,31 @@ def test_plots_show_the_result():
     product = fed(ss.SampledProduct(8, seed=0), rows(100)).finalize()
     drawn = product.plot().axes[0].lines[0].get_ydata()
     assert_allclose(drawn, np.linalg.svd(product.to_array(), compute_uv=False)[:8])
+
+
+def test_matmul_takes_vectors_as_numpy_does():
+    assert_allclose(ss.matmul([1, 2], [3, 4], 8), [[11]])
+    assert_allclose(ss.matmul(np.array([1, 2]), np.eye(2), 8), [[1, 2]])
+
+
+def test_counters_of_events_and_of_batches_merge_in_either_order():
+    events, batches = ss.MorrisCounter(), fed(ss.MorrisCounter(), np.ones((5, 3)))
+    events.increment(7)
+    assert ss.merge([events, batches]).count == ss.merge([batches, events]).count == 12
+
+
+@pytest.mark.parametrize("family", ["sparse", "countsketch"])
+def test_projecting_while_validating_changes_nothing(family):
+    """Long batches are projected in the sweep that checks them, and columns are not."""
+    A, B = rows(900), rows(900, 7, seed=1)
+    A[700, 3] = np.nan
+    sketches = []
+    for layout in (np.ascontiguousarray, np.asfortranarray):
+        members = {
+            f"seed {seed}": ss.ProjectedProduct(8, projection=family, missing="zero", seed=seed)
+            for seed in (0, 1)
+        }
+        sketches.append(ss.Bundle(**members))
+        for part in (slice(0, 300), slice(300, 310), slice(310, 600), slice(600, 900)):
+            sketches[-1].update(layout(A[part]), layout(B[part]))
+    assert_same(*sketches)

@@ -186,3 +186,11 @@ def test_header_limit(monkeypatch):
     monkeypatch.setattr(limits, "MAX_HEADER_BYTES", 100)
     for line in ("show s.sketch", "merge s.sketch -o m.sketch"):
         assert "bytes and the limit is 100" in refusal(line)
+
+
+def test_a_column_of_notes_may_be_empty_in_one_file():
+    Path("a.csv").write_text("x,note\n1,\n2,\n")
+    Path("b.csv").write_text("x,note\n3,hi\n4,yo\n")
+    for order in ("a.csv b.csv", "b.csv a.csv"):
+        found = facts(f"qb {order} --rank 1 --missing skip")
+        assert (found["count"], found["features"], found["left_out"]) == (4, ["x"], ["note"])

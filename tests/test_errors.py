@@ -155,3 +155,23 @@ def test_deflation_beats_sampling_and_projection_on_a_decaying_spectrum(scale):
 def test_a_useless_sketch_says_so():
     result = fed(ss.ProjectedProduct(2, seed=0), matrix("gaussian")).finalize()
     assert "relative error" in repr(result) and "mostly noise" in repr(result)
+
+
+@pytest.mark.parametrize(("factor", "times"), [(0.5, 3), (0.9, 100), (0.999, 3000)])
+def test_the_error_of_a_counter_that_decays(factor, times):
+    counter = ss.MorrisCounter(per="feature", seed=0)
+    counter.update(np.ones(1000), weights=1e9)
+    for _ in range(times):
+        counter.decay(factor)
+    count = counter.finalize()
+    assert 1 / 1.3 <= count.error.mean() / count.value.std() <= 1.3
+
+
+def test_the_error_of_a_counter_of_fractional_weights():
+    counters = [ss.MorrisCounter(seed=seed) for seed in range(300)]
+    for counter in counters:
+        counter.update(np.ones((1000, 1)), weights=0.01)
+    values, errors = zip(
+        *((c.value, c.error) for c in map(ss.MorrisCounter.finalize, counters)), strict=True
+    )
+    assert 1 / 1.3 <= np.mean(errors) / np.std(values) <= 1.3

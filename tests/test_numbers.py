@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import streamsketch as ss
+from streamsketch import centering
+from streamsketch.rows import row_squares
 
 every_kind = pytest.mark.parametrize("name", KINDS)
 every_qb = pytest.mark.parametrize("method", ["adaptive", "oblivious"])
@@ -260,3 +262,18 @@ def test_limits_are_refused_with_the_number_and_the_limit():
         ss.ExactProduct().update(sparse.csr_array((1, 10_000_000)))
     with pytest.raises(ss.SketchError, match=r"needs [\d,.]+ GiB and the limit is"):
         ss.ProjectedProduct.for_accuracy(1e-6, 1e-3)
+
+
+def test_duplicates_of_a_narrow_type_do_not_wrap_in_a_stream():
+    sketch = ss.ExactProduct()
+    sketch.consume(sparse.coo_array((np.int8([100, 100]), ([0, 0], [0, 0]))))
+    assert sketch.finalize().to_array().tolist() == [[200**2]]
+
+
+def test_one_heavy_row_does_not_make_a_centered_block_dense():
+    batch = sparse.vstack([np.ones((1, 5000)), sparse.eye_array(1023, 5000)], format="csr")
+    weights = np.append(1e6, np.ones(1023))
+    data, *_, energy = centering.center(batch, row_squares(batch), weights, np.zeros(5000), 0.0)
+    assert data.nnz == batch.nnz
+    dense = batch.toarray()
+    assert_allclose(energy, weights @ ((dense - weights @ dense / weights.sum()) ** 2).sum(axis=1))

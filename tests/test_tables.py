@@ -229,3 +229,28 @@ def test_a_stream_can_name_its_key_column(tmp_path):
         assert_allclose(sketch.finalize(), [[4]])
     with pytest.raises(ss.InputError, match="no such column"):
         sketch.consume(batch, keys="key")
+
+
+@pytest.mark.parametrize("number", [int, np.int64])
+def test_column_numbers_as_names_align_with_unnamed_rows(number):
+    named_row, unnamed = {number(1): 0.0, number(0): 1.0}, [1, 0]
+    for batches in ([named_row, unnamed], [unnamed, named_row]):
+        merged = ss.merge(map(fed, ss.ExactProduct().spawn(2), batches)).finalize()
+        for result in (merged, gram(*batches)):
+            place = result.features.index(0) if result.features else 0
+            assert result.to_array()[place, place] == 2
+
+
+def test_tables_and_dicts_merge_in_either_order():
+    batches = [pa.table({"a": [1.0], "b": [2.0]}), {"a": 1, "c": 3}]
+    for order in (batches, batches[::-1]):
+        result = ss.merge(map(fed, ss.ExactProduct().spawn(2), order)).finalize()
+        diagonal = dict(zip(result.features, result.to_array().diagonal(), strict=True))
+        assert diagonal == {"a": 2, "b": 4, "c": 9}
+
+
+def test_a_stream_of_rows_is_not_taken_for_columns():
+    whole = table(rows(4, 2))
+    for source in (pyarrow.dataset.dataset(whole), whole.to_reader(2)):
+        with pytest.raises(ss.InputError, match="row by row"):
+            ss.ExactProduct(by="columns").consume(source)

@@ -13,6 +13,7 @@ from streamsketch.cli import export, paths, reading, report, terminal
 from streamsketch.cli.checkpoint import Checkpoint, Run, is_checkpoint
 from streamsketch.cli.options import STDIN, UsageError
 from streamsketch.errors import InputError, MergeError, SketchError, listed
+from streamsketch.inputs.files import is_pipe
 from streamsketch.lowrank.qb import QB
 from streamsketch.products.matmul import product_sketch
 from streamsketch.progress import progress_bar
@@ -122,7 +123,7 @@ def _show(arguments: Namespace) -> None:
 def _find_data(arguments: Namespace) -> Sequence[Path | None]:
     inputs = paths.find(arguments.files)
     flag = "--checkpoint" if arguments.checkpoint else "--workers" if arguments.workers else None
-    if flag and any(path is None or path.is_fifo() or path.is_char_device() for path in inputs):
+    if flag and any(path is None or is_pipe(path) for path in inputs):
         raise UsageError(
             f"{flag} needs files, since standard input or a pipe can be read only once; "
             f"save the data to a file, or drop {flag}"

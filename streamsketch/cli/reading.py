@@ -46,7 +46,7 @@ def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
     selection = run.sketch._readings()[0].selection
     # Only sketches come back from workers, so each leaves the names of its text columns in a file.
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
-        pieces = list(parallel._pieces(list(inputs)))
+        pieces = list(parallel.file_pieces(list(inputs)))
         notes = [Path(folder, str(number)) for number in range(len(pieces))]
         sources = [
             dataclasses.replace(piece, on_text=_on_text(selection, partial(_write_note, note)))

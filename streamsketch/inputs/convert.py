@@ -61,7 +61,9 @@ def _open(value: Any) -> Labelled | Columns:
     if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
         return _open_mappings(value, vector=False)
     if isinstance(value, pa.RecordBatch | pa.Table):
-        return _table(tables.column_names(value), functools.partial(tables.from_arrow, value))
+        return _table(
+            tables.column_names(value.schema), functools.partial(tables.from_arrow, value)
+        )
     if is_pandas(value, "DataFrame"):
         return _table(list(value.columns), functools.partial(tables.from_pandas, value))
     if is_pandas(value, "Series"):

@@ -57,9 +57,11 @@ class Features:
     def ids(self) -> Array:
         return counters(self.width) if self._positions is None else name_ids(list(self._positions))
 
-    def as_batch(self) -> Labelled:
-        """An empty batch with these features, to align another sketch with."""
-        return Labelled(np.empty((0, self.width)), self.names, open=self.open)
+    def as_batch(self, other: Features) -> Labelled:
+        """An empty batch with these features, to align with ``other`` in a merge."""
+        if not self.width:  # as in a counter that was only incremented
+            return Labelled(np.empty((0, 0)), (), open=self.open, partial=True)
+        return Labelled(np.empty((0, self.width)), self.names, open=self.open or other.open)
 
     def align(self, batch: Labelled, what: str = "the batch") -> Alignment:
         """Plan how ``batch`` lines up. Nothing changes until the plan is given to `accept`."""
@@ -69,8 +71,10 @@ class Features:
             opens = batch.open or batch.partial
             return Alignment(width, added=tuple(map(plain_name, names or ())), opens=opens)
         known = self._positions
-        if names is not None and known is None and all(isinstance(name, int) for name in names):
+        if known is None and names is not None and _are_integers(names):
             known = {j: j for j in range(self.width)}
+        elif names is None and known is not None and self._named_by_place():
+            names = tuple(range(width))
         if names is None or known is None:
             if width != self.width:
                 raise InputError(
@@ -100,9 +104,18 @@ class Features:
             added = (*known, *added)
         return Alignment(self.width + len(new), positions, added, batch.open)
 
+    def _named_by_place(self) -> bool:
+        """Whether the names are column numbers, which an unnamed batch has too."""
+        known = self._positions or {}
+        return _are_integers(known) and (self.open or all(j in known for j in range(self.width)))
+
     def accept(self, alignment: Alignment) -> None:
         if alignment.added or (alignment.opens and alignment.width == 0):
             self._positions = self._positions or {}
             self._positions.update(zip(alignment.added, itertools.count(len(self._positions))))
         self.width = alignment.width
         self.open |= alignment.opens
+
+
+def _are_integers(names: Iterable[Hashable]) -> bool:
+    return all(isinstance(name, int | np.integer) for name in names)

@@ -41,7 +41,7 @@ def name_ids(names: Sequence[Hashable]) -> Array:
 
 
 def key_ids(keys: Any) -> Array:
-    if isinstance(keys, str | bytes | numbers.Integral):
+    if isinstance(keys, str | numbers.Integral):
         keys = [keys]
     try:
         column = pa.chunked_array(keys) if hasattr(keys, "__arrow_c_stream__") else pa.array(keys)

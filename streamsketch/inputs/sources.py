@@ -15,6 +15,7 @@ from scipy import sparse
 from streamsketch.errors import InputError
 from streamsketch.inputs.convert import is_pandas
 from streamsketch.inputs.labelled import Labelled
+from streamsketch.inputs.numbers import from_sparse
 from streamsketch.inputs.tables import column_names
 
 _BATCH_ENTRIES = 2**23
@@ -61,15 +62,15 @@ class Source:
         )
 
     def _items(self, source: Any) -> Iterator[Item]:
-        if _is_file(source):
+        if is_file(source):
             yield from self._files(source)
-        elif _is_container(source):
+        elif is_container(source):
             yield from map(Item, self._slices(source))
         elif isinstance(source, Iterable):
             for element in source:
                 if is_pair(element):
                     yield Item(*element)
-                elif _is_file(element) or _is_container(element):
+                elif is_file(element) or is_container(element):
                     yield from self._items(element)
                 else:
                     yield Item(element)
@@ -92,8 +93,13 @@ class Source:
     def _slices(self, source: Any) -> Iterator[Any]:
         if isinstance(source, np.ndarray) or sparse.issparse(source):
             yield from self._array_slices(source)
+        elif self.by == "columns" and _is_row_stream(source):
+            raise InputError(
+                f'a {type(source).__name__} is read row by row, not with by="columns"; '
+                'use by="rows", or give the whole table'
+            )
         elif _is_instance(source, "pyarrow.dataset", "Dataset"):
-            columns = self.needed(column_names(source))
+            columns = self.needed(column_names(source.schema))
             yield from source.to_batches(columns=columns, batch_readahead=1, fragment_readahead=1)
         elif _is_instance(source, "pyarrow.dataset", "Scanner"):
             yield from source.to_batches()
@@ -124,6 +130,8 @@ class Source:
             return
         by_rows = self.by == "rows"
         if sparse.issparse(matrix):
+            if matrix.format == "coo":  # its duplicates must not be added up in a narrow type
+                matrix = from_sparse(matrix).data
             matrix = matrix.tocsr() if by_rows else matrix.tocsc()
         observations = matrix if by_rows else matrix.T
         for piece in _cut(observations, observations.shape[0], matrix.size):
@@ -142,25 +150,29 @@ def is_pair(value: Any) -> bool:
     """A tuple of two is (A, B), unless it is an observation of two numbers."""
     if not isinstance(value, tuple) or len(value) != 2:
         return False
-    return isinstance(value[0], list | tuple) or _is_container(value[0])
+    return isinstance(value[0], list | tuple) or is_container(value[0])
 
 
 def _is_instance(value: Any, module: str, kind: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
-def _is_file(value: Any) -> bool:
+def is_file(value: Any) -> bool:
     piece = _is_instance(value, "streamsketch.inputs.files", "Piece")
     return piece or isinstance(value, str | os.PathLike)
 
 
-def _is_container(value: Any) -> bool:
+def is_container(value: Any) -> bool:
     return (
         isinstance(value, np.ndarray | Mapping | Labelled)
         or sparse.issparse(value)
         or is_pandas(value, "DataFrame")
         or hasattr(value, "__arrow_c_stream__")
         or hasattr(value, "__arrow_c_array__")
-        or _is_instance(value, "pyarrow.dataset", "Dataset")
-        or _is_instance(value, "pyarrow.dataset", "Scanner")
+        or _is_row_stream(value)
     )
+
+
+def _is_row_stream(value: Any) -> bool:
+    scans = (_is_instance(value, "pyarrow.dataset", kind) for kind in ("Dataset", "Scanner"))
+    return isinstance(value, pa.RecordBatchReader) or any(scans)

@@ -20,13 +20,12 @@ _LISTS = (pa.ListType, pa.LargeListType, pa.ListViewType, pa.LargeListViewType)
 _TENSOR_TYPES = {pa.float32(), pa.float64(), pa.int64(), pa.int32(), pa.int16(), pa.uint8()}
 
 
-def column_names(table: Any) -> list[Any]:
-    """The names of an Arrow table or batch, without those of a pandas index."""
-    names = table.schema.names
-    if b"pandas" in (table.schema.metadata or {}):
-        index = table.schema.pandas_metadata.get("index_columns", [])
-        names = [name for name in names if name not in index]
-    return list(names)
+def column_names(schema: Any) -> list[str]:
+    """The names in an Arrow schema, without those of a pandas index."""
+    described = b"pandas" in (schema.metadata or {})
+    index = schema.pandas_metadata.get("index_columns", []) if described else []
+    names = [name for name in schema.names if name not in index]
+    return [name for name in names if not name.startswith("__index_level_")]
 
 
 def check_distinct(names: Sequence[Hashable]) -> None:

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from streamsketch import settings
+from streamsketch.inputs.numbers import from_array
 from streamsketch.kernels.randomness import Seed
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.deflated import DeflatedProduct
@@ -51,5 +54,7 @@ def matmul(
     array([[11.]])
     """
     sketch = product_sketch(method, size, seed, by="columns", **options)
+    if isinstance(A, list | tuple | np.ndarray) and (given := from_array(A)).vector:
+        A = given.data  # a row, as for NumPy; a sketch would take it for one column
     sketch.update(A, B)
     return sketch.finalize()

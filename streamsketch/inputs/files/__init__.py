@@ -27,7 +27,7 @@ from streamsketch.inputs.files.formats import Format, format_of, format_of_strea
 from streamsketch.inputs.files.paths import expand
 from streamsketch.inputs.files.streams import open_bytes, peek, unzipped
 
-__all__ = ["Piece", "count_rows", "expand", "read", "split"]
+__all__ = ["Piece", "count_rows", "expand", "is_pipe", "read", "split"]
 
 Batch: TypeAlias = "pa.RecordBatch | NDArray[Any] | sp.csr_array"
 
@@ -126,7 +126,7 @@ def count_rows(source: Path | Piece, by: str = "rows") -> int | None:
     """The number of observations, or ``None`` where only reading the whole file would tell."""
     piece = source if isinstance(source, Piece) else Piece(source)
     with _naming(piece.path):
-        if _is_pipe(piece.path):
+        if is_pipe(piece.path):
             return None
         kind = format_of(piece.path)
         _check_direction(kind, by)
@@ -141,7 +141,7 @@ def count_rows(source: Path | Piece, by: str = "rows") -> int | None:
 
 def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Batch]:
     path = piece.path
-    if _is_pipe(path):
+    if is_pipe(path):
         with path.open("rb") as pipe:
             yield from _read_stream(pipe, request, by)
         return
@@ -168,7 +168,7 @@ def _read_stream(stream: BinaryIO, request: Request, by: str) -> Iterator[Batch]
         yield from delimited.read(stream, request)
 
 
-def _is_pipe(path: Path) -> bool:
+def is_pipe(path: Path) -> bool:
     return path.is_fifo() or path.is_char_device()
 
 

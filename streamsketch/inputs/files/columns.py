@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from streamsketch.errors import InputError, listed
+from streamsketch.inputs.tables import column_names
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,8 @@ class Request:
 
     def choose(self, schema: pa.Schema) -> list[str]:
         """The columns to decode from a file that declares its types."""
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
-        names = [
-            name
-            for name in schema.names
-            if name not in index and not re.fullmatch(r"__index_level_\d+__", name)
-        ]
         textual = {field.name for field in schema if _is_text(field.type)} - {self.keys}
-        return self.without_text(self.wanted(names), textual)
+        return self.without_text(self.wanted(column_names(schema)), textual)
 
 
 def _is_text(kind: pa.DataType) -> bool:

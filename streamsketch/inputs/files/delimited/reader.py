@@ -59,7 +59,9 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
         with open_bytes(path) as again:
             found |= _survey(table, Text(again).chunks(layout.separator, layout.first_line), unseen)
     textual = {place: seen for place, seen in found.items() if seen.kind is _Kind.TEXT}
-    kept = request.without_text(wanted, {table.names[place] for place in textual})
+    # A column of notes may be empty in one file. As numbers, it would make every row missing.
+    empty = set(places) - set(found) if path is not None and request.on_text and found else set()
+    kept = request.without_text(wanted, {table.names[place] for place in {*textual, *empty}})
 
     kinds = {place_of[name]: _Kind.NUMBER for name in kept}
     kinds |= {place: seen.kind for place, seen in found.items() if place in kinds}
