@@ -150,8 +150,8 @@ class Sketch(ABC, Generic[Result]):
             wanted = {name for reading in readings for name in reading.selection.needed(others)}
             return [name for name in names if name in wanted or name == keys]
 
-        allow_missing = any(reading.missing != "error" for reading in readings)
-        return Source(readings[0].by, needed, allow_missing, keys)
+        missing = next((each.missing for each in readings if each.missing != "error"), "error")
+        return Source(readings[0].by, needed, missing, keys)
 
     def _take(self, items: Iterable[Item], advance: Callable[[int], None]) -> None:
         """Update with each item, and say where in the stream a refused one began."""

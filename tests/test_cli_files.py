@@ -110,8 +110,17 @@ def test_missing_values():
     assert "column 'a'; fill it, or use --missing zero or skip" in refusal(EXACT, "d.parquet")
     assert product(EXACT, "d.parquet", "--missing", "zero").tolist() == [[1, 2], [2, 13]]
     assert product(EXACT, "d.parquet", "--missing", "skip").tolist() == [[1, 2], [2, 4]]
-    Path("d.csv").write_text("a,b\n1,\n2,\n")
+    Path("d.csv").write_text("a,b\n1,\n,2\n")
     assert "each of the 2 rows" in refusal(f"{EXACT} d.csv --missing skip")
+
+
+def test_a_column_of_numbers_that_is_empty_in_one_file():
+    Path("empty.csv").write_text("a,b\n1,\n2,\n")
+    Path("full.csv").write_text("a,b\n1,3\n")
+    assert "each of the 2 rows" in refusal(f"{EXACT} empty.csv --features a,b --missing skip")
+    for order in ("empty.csv full.csv", "full.csv empty.csv"):
+        assert product(f"{EXACT} {order} --missing zero").tolist() == [[6, 3], [3, 9]]
+        assert "column 'b'" in refusal(f"{EXACT} {order} --missing skip")
 
 
 def test_text_and_dates_are_left_out_with_one_notice():
@@ -121,7 +130,7 @@ def test_text_and_dates_are_left_out_with_one_notice():
         "3.parquet"
     )
     line = f"{EXACT} 1.csv 2.csv 3.parquet"
-    notice = "streamsketch: note: left out the columns of text or dates: 'city', 'day', 'at'\n"
+    notice = "streamsketch: note: left out the columns without numbers: 'city', 'day', 'at'\n"
     assert succeed(line).err == succeed(line, "--targets", "y").err == notice
     assert facts(line)["left_out"] == ["city", "day", "at"]
     assert product(line).tolist() == [[35, 44], [44, 56]]

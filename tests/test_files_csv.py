@@ -78,7 +78,7 @@ SAME_AS_CLEAN = {
 
 @pytest.mark.parametrize("variant", SAME_AS_CLEAN)
 def test_variant_reads_as_the_clean_file(load, variant):
-    assert load(SAME_AS_CLEAN[variant], allow_missing=False) == VALUES
+    assert load(SAME_AS_CLEAN[variant], missing="error") == VALUES
 
 
 def test_stray_byte_in_utf_8_leaves_the_names_alone(load):
@@ -228,14 +228,14 @@ def test_missing_cells(load):
     content = "a,b\n1,2\n\n,\n3,\nNA,4\n"
     assert load(content) == {"a": [1, 3, None], "b": [2, None, 4]}
     with pytest.raises(InputError, match=r"line 5, column 'b': the cell is empty.*missing=\"zero"):
-        load(content, allow_missing=False)
+        load(content, missing="error")
 
 
 def test_lone_empty_cell_is_missing_not_blank(load):
     content = pd.DataFrame({"a": [1.5, None, 2.5]}).to_csv(index=False)
     assert load(content) == {"a": [1.5, None, 2.5]}
     with pytest.raises(InputError, match="line 3, column 'a': the cell is empty"):
-        load(content, allow_missing=False)
+        load(content, missing="error")
 
 
 def test_overlong_line(load, small_chunks, monkeypatch):

@@ -71,7 +71,7 @@ def _sketch(arguments: Namespace) -> None:
         run.sketch.save(arguments.save)
     if run.left_out:
         names = listed(run.left_out, _MOST_NAMED)
-        terminal.tell("note", f"left out the columns of text or dates: {names}")
+        terminal.tell("note", f"left out the columns without numbers: {names}")
     _present(run.sketch, arguments, left_out=run.left_out)
     if checkpoint:
         checkpoint.remove()

@@ -84,7 +84,7 @@ def _batches(run: Run, piece: files.Piece | None) -> Iterator[Any]:
         sys.stdin.buffer if piece is None else piece,
         source.needed,
         on_text=_on_text(run.sketch._readings()[0].selection, run.leave_out),
-        allow_missing=source.allow_missing,
+        missing=source.missing,
     )
 
 

@@ -40,7 +40,7 @@ class Source:
 
     by: str
     needed: Callable[[Sequence[str]], list[str]]
-    allow_missing: bool
+    missing: str
     keys: str | None = None
 
     def items(self, source: Any) -> Iterator[Item]:
@@ -85,7 +85,7 @@ class Source:
 
         for file in [source] if isinstance(source, files.Piece) else files.expand(source):
             batches = files.read(
-                file, self.needed, by=self.by, allow_missing=self.allow_missing, keys=self.keys
+                file, self.needed, by=self.by, missing=self.missing, keys=self.keys
             )
             for batch in batches:
                 yield Item(batch, origin=str(file))

@@ -87,7 +87,7 @@ def read(
     *,
     by: str = "rows",
     on_text: Callable[[list[str]], None] | None = None,
-    allow_missing: bool = True,
+    missing: str = "skip",
     keys: str | None = None,
 ) -> Iterator[Batch]:
     """Yield the batches of a file. The same file and arguments always give the same batches.
@@ -104,14 +104,15 @@ def read(
     on_text
         If given, textual and date columns are left out, and it is called once with their names.
         Otherwise such a column is an error.
-    allow_missing
-        Whether an empty cell of a CSV becomes a null, or an error that names its line.
+    missing
+        The sketch's setting. An empty cell of a CSV becomes a null, or with ``"error"`` an error
+        that names its line.
     keys
         A column of a Parquet or Arrow file that names the rows, and so may hold text.
     """
     if on_text is None and isinstance(source, Piece):
         on_text = source.on_text
-    request = Request(needed, on_text, allow_missing, keys)
+    request = Request(needed, on_text, missing, keys)
     if isinstance(source, str | os.PathLike):
         source = Piece(Path(source))
     if isinstance(source, Piece):

@@ -18,7 +18,7 @@ class Request:
 
     needed: Callable[[Sequence[str]], list[str]] | None
     on_text: Callable[[list[str]], None] | None
-    allow_missing: bool
+    missing: str
     keys: str | None = None
 
     def wanted(self, names: Sequence[str]) -> list[str]:

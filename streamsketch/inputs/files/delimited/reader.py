@@ -60,7 +60,8 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
             found |= _survey(table, Text(again).chunks(layout.separator, layout.first_line), unseen)
     textual = {place: seen for place, seen in found.items() if seen.kind is _Kind.TEXT}
     # A column of notes may be empty in one file. As numbers, it would make every row missing.
-    empty = set(places) - set(found) if path is not None and request.on_text and found else set()
+    drops_empty = path is not None and request.on_text and request.missing != "zero" and found
+    empty = set(places) - set(found) if drops_empty else set()
     kept = request.without_text(wanted, {table.names[place] for place in {*textual, *empty}})
 
     kinds = {place_of[name]: _Kind.NUMBER for name in kept}
@@ -72,7 +73,7 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
         kinds=kinds,
         textual=textual,
         spare=spare,
-        allow_missing=request.allow_missing,
+        allow_missing=request.missing != "error",
         trust_points=not regional,
     )
     batches = converter.batches(itertools.chain([first], chunks))
