@@ -111,7 +111,10 @@ class Pending:
             early = place >= _FIRST_ROWS and place.bit_count() == 1
             cost = self.reach * rank  # paid several times over, where that takes little memory
             paid = self.entries + rows * rank >= max(cost, min(3 * cost, _AMPLE_ENTRIES))
-            if self.entries >= _MOST_ENTRIES or (paid and (early or place % _MOST_ROWS == 0)):
+            # Wide rows fill a block early. It still ends where batches tend to, which saves a copy.
+            round_end = rows.bit_count() == 1 and place % rows == 0
+            full = self.entries * (2 if round_end else 1) > _MOST_ENTRIES
+            if full or (paid and (early or place % _MOST_ROWS == 0)):
                 return stop
         return None
 

@@ -71,7 +71,7 @@ def _scatter(
 
 
 def times_dense(matrix: Matrix, dense: Array) -> Array:
-    out = np.zeros((matrix.shape[0], dense.shape[1]))
+    out = np.empty((matrix.shape[0], dense.shape[1]))
     factor = read_only(np.ascontiguousarray(dense, np.float64))
     run_split(_times_dense, len(out), matrix.nnz * out.shape[1], out, *_buffers(matrix), factor)
     return out
@@ -81,9 +81,14 @@ def times_dense(matrix: Matrix, dense: Array) -> Array:
 def _times_dense(
     out: Array, indptr: Array, indices: Array, data: Array, dense: Array, start: int, stop: int
 ) -> None:
+    """Four rows at a time, which keeps memory busy. A short group repeats its last, times zero."""
     for i in range(start, stop):
-        target = out[i]
-        for k in range(indptr[i], indptr[i + 1]):
-            row, value = dense[indices[k]], data[k]
+        target, last = out[i], indptr[i + 1] - 1
+        for j in range(len(target)):
+            target[j] = 0.0
+        for e in range(indptr[i], last + 1, 4):
+            f, g, h = min(e + 1, last), min(e + 2, last), min(e + 3, last)
+            a, b, c, d = data[e], data[f] * (f > e), data[g] * (g > f), data[h] * (h > g)
+            p, q, r, s = dense[indices[e]], dense[indices[f]], dense[indices[g]], dense[indices[h]]
             for j in range(len(target)):
-                target[j] += value * row[j]
+                target[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]

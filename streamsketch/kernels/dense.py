@@ -14,6 +14,8 @@ from streamsketch.kernels.buckets import grouped
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.threads import run_split
 
+_CACHED_ENTRIES = 2**21
+
 
 def has_lines(matrix: Array) -> bool:
     """Whether the rows, or else the columns, are each contiguous and follow one another."""
@@ -77,13 +79,19 @@ def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array |
     if not matrix.size:
         return None
     flat, step, by_rows = _lines(matrix)
-    work = matrix.size * buckets.shape[1]
     if not by_rows:
+        work = matrix.size * buckets.shape[1]
         run_split(_scatter_by_columns, matrix.shape[1], work, out, flat, step, buckets, values)
         return None
     squares = np.empty(len(matrix))
-    plan = grouped(buckets, values, len(out))
-    run_split(_scatter_by_rows, len(out), work, out, squares, flat, step, *plan)
+    # A row with several buckets is read once for each, so take as many as stay in the cache.
+    cached = max(_CACHED_ENTRIES // matrix.shape[1], 4 * len(out))
+    length = cached if buckets.shape[1] > 1 else len(matrix)
+    for start in range(0, len(matrix), length):
+        slab = slice(start, start + length)
+        plan = grouped(buckets[slab], values[slab], len(out))
+        work, rest = buckets[slab].size * matrix.shape[1], flat[start * step :]
+        run_split(_scatter_by_rows, len(out), work, out, squares[slab], rest, step, *plan)
     return squares
 
 

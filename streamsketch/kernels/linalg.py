@@ -71,10 +71,11 @@ def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def svd(rows: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, without the singular values that are rounding error."""
-    basis = orthonormal(rows)
-    u, values, vt = small_svd(rows @ basis.T)
+    factor, basis = factored_orthonormal(rows)
+    factor = np.eye(len(basis)) if factor is None else factor
+    u, values, vt = small_svd(rows @ basis.T @ factor.T)
     rank = numerical_rank(values)
-    return u[:, :rank], values[:rank], combine(vt[:rank], basis)
+    return u[:, :rank], values[:rank], combine(vt[:rank] @ factor, basis)
 
 
 def eigen(gram: Array) -> tuple[Array, Array]:
