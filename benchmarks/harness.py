@@ -21,7 +21,7 @@ from streamsketch.kernels.threads import cpu_count
 Run = Callable[[], Any]
 # BLAS threads spin for a while after their last job, and would slow whoever is timed next.
 _REST_SECONDS = 0.2
-_LEAST_SECONDS = 0.5
+_LEAST_SECONDS = 1.5
 
 
 @dataclass(frozen=True)
