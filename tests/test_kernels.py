@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch import pending
 from streamsketch.kernels import csr, dense
 
 
@@ -35,14 +34,11 @@ def test_a_sparse_product_with_rows_of_every_length():
     assert_allclose(csr.times_dense(sparse.csr_array(matrix), factor), matrix @ factor)
 
 
-def test_batches_of_very_wide_rows_are_not_copied(monkeypatch):
-    monkeypatch.setattr(pending, "_MOST_ENTRIES", 2**20)  # so that 300 columns are very wide
-    batch = np.random.default_rng(0).normal(size=(4096, 300))
-    sketch = ss.QB(2, seed=0)
-    sketch.update(batch)
+def test_an_array_of_very_wide_rows_is_not_copied():
+    matrix = np.tile(np.random.default_rng(0).normal(size=(256, 9000)), (32, 1))
+    ss.QB(2, seed=0).consume(matrix[:1024])  # loads the kernels
     tracemalloc.start()
-    for _ in range(3):
-        sketch.update(batch)
+    ss.QB(2, seed=0).consume(matrix)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < batch.nbytes / 4
+    assert peak < matrix.nbytes / 20

@@ -194,6 +194,7 @@ def test_columns_stream_with_the_matching_rows_of_b():
 
 def test_every_kind_of_stream_is_consumed(tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "_BATCH_ENTRIES", 100)
+    monkeypatch.setattr(sources, "_VIEW_ENTRIES", 100)
     A = rows(300, 4)
     whole = table(A)
     np.save(tmp_path / "a.npy", A)

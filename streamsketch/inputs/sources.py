@@ -19,6 +19,7 @@ from streamsketch.inputs.numbers import from_sparse
 from streamsketch.inputs.tables import column_names
 
 _BATCH_ENTRIES = 2**23
+_VIEW_ENTRIES = 2**24  # a slice of floats costs no memory, and whole blocks of it need no copy
 
 
 @dataclass(frozen=True)
@@ -134,13 +135,14 @@ class Source:
                 matrix = from_sparse(matrix).data
             matrix = matrix.tocsr() if by_rows else matrix.tocsc()
         observations = matrix if by_rows else matrix.T
-        for piece in _cut(observations, observations.shape[0], matrix.size):
+        is_view = isinstance(matrix, np.ndarray) and matrix.dtype in (np.float32, np.float64)
+        for piece in _cut(observations, observations.shape[0], matrix.size, is_view):
             yield piece if by_rows else piece.T
 
 
-def _cut(container: Any, length: int, entries: int) -> Iterator[Any]:
+def _cut(container: Any, length: int, entries: int, is_view: bool = False) -> Iterator[Any]:
     """Slices whose length is a power of two, so that they line up with a sketch's blocks."""
-    rows = max(1, _BATCH_ENTRIES * length // max(entries, 1))
+    rows = max(1, (_VIEW_ENTRIES if is_view else _BATCH_ENTRIES) * length // max(entries, 1))
     step = min(1 << rows.bit_length(), 2**18)
     for start in range(0, length, step):
         yield container[start : start + step]
