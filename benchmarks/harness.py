@@ -8,7 +8,7 @@ import gc
 import re
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -109,19 +109,25 @@ def without_peak(timing: Timing) -> Timing:
     return replace(timing, peak=None)
 
 
-def best_setting(
+def finalists(
     variants: Mapping[str, Run], trials: Mapping[str, Run] | None = None
-) -> tuple[str, Run]:
-    """A peer's fastest variant and thread count. ``trials`` are shorter runs of the variants."""
-    tried = trials or variants
-    seconds = {
-        (name, threads): _seconds(_on_threads(tried[name], threads))
-        for name in variants
-        for threads in {1, cpu_count()}
-    }
-    name, threads = min(seconds, key=seconds.__getitem__)
-    label = f"{name}, {threads} thread{'s' * (threads > 1)}"
-    return label, _on_threads(variants[name], threads)
+) -> dict[str, Run]:
+    """A peer's fastest variant at each thread count. ``trials`` are shorter runs of the variants.
+
+    A trial can flatter several threads, so all the finalists race, and the `fastest` counts.
+    """
+    tried, chosen = trials or variants, {}
+    for threads in sorted({1, cpu_count()}):
+        seconds = {name: _seconds(_on_threads(tried[name], threads)) for name in variants}
+        name = min(seconds, key=seconds.__getitem__)
+        chosen[f"{name}, {threads} thread{'s' * (threads > 1)}"] = _on_threads(
+            variants[name], threads
+        )
+    return chosen
+
+
+def fastest(timings: Iterable[Timing]) -> Timing:
+    return min(timings, key=lambda timing: timing.seconds)
 
 
 def _on_threads(run: Run, threads: int) -> Run:

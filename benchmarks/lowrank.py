@@ -16,22 +16,32 @@ from sklearn.utils.extmath import randomized_svd
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, Run, as_accurate, best_setting, faster, race, within
+from benchmarks.harness import (
+    Line,
+    Options,
+    Run,
+    as_accurate,
+    faster,
+    fastest,
+    finalists,
+    race,
+    within,
+)
 from streamsketch.lowrank.steps import fresh_count
 
 
 def fashion(options: Options) -> Iterator[Line]:
     images, _ = data.fashion(options.fashion)
     stream = data.batches(images)
-    runs = dict(
-        [
-            ("QB", lambda: _qb(stream, 50, center=True)),
-            ("QB, single precision", lambda: _qb(stream, 50, center=True, precision="single")),
-            _incremental_pca(images, (100, 200, 400, 1500, 4000, 10000)),
-            ("exact Gram matrix", lambda: _through_gram(stream, 50)),
-        ]
-    )
-    qb, single, peer, gram = race(runs, options.repeats, data.over_optimal(images, 50, center=True))
+    runs = {
+        "QB": lambda: _qb(stream, 50, center=True),
+        "QB, single precision": lambda: _qb(stream, 50, center=True, precision="single"),
+        "exact Gram matrix": lambda: _through_gram(stream, 50),
+        **_incremental_pca(images, (100, 200, 400, 1500, 4000, 10000)),
+    }
+    judge = data.over_optimal(images, 50, center=True)
+    qb, single, gram, *peers = race(runs, options.repeats, judge)
+    peer = fastest(peers)
     work = "Fashion-MNIST, centered, rank 50"
     yield as_accurate(faster(work, qb, peer, 20))
     yield faster(work, single, peer)
@@ -62,17 +72,15 @@ def wide(options: Options) -> Iterator[Line]:
         for batch in stream:
             (directions @ batch.T) @ batch
 
-    runs = dict(
-        [
-            ("QB", lambda: _qb(stream, 50, center=True)),
-            ("two bare products a block", bare_products),
-            ("exact Gram matrix", lambda: _through_gram(stream, 50)),
-            _incremental_pca(matrix, (64, 128, 256, 512, 1024)),
-        ]
-    )
-    qb, bare, gram, peer = race(runs, options.repeats, lambda v: None if v is None else judge(v))
+    runs = {
+        "QB": lambda: _qb(stream, 50, center=True),
+        "two bare products a block": bare_products,
+        "exact Gram matrix": lambda: _through_gram(stream, 50),
+        **_incremental_pca(matrix, (64, 128, 256, 512, 1024)),
+    }
+    qb, bare, gram, *peers = race(runs, options.repeats, lambda v: None if v is None else judge(v))
     work = "32,768 × 4,096, centered, rank 50"
-    yield as_accurate(faster(work, qb, peer, 30))
+    yield as_accurate(faster(work, qb, fastest(peers), 30))
     yield faster(work, qb, gram, 6)
     yield within(work, qb, bare, 1.5)
 
@@ -91,11 +99,14 @@ def text(options: Options) -> Iterator[Line]:
         return model.projection.u.T
 
     variants = {f"gensim LSI, chunks of {n:,}": functools.partial(lsi, n) for n in (40000, 120000)}
-    runs = dict([("QB", lambda: _qb(stream, 100)), best_setting(variants)])
-    runs["gensim LSI, default chunks of 20,000"] = lambda: lsi(20000)
-    qb, best, default = race(runs, options.repeats, judge)
+    runs = {
+        "QB": lambda: _qb(stream, 100),
+        "gensim LSI, default chunks of 20,000": lambda: lsi(20000),
+        **finalists(variants),
+    }
+    qb, default, *peers = race(runs, options.repeats, judge)
     work = "WordNet TF-IDF, rank 100"
-    yield as_accurate(faster(work, qb, best, 10))
+    yield as_accurate(faster(work, qb, fastest(peers), 10))
     yield faster(work, qb, default)
 
     runs = {
@@ -122,7 +133,7 @@ def _through_gram(stream: list[Any], rank: int) -> Any:
     return eigsh(gram, rank)[1].T
 
 
-def _incremental_pca(matrix: Any, sizes: tuple[int, ...]) -> tuple[str, Run]:
+def _incremental_pca(matrix: Any, sizes: tuple[int, ...]) -> dict[str, Run]:
     def fit(rows: Any, size: int) -> Any:
         return IncrementalPCA(50, batch_size=size).fit(rows).components_
 
@@ -130,4 +141,4 @@ def _incremental_pca(matrix: Any, sizes: tuple[int, ...]) -> tuple[str, Run]:
         return {f"IncrementalPCA, batches of {n:,}": functools.partial(fit, rows, n) for n in sizes}
 
     # Its time is linear in the rows, so the first part of them shows its best setting.
-    return best_setting(variants(matrix), variants(matrix[: max(4096, 2 * max(sizes))]))
+    return finalists(variants(matrix), variants(matrix[: max(4096, 2 * max(sizes))]))

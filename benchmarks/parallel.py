@@ -21,11 +21,11 @@ import pyarrow.parquet as pq
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, Run, best_setting, faster, race, without_peak
+from benchmarks.harness import Line, Options, Run, faster, fastest, finalists, race, without_peak
 from streamsketch.kernels.threads import limit_threads
 
 RANK = 50
-FILES, FILE_ROWS, FILE_WIDTH = 10, 65536, 1024
+FILES, FILE_ROWS, FILE_WIDTH = 20, 65536, 1024
 DASK_SHAPE = (131072, 1024)
 SPARK_SHAPE = (131072, 512)
 RATE_ROWS, RATE_WIDTH = 16384, 10_000
@@ -78,9 +78,9 @@ def dask_svd(options: Options) -> Iterator[Line]:
         settings = {"n_power_iter": power, "seed": 0, "coerce_signs": False}
         return da.linalg.svd_compressed(array, RANK, **settings)[2].compute()
 
-    def peer(power: int) -> tuple[str, Run]:
+    def peer(power: int) -> dict[str, Run]:
         name = f"svd_compressed, {power} iterations"
-        return best_setting(
+        return finalists(
             {
                 f"{name}, chunks of {rows:,}": functools.partial(compressed, array, power)
                 for rows, array in arrays.items()
@@ -90,9 +90,11 @@ def dask_svd(options: Options) -> Iterator[Line]:
     def ours() -> Any:
         return sketch(ss.QB(RANK, seed=0), arrays[32768]).finalize().components
 
-    runs = dict([("QB on Dask", ours), peer(0), peer(2)])
+    groups = [peer(0), peer(2)]
+    runs = {"QB on Dask": ours, **groups[0], **groups[1]}
     qb, *peers = race(runs, options.repeats, data.over_optimal(matrix, RANK))
-    for timing in peers:
+    for group in groups:
+        timing = fastest(each for each in peers if each.name in group)
         yield faster(f"Dask, {len(matrix):,} × {matrix.shape[1]:,}, rank {RANK}", qb, timing)
 
 

@@ -17,7 +17,7 @@ from scipy.linalg import clarkson_woodruff_transform
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, at_most, faster, race, within
+from benchmarks.harness import Line, Options, at_most, faster, fastest, race, within
 from streamsketch.kernels.dense import row_squares
 
 
@@ -36,7 +36,7 @@ def dense(options: Options) -> Iterator[Line]:
         "a sweep of row norms, in one call": lambda: sweep([matrix]),
     }
     ours, *limits = race(runs, repeats, judge)
-    yield within(work, ours, min(limits, key=lambda limit: limit.seconds), 2)
+    yield within(work, ours, fastest(limits), 2)
 
     whole, batched, peer = race(_count_sketches(matrix), repeats, judge)
     yield faster(work, whole, peer, 1.2)
