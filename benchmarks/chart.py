@@ -33,7 +33,7 @@ def draw(table: str) -> Figure:
     bars = axes.barh(list(BARS), [ratio - 1 for ratio in ratios], left=1, color=colors)
     axes.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=3)
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlim=(0.4, 70), xlabel="times as fast, on two cores")
+    axes.set(xscale="log", xlim=(0.8, 50), xlabel="times as fast, on two cores")
     axes.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
     axes.set_xticks([], minor=True)
     axes.invert_yaxis()

@@ -1,11 +1,15 @@
 """Every example and every code sample of the manual runs, and every link leads somewhere."""
 
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from cli_support import succeed
 
 import streamsketch as ss
 
@@ -28,6 +32,23 @@ def run(script, folder, *arguments):
 def test_code_samples_run(page, tmp_path):
     (tmp_path / "samples.py").write_text("\n".join(samples(page)), "utf-8")
     run("samples.py", tmp_path)
+
+
+def test_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 60))).add_prefix("x")
+    table["y"] = table["x0"] + 1
+    table.to_csv("data.csv", index=False)
+    Path("data").mkdir()
+    for name in ("data", "data/part", "monday", "tuesday"):
+        table.to_parquet(f"{name}.parquet")
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    lines = re.findall(
+        r"(?:^|\| |shell: `)streamsketch ((?:qb|product|merge|show) [^`\n]*)", text, re.M
+    )
+    assert len(lines) >= 9
+    for line in lines:
+        succeed("", *shlex.split(line), stdin=Path("data.csv").read_bytes())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
