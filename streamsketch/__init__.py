@@ -5,7 +5,7 @@ module is private.
 """
 
 from streamsketch.bundle import Bundle
-from streamsketch.errors import FormatError, InputError, MergeError, SketchError
+from streamsketch.errors import FormatError, InputError, MergeError, SketchError, SketchWarning
 from streamsketch.lowrank.passes import factorize
 from streamsketch.lowrank.qb import QB
 from streamsketch.lowrank.result import Factorization
@@ -44,6 +44,7 @@ __all__ = [
     "SampledProduct",
     "Sketch",
     "SketchError",
+    "SketchWarning",
     "factorize",
     "from_bytes",
     "load",

@@ -1,8 +1,13 @@
-"""The errors that streamsketch raises, and the wording that they share."""
+"""The errors and the warning that streamsketch raises, and the wording that they share."""
 
 from __future__ import annotations
 
+import os
+import sys
+import warnings
 from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 class SketchError(ValueError):
@@ -19,6 +24,18 @@ class MergeError(SketchError):
 
 class FormatError(SketchError):
     """The bytes are not an intact sketch that this release can open."""
+
+
+class SketchWarning(UserWarning):
+    """What was asked for is allowed, and has been done, but is probably a mistake."""
+
+
+def warn(message: str) -> None:
+    """Give a `SketchWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SketchWarning, stacklevel=level)
 
 
 def listed(names: Iterable[object], most: int = 6) -> str:
