@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -45,6 +46,11 @@ class _Forward:
 def read_header(path: Path) -> Header:
     with open_bytes(path) as stream:
         return Header(*scipy.io.mminfo(_Forward(io.BytesIO(_take_header(stream)))))
+
+
+def read(path: Path, by: str) -> Iterator[sp.sparray | NDArray[Any]]:
+    """The matrix in consecutive runs of its rows, or of its columns."""
+    yield load(path)
 
 
 def load(path: Path) -> sp.sparray | NDArray[Any]:

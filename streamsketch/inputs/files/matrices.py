@@ -36,8 +36,8 @@ def read(path: Path, kind: Format, by: str) -> Iterator[NDArray[Any] | sp.csr_ar
             release_pages(mapping)
         return
     check_memory(8 * length, f"the index of its {length:,} {by}", _SHARD)
-    matrix = _load_npz(path) if kind is Format.NPZ else market.load(path)
-    yield from _sparse_slices(matrix, by) if sp.issparse(matrix) else _dense_slices(matrix, by)
+    for part in [_load_npz(path)] if kind is Format.NPZ else market.read(path, by):
+        yield from _sparse_slices(part, by) if sp.issparse(part) else _dense_slices(part, by)
 
 
 def shape_of(path: Path, kind: Format) -> tuple[int, int]:
