@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import accuracy, long_file, lowrank, online, overheads, parallel, products
 from benchmarks.data import MissingDataError
 from benchmarks.harness import Line, Options, Timing
-from streamsketch.kernels.threads import cpu_count
+from streamsketch.numerics.threads import cpu_count
 
 BENCHMARKS = {
     benchmark.__name__: benchmark

@@ -16,7 +16,7 @@ from typing import Any
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from streamsketch.kernels.threads import cpu_count
+from streamsketch.numerics.threads import cpu_count
 
 Run = Callable[[], Any]
 # BLAS threads spin for a while after their last job, and would slow whoever is timed next.

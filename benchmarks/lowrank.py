@@ -27,7 +27,7 @@ from benchmarks.harness import (
     race,
     within,
 )
-from streamsketch.lowrank.steps import fresh_count
+from streamsketch.numerics.steps import fresh_count
 
 
 def fashion(options: Options) -> Iterator[Line]:

@@ -9,8 +9,8 @@ import numpy as np
 from river import preprocessing
 
 from benchmarks.harness import Line, Options, faster, race, within
-from streamsketch.arrays import Array
 from streamsketch.integrations.river import OnlinePCA, RandomProjector
+from streamsketch.numerics.arrays import Array
 
 _NAMES = [f"feature_{j}" for j in range(100)]
 

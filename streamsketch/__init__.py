@@ -4,28 +4,33 @@ The names below, and those in ``streamsketch.integrations``, are the public API.
 module is private.
 """
 
-from streamsketch.bundle import Bundle
+from streamsketch import old_names
+from streamsketch.core.bundle import Bundle
+from streamsketch.core.saving import unpickle
+from streamsketch.core.sketch import Sketch, merge
+from streamsketch.counting.count import Count
+from streamsketch.counting.morris import MorrisCounter
 from streamsketch.errors import FormatError, InputError, MergeError, SketchError, SketchWarning
+from streamsketch.loading import from_bytes, load
+from streamsketch.lowrank.cx import CX
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.passes import factorize
 from streamsketch.lowrank.qb import QB
-from streamsketch.lowrank.result import Factorization
-from streamsketch.morris import Count, MorrisCounter
-from streamsketch.parallel import sketch_parallel
+from streamsketch.parallel.executor import sketch_parallel
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct
 from streamsketch.products.matmul import matmul
 from streamsketch.products.median import MedianProduct
+from streamsketch.products.product import Product
 from streamsketch.products.projected import ProjectedProduct
-from streamsketch.products.result import Product
 from streamsketch.products.sampled import SampledProduct
-from streamsketch.random_projection import RandomProjection
-from streamsketch.sketch import Sketch, merge
-from streamsketch.storage import from_bytes, load
+from streamsketch.projection.random_projection import RandomProjection
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CX",
     "QB",
     "Bundle",
     "Count",
@@ -51,4 +56,7 @@ __all__ = [
     "matmul",
     "merge",
     "sketch_parallel",
+    "unpickle",
 ]
+
+old_names.install()

@@ -15,10 +15,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from streamsketch import storage
-from streamsketch.atomic import write_atomically
+from streamsketch import loading
+from streamsketch.core.sketch import Sketch
 from streamsketch.errors import FormatError, InputError, listed
-from streamsketch.sketch import Sketch
+from streamsketch.storage.atomic import write_atomically
 
 VERSION = 1
 
@@ -56,7 +56,7 @@ class Checkpoint:
             header, sketch = self._read()
             self._check_options(header["options"])
             self._check_inputs(header["inputs"])
-            return Run(storage.from_bytes(sketch), **header["position"])
+            return Run(loading.from_bytes(sketch), **header["position"])
         except (FormatError, InputError) as error:
             raise type(error)(f"the checkpoint {str(self._path)!r}: {error}") from None
 

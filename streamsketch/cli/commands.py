@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from streamsketch import storage
-from streamsketch.bundle import Bundle
+from streamsketch import loading
 from streamsketch.cli import export, paths, reading, report, terminal
 from streamsketch.cli.checkpoint import Checkpoint, Run, is_checkpoint
 from streamsketch.cli.options import STDIN, UsageError
+from streamsketch.core.bundle import Bundle
+from streamsketch.core.sketch import Sketch
+from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, MergeError, SketchError, listed
 from streamsketch.inputs.files import is_pipe
 from streamsketch.lowrank.qb import QB
 from streamsketch.products.matmul import product_sketch
-from streamsketch.progress import progress_bar
-from streamsketch.sketch import Sketch
 
 # The options that shape a sketch, and so must not change while a checkpoint lives.
 _SETTINGS = (
@@ -85,11 +85,11 @@ def _merge(arguments: Namespace) -> None:
     paths.check_not_data(arguments.save)
     adds_to_output = paths.identity(arguments.save) in map(paths.identity, inputs)
     with progress_bar(True, "sketches", len(inputs)) as advance:
-        total = storage.load(inputs[0])
+        total = loading.load(inputs[0])
         advance(1)
         for path in inputs[1:]:
             try:
-                total.merge(storage.load(path))
+                total.merge(loading.load(path))
             except MergeError as error:
                 raise MergeError(f"{str(inputs[0])!r} with {str(path)!r}: {error}") from None
             advance(1)
@@ -104,7 +104,7 @@ def _merge(arguments: Namespace) -> None:
 
 def _show(arguments: Namespace) -> None:
     paths.check_outputs([arguments.output, arguments.plot], [arguments.sketch])
-    sketch = storage.load(arguments.sketch)
+    sketch = loading.load(arguments.sketch)
     if arguments.member is not None:
         if not isinstance(sketch, Bundle):
             raise SketchError(f"--member needs a Bundle, not a {type(sketch).__name__}; drop it")

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 import pyarrow.parquet as pq
 
-from streamsketch import limits
-from streamsketch.atomic import write_atomically
-from streamsketch.bundle import Bundle
+from streamsketch.checks import limits
+from streamsketch.core.bundle import Bundle
+from streamsketch.core.result import feature_table
+from streamsketch.core.sketch import Sketch
+from streamsketch.counting.count import Count
+from streamsketch.counting.morris import MorrisCounter
 from streamsketch.errors import SketchError, listed
-from streamsketch.lowrank.result import Factorization
-from streamsketch.morris import Count, MorrisCounter
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.products.base import ProductSketch
-from streamsketch.products.result import Product
-from streamsketch.results import feature_table
-from streamsketch.sketch import Sketch
+from streamsketch.products.product import Product
+from streamsketch.storage.atomic import write_atomically
 
 _ARRAYS = {
     Factorization: (
@@ -54,7 +55,7 @@ def check(sketch: Sketch[Any], output: Path | None, plot: Path | None) -> None:
         raise SketchError("a MorrisCounter has no spectrum to draw; drop --plot")
     if plot:
         try:
-            importlib.import_module("streamsketch.plots")
+            importlib.import_module("streamsketch.display.figures")
         except ImportError as error:
             raise SketchError(str(error)) from None
 

@@ -8,7 +8,7 @@ import tempfile
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
-from streamsketch import storage
+from streamsketch import loading
 from streamsketch.cli.options import STDIN
 from streamsketch.errors import FormatError, InputError, SketchError
 from streamsketch.inputs import files
@@ -63,7 +63,7 @@ def check_not_data(path: Path | None) -> None:
         return
     if kind is Format.NPZ:  # as a saved sketch is
         with contextlib.suppress(FormatError):
-            storage.load(path)
+            loading.load(path)
             return
     raise SketchError(
         f"{str(path)!r} holds data, which a sketch would overwrite; give another path"

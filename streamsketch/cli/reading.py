@@ -11,13 +11,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from streamsketch import parallel
 from streamsketch.cli.checkpoint import Run
+from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, listed
 from streamsketch.inputs import files
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.selection import Selection
-from streamsketch.inputs.sources import Item
-from streamsketch.progress import progress_bar
+from streamsketch.parallel.executor import sketch_parallel
+from streamsketch.parallel.sources import file_pieces
 
 # A large Parquet file is read in pieces, so that a resumed run need not decode those behind it.
 _PIECE_BYTES, _MOST_PIECES = 2**28, 64
@@ -37,23 +38,23 @@ def read(run: Run, inputs: Sequence[Path | None], after_batch: Callable[[], None
 
         advance(run.sketch._offered)
         while run.file < len(inputs):
-            run.sketch._take(_items(run, pieces[run.file]), taken)
+            run.sketch._take(_rest(run, pieces[run.file]), taken)
             run.file, run.rows = run.file + 1, 0
 
 
 def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
     """Replace the run's empty sketch with that of the inputs."""
-    selection = run.sketch._readings()[0].selection
+    selection = run.sketch._readers()[0].selection
     # Only sketches come back from workers, so each leaves the names of its text columns in a file.
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
-        pieces = list(parallel.file_pieces(list(inputs)))
+        pieces = list(file_pieces(list(inputs)))
         notes = [Path(folder, str(number)) for number in range(len(pieces))]
         sources = [
             dataclasses.replace(piece, on_text=_on_text(selection, partial(_write_note, note)))
             for piece, note in zip(pieces, notes, strict=True)
         ]
         workers = min(workers, len(sources))
-        run.sketch = parallel.sketch_parallel(run.sketch, sources, workers=workers, progress=True)
+        run.sketch = sketch_parallel(run.sketch, sources, workers=workers, progress=True)
         for note in filter(Path.exists, notes):
             run.leave_out(json.loads(note.read_text()))
 
@@ -83,12 +84,12 @@ def _batches(run: Run, piece: files.Piece | None) -> Iterator[Any]:
     return files.read(
         sys.stdin.buffer if piece is None else piece,
         source.needed,
-        on_text=_on_text(run.sketch._readings()[0].selection, run.leave_out),
+        on_text=_on_text(run.sketch._readers()[0].selection, run.leave_out),
         missing=source.missing,
     )
 
 
-def _items(run: Run, pieces: Sequence[files.Piece | None]) -> Iterator[Item]:
+def _rest(run: Run, pieces: Sequence[files.Piece | None]) -> Iterator[Batch]:
     """The batches of one file, without the rows that the run has taken."""
     behind = run.rows
     for piece in pieces:
@@ -101,7 +102,7 @@ def _items(run: Run, pieces: Sequence[files.Piece | None]) -> Iterator[Item]:
             origin += f" after its first {behind:,} rows"
         for batch in _batches(run, piece):
             if behind < batch.shape[0]:
-                yield Item(batch[behind:] if behind else batch, origin=origin)
+                yield Batch(batch[behind:] if behind else batch, origin=origin)
             behind = max(behind - batch.shape[0], 0)
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.bundle import Bundle
 from streamsketch.cli.terminal import printable
-from streamsketch.lowrank.result import Factorization
-from streamsketch.morris import Count
-from streamsketch.products.result import Product
-from streamsketch.sketch import Sketch
+from streamsketch.core.bundle import Bundle
+from streamsketch.core.sketch import Sketch
+from streamsketch.counting.count import Count
+from streamsketch.lowrank.factorization import Factorization
+from streamsketch.products.product import Product
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LOADINGS = 10, 5, 3
 _NAME_CHARS, _TITLE_CHARS = 40, 200

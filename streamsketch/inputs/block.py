@@ -8,10 +8,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from streamsketch.arrays import Array, Matrix, is_dense, stack
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.numerics.arrays import Array, Matrix, is_dense, stack
+from streamsketch.numerics.rows import row_squares
+from streamsketch.storage.trees import Tree, array_like, require
 
 Sweep = Callable[[Matrix], Array]  # gives squared row norms, and may do more on its way
+_PER_ROW = {"index": np.int64, "weights": np.float64, "keys": np.uint64, "scores": np.float64}
 
 
 @dataclass(frozen=True)
@@ -19,8 +24,9 @@ class Block:
     """Finite observations, one to a row. Its arrays are never written to.
 
     ``sides`` holds A, or A and B, and ``squares`` their squared row norms. ``index`` gives each
-    row's number among all that were offered, skipped ones included. ``sweep`` is what found
-    the norms; a cut, copied or joined block has none.
+    row's number among all that were offered, skipped ones included. ``given`` holds the sides as
+    they came, with their names and any skipped rows, and ``sweep`` is what found the norms. A cut,
+    copied or joined block has neither.
     """
 
     sides: tuple[Matrix, ...]
@@ -30,6 +36,7 @@ class Block:
     keys: Array | None = None
     scores: Array | None = None
     sweep: Sweep | None = None
+    given: Sequence[NamedMatrix] = ()
 
     def __len__(self) -> int:
         return len(self.index)
@@ -41,6 +48,10 @@ class Block:
 
     def __deepcopy__(self, memo: Any) -> Block:
         return self
+
+    @property
+    def offered(self) -> int:
+        return int(self.given[0].data.shape[0])
 
     def owned(self) -> Block:
         """A copy that shares no memory with the user's batch."""
@@ -79,11 +90,45 @@ class Block:
             joined([block.scores for block in blocks]),
         )
 
+    def to_tree(self) -> Tree:
+        sides = {"sides": list(map(_of_matrix, self.sides)), "squares": list(self.squares)}
+        return sides | {name: getattr(self, name) for name in _PER_ROW}
+
+    @classmethod
+    def from_tree(cls, tree: Tree, widths: Sequence[int]) -> Block:
+        rows, saved = len(tree["index"]), zip(tree["sides"], widths, strict=True)
+        sides = tuple(_to_matrix(side, rows, width) for side, width in saved)
+        squares = tuple(array_like(squares, np.empty(rows)) for squares in tree["squares"])
+        require(rows > 0 and len(squares) == len(sides), "its pending rows are miscounted")
+        per_row: dict[str, Any] = {
+            name: array_like(tree[name], np.empty(rows, dtype))
+            for name, dtype in _PER_ROW.items()
+            if tree[name] is not None
+        }
+        return cls(sides, squares, **per_row)
+
     def _map(self, function: Callable[[Any], Any]) -> Block:
-        optional = (self.weights, self.keys, self.scores)
+        arrays = {name: getattr(self, name) for name in _PER_ROW}
+        per_row = {name: function(array) for name, array in arrays.items() if array is not None}
         return Block(
-            tuple(map(function, self.sides)),
-            tuple(map(function, self.squares)),
-            function(self.index),
-            *(None if array is None else function(array) for array in optional),
+            tuple(map(function, self.sides)), tuple(map(function, self.squares)), **per_row
         )
+
+
+def _of_matrix(matrix: Matrix) -> Any:
+    if is_dense(matrix):
+        return matrix
+    parts = {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}
+    return parts | {"width": int(matrix.shape[1])}
+
+
+def _to_matrix(tree: Any, rows: int, width: int) -> Matrix:
+    if is_dense(tree):
+        dtype = np.float32 if tree.dtype == np.float32 else np.float64
+        matrix: Matrix = array_like(tree, np.empty((0, tree.shape[1]), dtype))
+    else:
+        parts = (array_like(tree["data"], np.empty(0)), tree["indices"], tree["indptr"])
+        matrix = sparse.csr_array(parts, shape=(rows, tree["width"]), copy=True)
+        require(bool((row_squares(matrix) >= 0).all()), "its sparse rows are malformed")
+    require(matrix.shape[0] == rows and matrix.shape[1] <= width, "its pending rows are misshapen")
+    return matrix

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from streamsketch.errors import InputError
 from streamsketch.inputs import mappings, numbers, tables
-from streamsketch.inputs.labelled import Labelled
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import Selection
 
 
@@ -24,7 +24,7 @@ class Columns:
     """A container with names, from which columns can be converted without touching the others."""
 
     names: list[Any]
-    convert: Callable[[list[Any]], Labelled]
+    convert: Callable[[list[Any]], NamedMatrix]
     strict: bool = True
 
 
@@ -33,13 +33,13 @@ def is_pandas(value: Any, kind: str) -> bool:
     return pandas is not None and isinstance(value, getattr(pandas, kind))
 
 
-def convert(a: Any, b: Any, selection: Selection) -> list[Labelled]:
+def convert(a: Any, b: Any, selection: Selection) -> list[NamedMatrix]:
     """A alone, or A and B, each as it came: nothing is transposed or validated yet."""
     if b is not None:
         targets = Selection(features=selection.targets)
         return [convert(a, None, Selection(selection.features))[0], convert(b, None, targets)[0]]
     source = _open(a)
-    if isinstance(source, Labelled):
+    if isinstance(source, NamedMatrix):
         if source.data.shape[0] and (selection.features or selection.targets):
             raise InputError(
                 "features= and targets= select columns by name, but this batch has no names; "
@@ -51,8 +51,8 @@ def convert(a: Any, b: Any, selection: Selection) -> list[Labelled]:
     return [source.convert(names) for names in chosen]
 
 
-def _open(value: Any) -> Labelled | Columns:
-    if isinstance(value, Labelled | Columns):
+def _open(value: Any) -> NamedMatrix | Columns:
+    if isinstance(value, NamedMatrix | Columns):
         return value
     if sparse.issparse(value):
         return numbers.from_sparse(value)
@@ -80,7 +80,7 @@ def _open(value: Any) -> Labelled | Columns:
     return numbers.from_array(value)
 
 
-def _table(names: list[Any], convert: Callable[[list[Any]], Labelled]) -> Columns:
+def _table(names: list[Any], convert: Callable[[list[Any]], NamedMatrix]) -> Columns:
     tables.check_distinct(names)
     return Columns(names, convert)
 
@@ -90,7 +90,7 @@ def _open_mappings(rows: Any, vector: bool) -> Columns:
     return Columns(mappings.keys_of(rows), convert, strict=False)
 
 
-def _open_series(series: Any) -> Labelled | Columns:
+def _open_series(series: Any) -> NamedMatrix | Columns:
     """A series labelled by text is a row of a frame. In any other, the index is not data."""
     labels = list(series.index)
     if labels and all(isinstance(label, str) for label in labels) and series.index.is_unique:
@@ -99,7 +99,7 @@ def _open_series(series: Any) -> Labelled | Columns:
     return tables.from_column(tables.series_to_arrow(series, series.name))
 
 
-def _open_arrow(value: Any) -> Labelled | Columns:
+def _open_arrow(value: Any) -> NamedMatrix | Columns:
     """Anything that speaks the Arrow PyCapsule interface: a table is an array of structs."""
     if isinstance(value, pa.RecordBatchReader):
         return _open(value.read_all())

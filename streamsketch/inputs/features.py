@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch import limits
-from streamsketch.arrays import Array, Matrix, is_dense, place, widened
+from streamsketch.checks import limits
 from streamsketch.errors import InputError, listed
 from streamsketch.inputs.identity import name_ids, plain_name
-from streamsketch.inputs.labelled import Labelled, Names
-from streamsketch.kernels.randomness import counters
+from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.numerics.arrays import Array, Matrix, is_dense, place, widened
+from streamsketch.numerics.randomness import counters
+from streamsketch.storage.trees import Tree, from_names, require, to_names
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,27 @@ class Features:
     def names(self) -> Names | None:
         return None if self._positions is None else tuple(self._positions)
 
+    def to_tree(self) -> Tree:
+        return {"width": self.width, "names": from_names(self.names), "open": self.open}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Features:
+        width, names = tree["width"], to_names(tree["names"])
+        require(type(width) is int and width >= 0, "its width is not a count")
+        limits.check_width(width)
+        require(names is None or len(set(names)) == len(names) == width, "its names are miscounted")
+        return cls(width, names, bool(tree["open"]))
+
     def ids(self) -> Array:
         return counters(self.width) if self._positions is None else name_ids(list(self._positions))
 
-    def as_batch(self, other: Features) -> Labelled:
+    def as_batch(self, other: Features) -> NamedMatrix:
         """An empty batch with these features, to align with ``other`` in a merge."""
         if not self.width:  # as in a counter that was only incremented
-            return Labelled(np.empty((0, 0)), (), open=self.open, partial=True)
-        return Labelled(np.empty((0, self.width)), self.names, open=self.open or other.open)
+            return NamedMatrix(np.empty((0, 0)), (), open=self.open, partial=True)
+        return NamedMatrix(np.empty((0, self.width)), self.names, open=self.open or other.open)
 
-    def align(self, batch: Labelled, what: str = "the batch") -> Alignment:
+    def align(self, batch: NamedMatrix, what: str = "the batch") -> Alignment:
         """Plan how ``batch`` lines up. Nothing changes until the plan is given to `accept`."""
         width, names = batch.data.shape[1], batch.names
         limits.check_width(width)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.arrays import Array, read_only
 from streamsketch.errors import InputError
-from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.randomness import bits
+from streamsketch.numerics.arrays import Array, read_only
+from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.randomness import bits
 
 
 def plain_name(name: Any) -> Hashable:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.labelled import Labelled
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.numbers import as_floats
 
 
@@ -21,7 +21,7 @@ def keys_of(rows: Sequence[Mapping[Any, Any]]) -> list[Any]:
     return list(dict.fromkeys(itertools.chain.from_iterable(rows)))
 
 
-def from_mappings(rows: Sequence[Mapping[Any, Any]], names: list[Any], vector: bool) -> Labelled:
+def from_mappings(rows: Sequence[Mapping[Any, Any]], names: list[Any], vector: bool) -> NamedMatrix:
     """The values under ``names``: dense if every row has every name, and else sparse."""
     position = dict(zip(names, itertools.count()))
     keys = list(itertools.chain.from_iterable(rows))
@@ -37,7 +37,7 @@ def from_mappings(rows: Sequence[Mapping[Any, Any]], names: list[Any], vector: b
         data[row_numbers, columns] = values
     else:
         data = sparse.csr_array((values, (row_numbers, columns)), shape=shape)
-    return Labelled(data, tuple(names), open=True, vector=vector)
+    return NamedMatrix(data, tuple(names), open=True, vector=vector)
 
 
 def _numbers(cells: list[Any], names: list[Any], columns: Any) -> Any:

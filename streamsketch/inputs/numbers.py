@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from streamsketch import limits
-from streamsketch.arrays import Array
+from streamsketch.checks import limits
 from streamsketch.errors import InputError
-from streamsketch.inputs.labelled import Labelled
-from streamsketch.kernels.dense import has_lines
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.dense import has_lines
 
 _KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates"}
 
 
-def from_array(values: Any) -> Labelled:
+def from_array(values: Any) -> NamedMatrix:
     array = as_floats(values)
     if array.ndim > 2:
         raise InputError(
@@ -28,12 +28,12 @@ def from_array(values: Any) -> Labelled:
             f"{array.shape}; flatten each observation with reshape(len(array), -1)"
         )
     if array.ndim == 1 and not array.size:
-        return Labelled(np.empty((0, 0)))
+        return NamedMatrix(np.empty((0, 0)))
     matrix = np.atleast_2d(array)
-    return Labelled(matrix if has_lines(matrix) else matrix.copy(), vector=array.ndim < 2)
+    return NamedMatrix(matrix if has_lines(matrix) else matrix.copy(), vector=array.ndim < 2)
 
 
-def from_sparse(matrix: Any) -> Labelled:
+def from_sparse(matrix: Any) -> NamedMatrix:
     if matrix.ndim > 2:
         raise InputError(f"expected a two-dimensional batch, got shape {matrix.shape}")
     _check_real(matrix.dtype)
@@ -46,7 +46,7 @@ def from_sparse(matrix: Any) -> Labelled:
         matrix = matrix if matrix.format in ("csr", "csc", "coo") else matrix.tocoo()
         matrix = matrix.copy()
         matrix.data = matrix.data.astype(np.float64)
-    return Labelled(sparse.csr_array(matrix), vector=vector)
+    return NamedMatrix(sparse.csr_array(matrix), vector=vector)
 
 
 def as_floats(values: Any, where: Callable[[int], str] = "item {}".format) -> Array:

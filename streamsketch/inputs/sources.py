@@ -13,23 +13,14 @@ import pyarrow as pa
 from scipy import sparse
 
 from streamsketch.errors import InputError
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.convert import is_pandas
-from streamsketch.inputs.labelled import Labelled
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.numbers import from_sparse
 from streamsketch.inputs.tables import column_names
 
 _BATCH_ENTRIES = 2**23
 _VIEW_ENTRIES = 2**24  # a slice of floats costs no memory, and whole blocks of it need no copy
-
-
-@dataclass(frozen=True)
-class Item:
-    """One update's A, B and keys, and the file that they came from, if any."""
-
-    a: Any
-    b: Any = None
-    origin: str | None = None
-    keys: Any = None
 
 
 @dataclass(frozen=True)
@@ -44,52 +35,50 @@ class Source:
     missing: str
     keys: str | None = None
 
-    def items(self, source: Any) -> Iterator[Item]:
-        items = self._items(source)
-        return items if self.keys is None else map(self._split_keys, items)
+    def batches(self, source: Any) -> Iterator[Batch]:
+        batches = self._batches(source)
+        return batches if self.keys is None else map(self._split_keys, batches)
 
-    def _split_keys(self, item: Item) -> Item:
-        table, name = item.a, self.keys
+    def _split_keys(self, batch: Batch) -> Batch:
+        table, name = batch.a, self.keys
         if is_pandas(table, "DataFrame"):
             if name in table.columns:
-                return Item(table.drop(columns=name), item.b, item.origin, table[name])
+                return Batch(table.drop(columns=name), batch.b, None, table[name], batch.origin)
         elif hasattr(table, "__arrow_c_stream__"):
             table = pa.table(table)
             if name in table.schema.names:
-                return Item(table.drop_columns([name]), item.b, item.origin, table[name])
+                return Batch(table.drop_columns([name]), batch.b, None, table[name], batch.origin)
         raise InputError(
-            f"keys={name!r} names a column, but {item.origin or 'a batch'} has no such column; "
+            f"keys={name!r} names a column, but {batch.origin or 'a batch'} has no such column; "
             "stream tables that have it, or give update() the keys themselves"
         )
 
-    def _items(self, source: Any) -> Iterator[Item]:
+    def _batches(self, source: Any) -> Iterator[Batch]:
         if is_file(source):
             yield from self._files(source)
         elif is_container(source):
-            yield from map(Item, self._slices(source))
+            yield from map(Batch, self._slices(source))
         elif isinstance(source, Iterable):
             for element in source:
                 if is_pair(element):
-                    yield Item(*element)
+                    yield Batch(*element)
                 elif is_file(element) or is_container(element):
-                    yield from self._items(element)
+                    yield from self._batches(element)
                 else:
-                    yield Item(element)
+                    yield Batch(element)
         else:
             raise InputError(
                 f"cannot read a stream from a {type(source).__name__}; give an iterable of "
                 "batches, an array, a table, an Arrow reader or dataset, or file paths"
             )
 
-    def _files(self, source: Any) -> Iterator[Item]:
+    def _files(self, source: Any) -> Iterator[Batch]:
         from streamsketch.inputs import files
 
         for file in [source] if isinstance(source, files.Piece) else files.expand(source):
-            batches = files.read(
-                file, self.needed, by=self.by, missing=self.missing, keys=self.keys
-            )
-            for batch in batches:
-                yield Item(batch, origin=str(file))
+            parts = files.read(file, self.needed, by=self.by, missing=self.missing, keys=self.keys)
+            for part in parts:
+                yield Batch(part, origin=str(file))
 
     def _slices(self, source: Any) -> Iterator[Any]:
         if isinstance(source, np.ndarray) or sparse.issparse(source):
@@ -106,7 +95,7 @@ class Source:
             yield from source.to_batches()
         elif isinstance(source, pa.RecordBatchReader):
             yield from source
-        elif self.by == "columns" or isinstance(source, Mapping | Labelled):
+        elif self.by == "columns" or isinstance(source, Mapping | NamedMatrix):
             yield source
         elif is_pandas(source, "DataFrame"):
             yield from _cut(source.iloc, len(source), source.size)
@@ -166,7 +155,7 @@ def is_file(value: Any) -> bool:
 
 def is_container(value: Any) -> bool:
     return (
-        isinstance(value, np.ndarray | Mapping | Labelled)
+        isinstance(value, np.ndarray | Mapping | NamedMatrix)
         or sparse.issparse(value)
         or is_pandas(value, "DataFrame")
         or hasattr(value, "__arrow_c_stream__")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch import limits
-from streamsketch.arrays import Array
+from streamsketch.checks import limits
 from streamsketch.errors import InputError, listed
-from streamsketch.inputs.labelled import Labelled
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.numbers import as_floats, from_array, from_sparse
+from streamsketch.numerics.arrays import Array
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.ListViewType, pa.LargeListViewType)
 _TENSOR_TYPES = {pa.float32(), pa.float64(), pa.int64(), pa.int32(), pa.int16(), pa.uint8()}
@@ -34,7 +34,7 @@ def check_distinct(names: Sequence[Hashable]) -> None:
         raise InputError(f"more than one column is named {listed(repeated)}; rename them")
 
 
-def from_arrow(table: Any, names: list[str]) -> Labelled:
+def from_arrow(table: Any, names: list[str]) -> NamedMatrix:
     """The named columns of a table or a record batch."""
     if names != table.schema.names:
         table = table.select(names)
@@ -45,7 +45,7 @@ def from_arrow(table: Any, names: list[str]) -> Labelled:
             # Column-major is one memcpy for each column; row-major is ten times slower.
             nulls = types <= {pa.float32(), pa.float64()} or _has_nulls(batches[0])
             tensor = batches[0].to_tensor(null_to_nan=nulls, row_major=False)
-            return Labelled(as_floats(tensor.to_numpy()), tuple(names))
+            return NamedMatrix(as_floats(tensor.to_numpy()), tuple(names))
     return _from_columns(table.columns, names, table.num_rows)
 
 
@@ -53,16 +53,16 @@ def _has_nulls(batch: Any) -> bool:
     return any(column.null_count for column in batch.columns)
 
 
-def from_pandas(frame: Any, names: list[Any]) -> Labelled:
+def from_pandas(frame: Any, names: list[Any]) -> NamedMatrix:
     if names != list(frame.columns):
         frame = frame.loc[:, names] if frame.columns.nlevels > 1 else frame[_index(frame, names)]
     types = set(frame.dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types):
         single = types == {np.dtype(np.float32)}
         values = frame.to_numpy(np.float32 if single else np.float64)
-        return Labelled(from_array(values).data, tuple(names))
+        return NamedMatrix(from_array(values).data, tuple(names))
     if all(getattr(dtype, "fill_value", None) == 0 for dtype in types):
-        return Labelled(from_sparse(frame.sparse.to_coo()).data, tuple(names))
+        return NamedMatrix(from_sparse(frame.sparse.to_coo()).data, tuple(names))
     columns = [series_to_arrow(series, name) for name, series in frame.items()]
     return _from_columns(columns, names, len(frame))
 
@@ -81,13 +81,13 @@ def series_to_arrow(series: Any, name: Hashable) -> Any:
         return pa.array(as_floats(cells, lambda row: f"row {row} of column {name!r}"))
 
 
-def from_column(column: Any) -> Labelled:
+def from_column(column: Any) -> NamedMatrix:
     """A lone Arrow array: a list array is a batch, and any other is a vector."""
     values, _ = _convert(column, "the array")
     return from_array(values)
 
 
-def _from_columns(columns: Sequence[Any], names: Sequence[Hashable], length: int) -> Labelled:
+def _from_columns(columns: Sequence[Any], names: Sequence[Hashable], length: int) -> NamedMatrix:
     converted = [_convert(column, name) for column, name in zip(columns, names, strict=True)]
     arrays = [values for values, _ in converted]
     partial = any(unknown for _, unknown in converted)
@@ -97,14 +97,14 @@ def _from_columns(columns: Sequence[Any], names: Sequence[Hashable], length: int
         features += [name] if values.ndim == 1 else [f"{name}[{j}]" for j in range(values.shape[1])]
     check_distinct(features)
     if len(arrays) == 1 and arrays[0].ndim == 2:
-        return Labelled(arrays[0], tuple(features), partial=partial)
+        return NamedMatrix(arrays[0], tuple(features), partial=partial)
     matrix = np.empty((length, len(features)), order="F")
     start = 0
     for values in arrays:
         block = values[:, None] if values.ndim == 1 else values
         matrix[:, start : start + block.shape[1]] = block
         start += block.shape[1]
-    return Labelled(matrix, tuple(features), partial=partial)
+    return NamedMatrix(matrix, tuple(features), partial=partial)
 
 
 def _convert(column: Any, name: Hashable) -> tuple[Array, bool]:

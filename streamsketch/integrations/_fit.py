@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
-from streamsketch.arrays import Array, Matrix, is_dense, read_only
 from streamsketch.inputs.numbers import from_sparse
-from streamsketch.kernels import linalg
 from streamsketch.lowrank.qb import QB
+from streamsketch.numerics import linalg
+from streamsketch.numerics.arrays import Array, Matrix, is_dense, read_only
 
 
 @dataclass(frozen=True)

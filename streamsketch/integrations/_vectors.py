@@ -9,22 +9,22 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from streamsketch import limits
+from streamsketch.checks import limits
 from streamsketch.errors import InputError
 from streamsketch.inputs import tables
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.convert import Columns
-from streamsketch.inputs.labelled import Labelled, Names
-from streamsketch.inputs.sources import Item
+from streamsketch.inputs.named import NamedMatrix, Names
 
 
-def as_item(batch: pa.RecordBatch, vectors: set[str], keys: str | None) -> Item:
+def as_batch(batch: pa.RecordBatch, vectors: set[str], keys: str | None) -> Batch:
     """One update, whose columns are converted when the sketch has chosen among them."""
     names = [name for name in batch.schema.names if name != keys]
     columns = Columns(names, functools.partial(_convert, batch, vectors))
-    return Item(columns, keys=None if keys is None else batch[keys])
+    return Batch(columns, keys=None if keys is None else batch[keys])
 
 
-def _convert(batch: pa.RecordBatch, vectors: set[str], names: list[str]) -> Labelled:
+def _convert(batch: pa.RecordBatch, vectors: set[str], names: list[str]) -> NamedMatrix:
     if vectors.isdisjoint(names):
         return tables.from_arrow(batch, names)
     parts = [
@@ -40,10 +40,10 @@ def _convert(batch: pa.RecordBatch, vectors: set[str], names: list[str]) -> Labe
         data = sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
     else:
         data = np.hstack(blocks)
-    return Labelled(data, features, partial=any(part.partial for part in parts))
+    return NamedMatrix(data, features, partial=any(part.partial for part in parts))
 
 
-def _from_vectors(column: pa.StructArray, name: str) -> Labelled:
+def _from_vectors(column: pa.StructArray, name: str) -> NamedMatrix:
     """Dense if every vector is, and else CSR. A null vector is a row with a missing value."""
     _, sizes, indices, values = column.flatten()
     is_sparse, present = np.asarray(sizes.is_valid()), np.asarray(column.is_valid())
@@ -64,7 +64,7 @@ def _from_vectors(column: pa.StructArray, name: str) -> Labelled:
     cells = np.full(starts[-1], np.nan)
     cells[np.repeat(present, stored)] = values.flatten().to_numpy()
     matrix = sparse.csr_array((cells, places, starts), (len(column), width))
-    return Labelled(matrix, _element_names(name, width))
+    return NamedMatrix(matrix, _element_names(name, width))
 
 
 @functools.lru_cache(maxsize=8)

@@ -8,10 +8,10 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from streamsketch import shards
+from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
-from streamsketch.shards import Shard
-from streamsketch.sketch import AnySketch, Sketch
+from streamsketch.parallel import shards
+from streamsketch.parallel.shards import Shard
 
 try:
     import dask.array as da
@@ -77,7 +77,7 @@ def _merge(*group: Shard) -> Shard:
 
 
 def _partitions(template: Sketch[Any], data: Any, keys: str | None) -> list[Any]:
-    axis = int(template._readings()[0].by == "columns")
+    axis = int(template._readers()[0].by == "columns")
     if isinstance(data, da.Array):
         return _blocks(data, axis)
     if isinstance(data, tuple) and len(data) == 2:

@@ -17,11 +17,11 @@ except ImportError as error:
         'StreamingPCA needs scikit-learn; install the sklearn extra, as in pip install ".[sklearn]"'
     ) from error
 
-from streamsketch.arrays import Array, Matrix, read_only
 from streamsketch.errors import InputError, MergeError, SketchError, listed
 from streamsketch.integrations import _pickles
 from streamsketch.integrations._fit import Fit
 from streamsketch.lowrank.qb import QB
+from streamsketch.numerics.arrays import Array, Matrix, read_only
 
 # Stored pickles name this class by this module, so it must stay in it.
 __all__ = ["StreamingPCA"]

@@ -12,12 +12,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch import errors, shards
+from streamsketch import errors
+from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
 from streamsketch.inputs.tables import check_distinct
-from streamsketch.integrations._vectors import as_item
-from streamsketch.shards import Shard
-from streamsketch.sketch import AnySketch, Sketch
+from streamsketch.integrations._vectors import as_batch
+from streamsketch.parallel import shards
+from streamsketch.parallel.shards import Shard
 
 __all__ = ["sketch"]
 
@@ -100,7 +101,7 @@ def _fill(
     from pyspark import TaskContext
 
     def feed(shard: Sketch[Any]) -> None:
-        items = (as_item(batch.rename_columns(names), vectors, keys) for batch in batches)
+        items = (as_batch(batch.rename_columns(names), vectors, keys) for batch in batches)
         shard._take(items, lambda amount: None)
 
     index = TaskContext.get().partitionId()

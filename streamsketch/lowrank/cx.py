@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array
+from streamsketch.checks import settings
 from streamsketch.errors import SketchError
-from streamsketch.inputs.labelled import Names
+from streamsketch.inputs.named import Names
+from streamsketch.numerics.arrays import Array
 
 
 class CX(NamedTuple):
@@ -18,6 +18,9 @@ class CX(NamedTuple):
     indices: Array
     names: Names | None
     X: Array
+
+
+CX.__module__ = "streamsketch"  # so that pickles hold no private name
 
 
 def choose_columns(b: Array, n: int, names: Names | None) -> CX:

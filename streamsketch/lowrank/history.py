@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamsketch import centering
-from streamsketch.arrays import Array
-from streamsketch.state import require
+from streamsketch.core import centering
+from streamsketch.numerics.arrays import Array
+from streamsketch.storage.trees import require
 
 
 @dataclass

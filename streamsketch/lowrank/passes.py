@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch import settings
-from streamsketch.arrays import Array
+from streamsketch.checks import settings
 from streamsketch.errors import InputError
-from streamsketch.kernels import linalg
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
-from streamsketch.lowrank.result import Factorization
+from streamsketch.numerics import linalg
+from streamsketch.numerics.arrays import Array
 
 
 def factorize(

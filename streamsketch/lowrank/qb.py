@@ -5,25 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, Unpack
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array, Sides, sum_squares
+from streamsketch.checks import settings
+from streamsketch.core.keywords import Seeded
+from streamsketch.core.matrix_sketch import MatrixSketch, Meeting
+from streamsketch.core.pending import Amortized, Blocking
+from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import SketchError
-from streamsketch.inputs.reading import Reading
-from streamsketch.kernels import linalg
-from streamsketch.kernels.randomness import Seed, derive
-from streamsketch.lowrank import steps
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.history import History
-from streamsketch.lowrank.result import Factorization
-from streamsketch.matrix_sketch import MatrixSketch, Meeting
-from streamsketch.pending import Amortized, Blocking
-from streamsketch.projections import FAMILIES, Projection
-from streamsketch.rows import Rows
-from streamsketch.state import require
-from streamsketch.tally import Chunk
+from streamsketch.numerics import linalg, steps
+from streamsketch.numerics.arrays import Array, Sides, sum_squares
+from streamsketch.numerics.projections import FAMILIES, Projection
+from streamsketch.numerics.randomness import derive
+from streamsketch.numerics.rows import Rows
+from streamsketch.storage.trees import require
 
 # The error is a difference of squares, so below this share of ‖A‖ it is rounding.
 _ERROR_FLOOR = {"double": 1e-7, "single": 1e-3}
@@ -86,12 +85,7 @@ class QB(MatrixSketch[Factorization, _Basis]):
         power: int = 0,
         both_factors: bool = False,
         precision: str = "double",
-        seed: Seed = None,
-        by: str = "rows",
-        features: Any = None,
-        targets: Any = None,
-        center: bool = False,
-        missing: str = "error",
+        **shared: Unpack[Seeded],
     ) -> None:
         rank = settings.whole("rank", rank)
         method = settings.choice("method", method, ("adaptive", "oblivious"))
@@ -105,9 +99,7 @@ class QB(MatrixSketch[Factorization, _Basis]):
                 "or factorize() on a source that can be read again"
             )
         super().__init__(
-            Reading.checked(by, features, targets, missing),
-            center,
-            seed,
+            shared,
             rank=rank,
             oversample=self._size - rank,
             method=method,
@@ -157,17 +149,17 @@ class QB(MatrixSketch[Factorization, _Basis]):
         projection = Projection(self._options["projection"], self._size, self._stream.shared_key)
         return projection.matrix(self._features[0].ids())
 
-    def _fold(self, chunk: Chunk) -> None:
-        rows, held = chunk.sides[0], len(self._kept)
+    def _fold(self, block: WeightedBlock) -> None:
+        rows, held = block.sides[0], len(self._kept)
         if (directions := self._directions()) is None:
-            key = derive("mixtures", self._stream.key, self._stream.take(len(chunk)))
+            key = derive("mixtures", self._stream.key, self._stream.take(len(block)))
             power = self._options["power"]
-            step = steps.adaptive_step(self._kept, rows, chunk.energy[0], self._size, power, key)
+            step = steps.adaptive_step(self._kept, rows, block.energy[0], self._size, power, key)
         else:
             step = steps.fixed_step(self._kept, rows, directions, self._size)
         self._state.kept = Sides([step.kept])
         if self._state.history is not None:
-            q, roots = step.q().T, np.sqrt(chunk.block.weights_or_ones())
+            q, roots = step.q().T, np.sqrt(block.source.weights_or_ones())
             self._state.history.extend(q[:held], q[held:], roots, self._center)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
@@ -191,7 +183,7 @@ class QB(MatrixSketch[Factorization, _Basis]):
         if self._state.history is not None:
             self._state.history.scale(factor)
 
-    def _result(self, rank: int, tolerance: float | None) -> Factorization:
+    def _result(self, rank: int | None = None, tolerance: float | None = None) -> Factorization:
         u, values, components = self._decomposed()
         energy = max(float(self._tally.energy[0]), sum_squares(values))
         if values.any() and energy < 1e-290:
@@ -201,7 +193,11 @@ class QB(MatrixSketch[Factorization, _Basis]):
         # errors[k] is ‖A - QB‖ for k components.
         tails = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0.0)
         errors = np.sqrt(max(energy - tails[0], 0.0) + tails)
-        rank = min(rank, most) if tolerance is None else self._rank_within(errors, tolerance)
+        rank = (
+            min(rank or self.rank, most)
+            if tolerance is None
+            else self._rank_within(errors, tolerance)
+        )
         components = linalg.completed(components, rank)
         signs = linalg.leading_signs(components)
         long = None
@@ -218,7 +214,7 @@ class QB(MatrixSketch[Factorization, _Basis]):
             _weight=self._tally.weight,
             _long=long,
             _features=self._features[0],
-            _reading=self._reading,
+            _reader=self._reader,
         )
 
     def _decomposed(self) -> tuple[Array, Array, Array]:

@@ -8,8 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array
+from streamsketch.checks import settings
+from streamsketch.numerics.arrays import Array
+from streamsketch.storage.trees import Tree
 
 # A share of ‖A‖ ‖B‖ that covers rounding, where a bound could otherwise fall below it.
 ROUNDING = 1e-12
@@ -92,6 +93,23 @@ class MedianBound:
         chance = float(betaincinv(fatal, count - fatal + 1, delta))  # inverts the binomial tail
         factor, chance = (3, chance) if 9 / chance < count / delta else (1, delta / count)
         return factor * max(replica.at(chance) for replica in self.replicas)
+
+
+_BOUNDS = {"markov": MarkovBound, "keyed": KeyedBound, "median": MedianBound}
+
+
+def bound_to_tree(bound: Bound) -> Tree:
+    kind = next(name for name, kind in _BOUNDS.items() if isinstance(bound, kind))
+    if isinstance(bound, MedianBound):
+        return {"kind": kind, "replicas": list(map(bound_to_tree, bound.replicas))}
+    return {"kind": kind, **vars(bound)}
+
+
+def bound_from_tree(tree: Tree) -> Bound:
+    if tree["kind"] == "median":
+        return MedianBound(tuple(map(bound_from_tree, tree["replicas"])))
+    bound: Bound = _BOUNDS[tree["kind"]](**{k: v for k, v in tree.items() if k != "kind"})
+    return bound
 
 
 def correlated_excess(first: float, second: float) -> float:

@@ -3,28 +3,19 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
-from streamsketch import limits
-from streamsketch.arrays import Array
+from streamsketch.checks import limits
+from streamsketch.core.matrix_sketch import MatrixSketch, State
 from streamsketch.errors import SketchError
-from streamsketch.matrix_sketch import MatrixSketch, State
+from streamsketch.numerics.arrays import Array
 from streamsketch.products.accuracy import Bound, Spread
-from streamsketch.products.result import Product
+from streamsketch.products.product import Product
 
 
 class ProductSketch(MatrixSketch[Product, State]):
     _takes_pairs = True
-
-    def finalize(self) -> Product:
-        """The estimate of ``A.T @ B``, or of ``A @ B`` by columns, with its error."""
-        return self._flushed()._result()
-
-    @abstractmethod
-    def _result(self) -> Product:
-        """Read the product from a flushed copy, whose arrays it may keep or overwrite."""
 
     def _product(
         self, sides: Sequence[Array], spread: Spread, bound: Bound, **more: Any

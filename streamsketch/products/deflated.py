@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, Unpack
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array, Sides, sum_squares
+from streamsketch.checks import settings
+from streamsketch.core.keywords import Seeded
+from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.pending import Amortized, Blocking
+from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import SketchError
-from streamsketch.inputs.reading import Reading
-from streamsketch.kernels import linalg
-from streamsketch.kernels.randomness import Seed, derive
-from streamsketch.lowrank import steps
-from streamsketch.lowrank.balanced import Balanced
-from streamsketch.matrix_sketch import Meeting
-from streamsketch.pending import Amortized, Blocking
+from streamsketch.numerics import linalg, steps
+from streamsketch.numerics.arrays import Array, Sides, sum_squares
+from streamsketch.numerics.projections import Projection
+from streamsketch.numerics.randomness import derive
+from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import ROUNDING, MarkovBound
+from streamsketch.products.balanced import Balanced
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.images import Images
-from streamsketch.products.result import Product
-from streamsketch.projections import Projection
-from streamsketch.rows import Rows
-from streamsketch.state import require
-from streamsketch.tally import Chunk
+from streamsketch.products.product import Product
+from streamsketch.storage.trees import require
 
 
 @dataclass
@@ -67,20 +65,14 @@ class DeflatedProduct(ProductSketch[_Deflated]):
         *,
         rank: int | None = None,
         precision: str = "double",
-        seed: Seed = None,
-        by: str = "rows",
-        features: Any = None,
-        targets: Any = None,
-        center: bool = False,
-        missing: str = "error",
+        **shared: Unpack[Seeded],
     ) -> None:
         size = settings.whole("size", size, least=2)
         rank = max(1, size // 4) if rank is None else settings.whole("rank", rank)
         if rank >= size:
             raise SketchError(f"rank must be under size, which covers it; got {rank} and {size}")
-        reading = Reading.checked(by, features, targets, missing)
         precision = settings.precision(precision)
-        super().__init__(reading, center, seed, size=size, rank=rank, precision=precision)
+        super().__init__(shared, size=size, rank=rank, precision=precision)
 
     @property
     def size(self) -> int:
@@ -93,11 +85,11 @@ class DeflatedProduct(ProductSketch[_Deflated]):
     def _blank(self, widths: Sequence[int]) -> _Deflated:
         return _Deflated(Sides.zeros(0, widths), Images(Sides.zeros(self.size - self.rank, widths)))
 
-    def _fold(self, chunk: Chunk) -> None:
-        block = Balanced(chunk.sides, self._tally.energy)
+    def _fold(self, block: WeightedBlock) -> None:
+        joint = Balanced(block.sides, self._tally.energy)
         key = derive("mixtures", self._stream.key, self._stream.position)
-        kept, energy = block.join(self._state.kept), block.energy(chunk.energy)
-        self._take_step(steps.adaptive_step(kept, block, energy, self.rank, 0, key), block)
+        kept, energy = joint.join(self._state.kept), joint.energy(block.energy)
+        self._take_step(steps.adaptive_step(kept, joint, energy, self.rank, 0, key), joint)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         ours, theirs = self._residual(meeting.energy), other._residual(other._tally.energy)
@@ -106,22 +98,22 @@ class DeflatedProduct(ProductSketch[_Deflated]):
         if meeting.bridge:
             bridges = zip(sides, meeting.bridge.sides, strict=True)
             sides = [np.concatenate([rows.to_array(), kept]) for kept, rows in bridges]
-        block = Balanced(list(map(Rows, sides)), self._tally.energy)
-        kept = block.join(self._state.kept)
-        self._take_step(steps.exact_step(kept, block.to_array(), self.rank), block)
+        joint = Balanced(list(map(Rows, sides)), self._tally.energy)
+        kept = joint.join(self._state.kept)
+        self._take_step(steps.exact_step(kept, joint.to_array(), self.rank), joint)
 
-    def _take_step(self, step: steps.Step, block: Balanced) -> None:
-        """Project the residual of M = [kept; block] as SM - (SQ)(QᵀM), without forming it."""
+    def _take_step(self, step: steps.Step, joint: Balanced) -> None:
+        """Project the residual of M = [kept; joint] as SM - (SQ)(QᵀM), without forming it."""
         # Kept rows meet S again in the next step, so their signs must not be left to LAPACK.
         signs = linalg.leading_signs(step.kept)
-        old, new, q = self._state.kept, block.split(step.kept * signs), (step.q() * signs).T
+        old, new, q = self._state.kept, joint.split(step.kept * signs), (step.q() * signs).T
         rest, held = self._state.rest.sides, len(old[0])
         projection = Projection("sparse", len(self._state.rest), self._stream.key)
-        old_ids, block_ids = self._ids(self.rank)[:held], self._ids(len(block))
+        old_ids, joint_ids = self._ids(self.rank)[:held], self._ids(len(joint))
         small = np.zeros((projection.size, held + q.shape[1]))
         small[:, :held] = projection.matrix(old_ids)
         projected_q = small[:, :held] @ q[:held]
-        projection.add([*rest, projected_q], [*block.sides, Rows(q[held:])], block_ids)
+        projection.add([*rest, projected_q], [*joint.sides, Rows(q[held:])], joint_ids)
         small[:, held:] = -projected_q
         for image, before, after in zip(rest, old, new, strict=True):
             image += small @ np.concatenate([before, after])
@@ -130,10 +122,6 @@ class DeflatedProduct(ProductSketch[_Deflated]):
     def _ids(self, length: int) -> range:
         start = self._stream.take(length)
         return range(start, start + length)
-
-    def _scale(self, factor: float) -> None:
-        self._state.kept = self._state.kept.times(math.sqrt(factor))
-        self._state.rest.scale(factor)
 
     def _residual(self, energy: Array) -> Array:
         """‖R_A‖² and ‖R_B‖²: all that is not kept."""

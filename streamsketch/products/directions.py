@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, Unpack
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array, Sides, sum_squares
-from streamsketch.inputs.reading import Reading
-from streamsketch.kernels import linalg
-from streamsketch.kernels.randomness import derive
-from streamsketch.matrix_sketch import Meeting
-from streamsketch.pending import Blocking, Every
+from streamsketch.checks import settings
+from streamsketch.core.keywords import Centered
+from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.pending import Blocking, Every
+from streamsketch.core.state import weighted
+from streamsketch.core.tally import WeightedBlock
+from streamsketch.numerics import linalg
+from streamsketch.numerics.arrays import Array, Sides, sum_squares
+from streamsketch.numerics.projections import Projection
+from streamsketch.numerics.randomness import derive
+from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import ROUNDING, MarkovBound, Spread
 from streamsketch.products.base import ProductSketch
-from streamsketch.products.result import Product
-from streamsketch.projections import Projection
-from streamsketch.rows import Rows
-from streamsketch.state import require
-from streamsketch.tally import Chunk
+from streamsketch.products.product import Product
+from streamsketch.storage.trees import require
 
 # The error's Frobenius norm is estimated from its products with a few fixed vectors.
 _PROBES = Projection("rademacher", 32, derive("probes"))
@@ -31,10 +32,10 @@ _PROBES = Projection("rademacher", 32, derive("probes"))
 @dataclass
 class _Directions:
     kept: Sides
-    missed: Sides  # the error, applied to the probes
-    unprobed: float = 0.0  # error from shards whose features met the probes in another order
-    spectral: float = 0.0  # the sums of the norms of all that was discarded
-    nuclear: float = 0.0
+    missed: Sides = weighted(1)  # the error, applied to the probes
+    unprobed: float = weighted(1, default=0.0)  # from shards that met the probes in another order
+    spectral: float = weighted(1, default=0.0)  # the sums of the norms of all that was cut
+    nuclear: float = weighted(1, default=0.0)
 
 
 class FrequentDirections(ProductSketch[_Directions]):
@@ -68,15 +69,9 @@ class FrequentDirections(ProductSketch[_Directions]):
     def __init__(
         self,
         size: int,
-        *,
-        by: str = "rows",
-        features: Any = None,
-        targets: Any = None,
-        center: bool = False,
-        missing: str = "error",
+        **shared: Unpack[Centered],
     ) -> None:
-        reading = Reading.checked(by, features, targets, missing)
-        super().__init__(reading, center, 0, size=settings.whole("size", size))
+        super().__init__(shared, size=settings.whole("size", size))
 
     @property
     def size(self) -> int:
@@ -90,8 +85,8 @@ class FrequentDirections(ProductSketch[_Directions]):
     def _blank(self, widths: Sequence[int]) -> _Directions:
         return _Directions(Sides.zeros(0, widths), Sides.zeros(_PROBES.size, widths[:1]))
 
-    def _fold(self, chunk: Chunk) -> None:
-        self._take_rows(chunk.sides)
+    def _fold(self, block: WeightedBlock) -> None:
+        self._take_rows(block.sides)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         ours, theirs = self._state, other._state
@@ -142,13 +137,6 @@ class FrequentDirections(ProductSketch[_Directions]):
         self._state.nuclear += float(values.clip(max=cut).sum())
         left: Array = values[values > cut] - cut
         return left
-
-    def _scale(self, factor: float) -> None:
-        state = self._state
-        state.kept, state.missed = state.kept.times(math.sqrt(factor)), state.missed.times(factor)
-        state.unprobed *= factor
-        state.spectral *= factor
-        state.nuclear *= factor
 
     def _probes(self) -> Array:
         return _PROBES.matrix(range(self._widths[-1]))

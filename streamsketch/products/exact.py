@@ -4,24 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self, Unpack
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array
-from streamsketch.inputs.reading import Reading
-from streamsketch.matrix_sketch import Meeting, Move
-from streamsketch.pending import AtLeast, Blocking
+from streamsketch.checks import settings
+from streamsketch.core.keywords import Centered
+from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.pending import AtLeast, Blocking
+from streamsketch.core.state import Move, weighted
+from streamsketch.core.tally import WeightedBlock
+from streamsketch.numerics.arrays import Array
 from streamsketch.products.accuracy import MarkovBound, Spread
 from streamsketch.products.base import ProductSketch
-from streamsketch.products.result import Product
-from streamsketch.tally import Chunk
+from streamsketch.products.product import Product
 
 
 @dataclass
 class _Sum:
-    product: Array
+    product: Array = weighted(1)
 
 
 class ExactProduct(ProductSketch[_Sum]):
@@ -47,28 +48,20 @@ class ExactProduct(ProductSketch[_Sum]):
         self,
         *,
         precision: str = "double",
-        by: str = "rows",
-        features: Any = None,
-        targets: Any = None,
-        center: bool = False,
-        missing: str = "error",
+        **shared: Unpack[Centered],
     ) -> None:
-        reading = Reading.checked(by, features, targets, missing)
-        super().__init__(reading, center, 0, precision=settings.precision(precision))
+        super().__init__(shared, precision=settings.precision(precision))
 
     def _blank(self, widths: Sequence[int]) -> _Sum:
         return _Sum(np.zeros((widths[0], widths[-1])))
 
-    def _fold(self, chunk: Chunk) -> None:
-        self._state.product += chunk.sides[0].cross(chunk.sides[-1])
+    def _fold(self, block: WeightedBlock) -> None:
+        self._state.product += block.sides[0].cross(block.sides[-1])
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         self._state.product += other._state.product
         if meeting.bridge:
             self._fold(meeting.bridge)
-
-    def _scale(self, factor: float) -> None:
-        self._state.product *= factor
 
     def _result(self) -> Product:
         return Product(self._state.product, None, Spread(), MarkovBound(), **self._labels())

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamsketch.arrays import Array, Sides
-from streamsketch.kernels.randomness import bits, counters
-from streamsketch.matrix_sketch import Meeting
+from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.state import weighted
+from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.randomness import bits, counters
 from streamsketch.products.accuracy import Spread, correlated_excess
 
 Energy = Array | tuple[float, ...]  # ‖A‖² and ‖B‖² of the rows that were projected
@@ -20,7 +20,7 @@ class Images:
     """``excess`` is the variance that shards with shared randomness may have added."""
 
     sides: Sides
-    excess: float = 0.0
+    excess: float = weighted(2, default=0.0)
 
     def __len__(self) -> int:
         return len(self.sides[0])
@@ -48,8 +48,3 @@ class Images:
             # The cross terms' two factors are then correlated too, by at most 2 / size.
             self.excess += float(4 * (ours[0] * theirs[-1] + theirs[0] * ours[-1]) / len(self) ** 2)
         self.excess += other.excess
-
-    def scale(self, factor: float) -> None:
-        for image in self.sides:
-            image *= math.sqrt(factor)
-        self.excess *= factor**2

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch import settings
+from streamsketch.checks import settings
 from streamsketch.inputs.numbers import from_array
-from streamsketch.kernels.randomness import Seed
+from streamsketch.numerics.randomness import Seed
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct
+from streamsketch.products.product import Product
 from streamsketch.products.projected import ProjectedProduct
-from streamsketch.products.result import Product
 from streamsketch.products.sampled import SampledProduct
 
 METHODS = ("deflated", "sampled", "projected", "directions", "exact")

@@ -8,17 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamsketch import limits, settings
-from streamsketch.composite import Composite
+from streamsketch.checks import limits, settings
+from streamsketch.core.composite import Composite
+from streamsketch.core.sketch import Commit
 from streamsketch.errors import SketchError
-from streamsketch.inputs.offer import Offer
-from streamsketch.kernels.randomness import Stream, derive
+from streamsketch.inputs.batch import Batch
+from streamsketch.numerics.randomness import Stream, derive
 from streamsketch.products.accuracy import MedianBound, Spread, inner
 from streamsketch.products.deflated import DeflatedProduct
+from streamsketch.products.product import Product
 from streamsketch.products.projected import ProjectedProduct
-from streamsketch.products.result import Product
 from streamsketch.products.sampled import SampledProduct
-from streamsketch.sketch import Commit
 
 Randomized = SampledProduct | ProjectedProduct | DeflatedProduct
 
@@ -112,12 +112,12 @@ class MedianProduct(Composite[Product]):
     def _first(self) -> Any:
         return next(iter(self._members.values()))
 
-    def _prepare(self, offer: Offer) -> Commit:
-        widths = [side.shape[1] for side in offer.read(self._first._reading).block.sides]
+    def _prepare(self, batch: Batch) -> Commit:
+        widths = [side.shape[1] for side in batch.read(self._first._reader).sides]
         what = f"the state of {self.replicas:,} replicas for {sum(widths):,} features"
         cure = "use fewer or smaller replicas"
         limits.check_memory(8 * self.replicas * self._first._floats(widths), what, cure)
-        return super()._prepare(offer)
+        return super()._prepare(batch)
 
     def _settings(self) -> dict[str, Any]:
         return {"replicas": self.replicas}

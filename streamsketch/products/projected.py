@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
-from streamsketch import settings
-from streamsketch.arrays import Sides, sum_squares
+from streamsketch.checks import settings
+from streamsketch.core.keywords import Seeded
+from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.sketch import Commit
+from streamsketch.core.state import weighted
+from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import InputError
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
-from streamsketch.inputs.offer import Offer
-from streamsketch.inputs.reading import Reading
-from streamsketch.kernels.randomness import Seed
-from streamsketch.matrix_sketch import Meeting
+from streamsketch.numerics.arrays import Sides, sum_squares
+from streamsketch.numerics.projections import FAMILIES, SPARSE_FAMILIES, HeadStart, Projection
 from streamsketch.products.accuracy import KeyedBound, MarkovBound, size_for
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.images import Images
-from streamsketch.products.result import Product
-from streamsketch.projections import FAMILIES, SPARSE_FAMILIES, HeadStart, Projection
-from streamsketch.sketch import Commit
-from streamsketch.tally import Chunk
+from streamsketch.products.product import Product
 
 
 @dataclass
 class _Projected:
     images: Images
-    squares: float = 0.0  # Σ ‖aᵢ‖²‖bᵢ‖²
+    squares: float = weighted(2, default=0.0)  # Σ ‖aᵢ‖²‖bᵢ‖²
 
 
 class ProjectedProduct(ProductSketch[_Projected]):
@@ -68,17 +68,11 @@ class ProjectedProduct(ProductSketch[_Projected]):
         size: int,
         *,
         projection: str = "sparse",
-        seed: Seed = None,
-        by: str = "rows",
-        features: Any = None,
-        targets: Any = None,
-        center: bool = False,
-        missing: str = "error",
+        **shared: Unpack[Seeded],
     ) -> None:
         self._family = settings.choice("projection", projection, FAMILIES)
-        reading = Reading.checked(by, features, targets, missing)
         size = settings.whole("size", size)
-        super().__init__(reading, center, seed, size=size, projection=self._family)
+        super().__init__(shared, size=size, projection=self._family)
 
     @classmethod
     def for_accuracy(cls, eps: float, delta: float, **options: Any) -> Self:
@@ -95,26 +89,26 @@ class ProjectedProduct(ProductSketch[_Projected]):
     def _blank(self, widths: Sequence[int]) -> _Projected:
         return _Projected(Images(Sides.zeros(self.size, widths)))
 
-    def _fold(self, chunk: Chunk) -> None:
-        keys, start = chunk.block.keys, self._stream.take(len(chunk))
-        images, ids = self._state.images.sides, range(start, start + len(chunk))
+    def _fold(self, block: WeightedBlock) -> None:
+        keys, start = block.source.keys, self._stream.take(len(block))
+        images, ids = self._state.images.sides, range(start, start + len(block))
         projection = self._projection(keyed=keys is not None)
-        if keys is None and isinstance(chunk.block.sweep, HeadStart):
-            for image, rows in zip(images, chunk.sides, strict=True):
-                chunk.block.sweep.add(projection, image, rows, ids)
+        if keys is None and isinstance(block.source.sweep, HeadStart):
+            for image, rows in zip(images, block.sides, strict=True):
+                block.source.sweep.add(projection, image, rows, ids)
         else:
-            projection.add(images, chunk.sides, ids if keys is None else keys)
-        self._state.squares += float((chunk.sizes() ** 2).sum())
+            projection.add(images, block.sides, ids if keys is None else keys)
+        self._state.squares += float((block.sizes() ** 2).sum())
 
     def _projection(self, keyed: bool) -> Projection:
         key = self._stream.shared_key if keyed else self._stream.key
         return Projection(self._family, self.size, key)
 
-    def _prepare(self, offer: Offer) -> Commit:
-        unchanged = offer.weights is None and not (self._center or self._pending.rows)
-        if unchanged and offer.keys is None and self._family in SPARSE_FAMILIES:
-            offer.read(self._reading, HeadStart(self._projection(False), self._stream.position))
-        return super()._prepare(offer)
+    def _prepare(self, batch: Batch) -> Commit:
+        unchanged = batch.weights is None and not (self._center or self._pending.rows)
+        if unchanged and batch.keys is None and self._family in SPARSE_FAMILIES:
+            batch.read(self._reader, HeadStart(self._projection(False), self._stream.position))
+        return super()._prepare(batch)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         ours, theirs = self._state.images, other._state.images
@@ -126,10 +120,6 @@ class ProjectedProduct(ProductSketch[_Projected]):
         self._state.squares += other._state.squares
         if meeting.bridge:
             self._fold(meeting.bridge)
-
-    def _scale(self, factor: float) -> None:
-        self._state.images.scale(factor)
-        self._state.squares *= factor**2
 
     def _result(self) -> Product:
         images, energy = self._state.images, self._tally.energy

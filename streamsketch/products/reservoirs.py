@@ -12,9 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamsketch.arrays import Array
-from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.randomness import bits, counters, uniform
+from streamsketch.core.state import weighted
+from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.randomness import bits, counters, uniform
 
 
 @dataclass
@@ -25,8 +26,8 @@ class Independent:
     probability W / W'. So each slot draws the sum at which it next changes, and waits for it.
     """
 
-    total: float
-    limits: Array
+    total: float = weighted(1)
+    limits: Array = weighted(1)
 
     @classmethod
     def blank(cls, size: int) -> Self:
@@ -58,10 +59,6 @@ class Independent:
         self.limits = self.total / wait
         return np.where(side * self.total < other.total, np.arange(size), -1)
 
-    def scale(self, factor: float) -> None:
-        self.total *= factor
-        self.limits *= factor
-
 
 @dataclass
 class VarOpt:
@@ -71,14 +68,14 @@ class VarOpt:
     kept with probability score / threshold, and then weighs the threshold.
     """
 
-    threshold: float
     filled: int
-    weights: Array
     light: Array
+    threshold: float = weighted(1)
+    weights: Array = weighted(1)
 
     @classmethod
     def blank(cls, size: int) -> Self:
-        return cls(0.0, 0, np.zeros(size), np.zeros(size, bool))
+        return cls(0, np.zeros(size, bool), 0.0, np.zeros(size))
 
     def adjusted(self) -> Array:
         return np.where(self.light, self.threshold, self.weights)
@@ -95,10 +92,6 @@ class VarOpt:
 
     def absorb(self, other: Self, key: int) -> Array:
         return self.offer(other.adjusted(), key, 0)
-
-    def scale(self, factor: float) -> None:
-        self.threshold *= factor
-        self.weights *= factor
 
 
 @kernel

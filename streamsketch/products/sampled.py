@@ -3,36 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
-from streamsketch import settings
-from streamsketch.arrays import Array, Sides
+from streamsketch.checks import settings
+from streamsketch.core.keywords import Seeded
+from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.state import weighted
+from streamsketch.core.tally import BRIDGE, WeightedBlock
 from streamsketch.inputs.block import Block
-from streamsketch.inputs.reading import Reading
-from streamsketch.kernels.randomness import Seed
-from streamsketch.matrix_sketch import Meeting
+from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
 from streamsketch.products.base import ProductSketch
+from streamsketch.products.product import Product
 from streamsketch.products.reservoirs import Independent, VarOpt
-from streamsketch.products.result import Product
 from streamsketch.products.scores import call_scores
-from streamsketch.rows import Rows
-from streamsketch.state import require
-from streamsketch.tally import BRIDGE, Chunk
+from streamsketch.storage.trees import require
 
 
 @dataclass
 class _Items:
-    """For each observation: its score, its size ‖a‖‖b‖, and its place in the stream."""
+    """For each observation: its place in the stream, its score, and its size ‖a‖‖b‖."""
 
-    scores: Array
-    sizes: Array
     index: Array
+    scores: Array = weighted(1)
+    sizes: Array = weighted(1)
 
 
 @dataclass
@@ -42,9 +41,9 @@ class _Sample:
     reservoir: Any
     rows: Sides
     held: _Items
-    moment: float = 0.0
-    squares: float = 0.0
-    excess: float = 0.0  # variance that shards with shared randomness may have added
+    moment: float = weighted(1, default=0.0)
+    squares: float = weighted(2, default=0.0)
+    excess: float = weighted(2, default=0.0)  # variance that shared randomness may have added
 
 
 class SampledProduct(ProductSketch[_Sample]):
@@ -89,21 +88,14 @@ class SampledProduct(ProductSketch[_Sample]):
         *,
         probabilities: str | Callable[..., Any] = "norm",
         replace: bool = False,
-        seed: Seed = None,
-        by: str = "rows",
-        features: Any = None,
-        targets: Any = None,
-        center: bool = False,
-        missing: str = "error",
+        **shared: Unpack[Seeded],
     ) -> None:
         if not callable(probabilities):
             probabilities = settings.choice("probabilities", probabilities, ("norm", "uniform"))
         self._probabilities = probabilities
         self._replace = settings.flag("replace", replace)
         super().__init__(
-            Reading.checked(by, features, targets, missing),
-            center,
-            seed,
+            shared,
             size=settings.whole("size", size),
             probabilities=probabilities,
             replace=self._replace,
@@ -127,29 +119,29 @@ class SampledProduct(ProductSketch[_Sample]):
         return int(self._options["size"])
 
     def _blank(self, widths: Sequence[int]) -> _Sample:
-        held = _Items(np.zeros(self.size), np.zeros(self.size), np.zeros(self.size, np.int64))
+        held = _Items(np.zeros(self.size, np.int64), np.zeros(self.size), np.zeros(self.size))
         reservoir = (Independent if self._replace else VarOpt).blank(self.size)
         return _Sample(reservoir, Sides.zeros(self.size, widths), held)
 
-    def _fold(self, chunk: Chunk) -> None:
-        sizes = chunk.sizes()
-        self._offer(chunk, self._scores(chunk.block, sizes), sizes)
+    def _fold(self, block: WeightedBlock) -> None:
+        sizes = block.sizes()
+        self._offer(block, self._scores(block.source, sizes), sizes)
 
     def _scores(self, block: Block, sizes: Array) -> Array:
         if self._probabilities == "norm":
             return sizes
         return block.weights_or_ones() * (1.0 if block.scores is None else block.scores)
 
-    def _offer(self, chunk: Chunk, scores: Array, sizes: Array) -> None:
+    def _offer(self, block: WeightedBlock, scores: Array, sizes: Array) -> None:
         # Scores that differ only by rounding, as unit vectors' do, must tie in every container.
         digits, exponents = np.frexp(scores)
         scores = np.ldexp(np.round(digits * 2.0**38), exponents - 38)
         certain = self._certain()
         source = self._state.reservoir.offer(
-            scores, self._stream.key, self._stream.take(len(chunk))
+            scores, self._stream.key, self._stream.take(len(block))
         )
-        items = _Items(scores, sizes, chunk.block.index)
-        self._admit(source, chunk.sides, items, np.ones(len(chunk), bool), certain)
+        items = _Items(block.source.index, scores, sizes)
+        self._admit(source, block.sides, items, np.ones(len(block), bool), certain)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         ours, theirs = self._state, other._state
@@ -174,7 +166,7 @@ class SampledProduct(ProductSketch[_Sample]):
         sample, held = self._state, self._state.held
         slots = np.flatnonzero(source >= 0)
         entrants = source[slots]
-        before = _Items(held.scores.copy(), held.sizes.copy(), held.index)
+        before = _Items(held.index, held.scores.copy(), held.sizes.copy())
         for stored, rows in zip(sample.rows, sides, strict=True):
             rows.copy_into(stored, slots, entrants)
         held.scores[slots], held.sizes[slots] = new.scores[entrants], new.sizes[entrants]
@@ -194,16 +186,6 @@ class SampledProduct(ProductSketch[_Sample]):
             return np.zeros(self.size, bool)
         certain: Array = self._state.reservoir.adjusted() <= self._state.held.scores
         return certain
-
-    def _scale(self, factor: float) -> None:
-        sample = self._state
-        sample.reservoir.scale(factor)
-        sample.rows = sample.rows.times(math.sqrt(factor))
-        sample.held.scores *= factor
-        sample.held.sizes *= factor
-        sample.moment *= factor
-        sample.squares *= factor**2
-        sample.excess *= factor**2
 
     def _result(self) -> Product:
         sample = self._state

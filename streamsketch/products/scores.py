@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.arrays import Array, is_dense, read_only
 from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.numbers import as_floats
+from streamsketch.numerics.arrays import Array, is_dense, read_only
 
 _RANGE = (1e-140, 1e140)
 

@@ -29,7 +29,7 @@ from streamsketch.inputs.files.streams import open_bytes, peek, unzipped
 
 __all__ = ["Piece", "count_rows", "expand", "is_pipe", "read", "split"]
 
-Batch: TypeAlias = "pa.RecordBatch | NDArray[Any] | sp.csr_array"
+Decoded: TypeAlias = "pa.RecordBatch | NDArray[Any] | sp.csr_array"
 
 # What the parsers of Arrow, NumPy, SciPy, zip and gzip raise for bytes that they cannot follow.
 _DAMAGE = (
@@ -89,7 +89,7 @@ def read(
     on_text: Callable[[list[str]], None] | None = None,
     missing: str = "skip",
     keys: str | None = None,
-) -> Iterator[Batch]:
+) -> Iterator[Decoded]:
     """Yield the batches of a file. The same file and arguments always give the same batches.
 
     Parameters
@@ -140,7 +140,7 @@ def count_rows(source: Path | Piece, by: str = "rows") -> int | None:
         return matrices.shape_of(piece.path, kind)[by == "columns"]
 
 
-def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Batch]:
+def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Decoded]:
     path = piece.path
     if is_pipe(path):
         with path.open("rb") as pipe:
@@ -159,7 +159,7 @@ def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Batch]:
         yield from matrices.read(path, kind, by)
 
 
-def _read_stream(stream: BinaryIO, request: Request, by: str) -> Iterator[Batch]:
+def _read_stream(stream: BinaryIO, request: Request, by: str) -> Iterator[Decoded]:
     head, stream = peek(unzipped(stream))
     kind = format_of_stream(head)
     _check_direction(kind, by)

@@ -12,9 +12,9 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from streamsketch.checks.limits import MAX_HEADER_BYTES, check_memory
 from streamsketch.errors import InputError
 from streamsketch.inputs.files.streams import open_bytes
-from streamsketch.limits import MAX_HEADER_BYTES, check_memory
 
 _IN_INTEGERS = b"0123456789+- \t\r\n"
 _IN_REALS = _IN_INTEGERS + b".eE"

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from streamsketch.checks.limits import check_memory, check_width
 from streamsketch.errors import InputError
 from streamsketch.inputs.files import batching, market
 from streamsketch.inputs.files.formats import Format
 from streamsketch.inputs.files.streams import map_file, release_pages
-from streamsketch.limits import check_memory, check_width
 
 _SHARD = "save the matrix in several smaller files"
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamsketch.checks.limits import check_width
 from streamsketch.errors import InputError
 from streamsketch.inputs.files.batching import batch_rows
 from streamsketch.inputs.files.columns import Request
-from streamsketch.limits import check_width
 
 
 def read(path: Path, row_groups: range | None, request: Request) -> Iterator[pa.RecordBatch]:

@@ -10,15 +10,15 @@ from typing import Any, Self
 
 from river import base
 
-from streamsketch import settings
-from streamsketch.arrays import Array, Matrix
+from streamsketch.checks import settings
 from streamsketch.errors import MergeError, SketchError
 from streamsketch.integrations import _pickles
 from streamsketch.integrations.river._boundary import frame_like, read_frame, read_row, series_like
 from streamsketch.integrations.river._columns import CachedProjection
 from streamsketch.integrations.river._tracker import Tracker
-from streamsketch.kernels.randomness import Seed, plain_seed
 from streamsketch.lowrank.qb import QB
+from streamsketch.numerics.arrays import Array, Matrix
+from streamsketch.numerics.randomness import Seed, plain_seed
 
 # Stored pickles name these classes by this module, so they must stay in it.
 __all__ = ["OnlinePCA", "RandomProjector", "SubspaceAnomaly"]

@@ -12,16 +12,16 @@ import numpy as np
 import pyarrow as pa
 from river.utils import dataframe
 
-from streamsketch import limits
-from streamsketch.arrays import Array, Matrix
+from streamsketch.checks import limits
 from streamsketch.errors import InputError
-from streamsketch.inputs.labelled import Names
-from streamsketch.inputs.reading import Reading
+from streamsketch.inputs.named import Names
+from streamsketch.inputs.reader import Reader
+from streamsketch.numerics.arrays import Array, Matrix
 
 _PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
 # A row under this norm is surely within the limit. Any other is left to the full check.
 _SAFE_NORM = math.sqrt(limits.MAX_SQUARE) / 2
-_READING = Reading()
+_READER = Reader()
 
 
 def read_row(x: Mapping[Any, Any]) -> Array:
@@ -38,7 +38,7 @@ def read_row(x: Mapping[Any, Any]) -> Array:
     except OverflowError:
         pass
     with _cure_in_pipeline():
-        row: Array = _READING.read(x).block.sides[0][0]
+        row: Array = _READER.read(x).sides[0][0]
     return row
 
 
@@ -46,8 +46,8 @@ def read_frame(X: Any) -> tuple[Names, Matrix]:
     """A frame's feature names and its checked values, which may share its memory."""
     _wrapped(X)
     with _cure_in_pipeline():
-        batch = _READING.read(X)
-    return batch.labels[0].names or (), batch.block.sides[0].astype(np.float64, copy=False)
+        block = _READER.read(X)
+    return block.given[0].names or (), block.sides[0].astype(np.float64, copy=False)
 
 
 def frame_like(X: Any, values: Array, columns: Sequence[str]) -> Any:

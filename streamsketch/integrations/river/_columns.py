@@ -8,9 +8,9 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import sparse
 
-from streamsketch.arrays import Array, Matrix
-from streamsketch.inputs.labelled import Labelled, Names
-from streamsketch.random_projection import RandomProjection
+from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.numerics.arrays import Array, Matrix
+from streamsketch.projection.random_projection import RandomProjection
 
 _MOST_NAMES, _MOST_ENTRIES = 2**15, 2**20
 
@@ -31,7 +31,7 @@ class CachedProjection:
         return CachedProjection(self._map.n_components, self.seed)
 
     def project_rows(self, names: Names, rows: Matrix) -> Array:
-        return self._map.transform(Labelled(rows, names))
+        return self._map.transform(NamedMatrix(rows, names))
 
     def project_row(self, names: Names, values: Array) -> Array:
         last, columns = self._last

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from streamsketch.arrays import Array, Matrix, is_dense, sum_squares
-from streamsketch.lowrank.result import Factorization
-from streamsketch.rows import row_squares
+from streamsketch.lowrank.factorization import Factorization
+from streamsketch.numerics.arrays import Array, Matrix, is_dense, sum_squares
+from streamsketch.numerics.rows import row_squares
 
 # Variances estimated from n rows are tied if their ratio is under 1 + _TIE / √n.
 _TIE = 6.0

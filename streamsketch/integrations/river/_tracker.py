@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from streamsketch.arrays import Array, Matrix, is_dense
 from streamsketch.errors import SketchError
 from streamsketch.inputs.identity import plain_name
-from streamsketch.inputs.labelled import Labelled, Names
+from streamsketch.inputs.named import NamedMatrix, Names
 from streamsketch.integrations.river._subspace import Subspace
 from streamsketch.lowrank.qb import QB
+from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
 _LONGEST_WAIT = 1024
 
@@ -164,7 +164,7 @@ class Tracker:
         if self._half_life is not None:  # at most one half-life has passed, so nothing underflows
             sketch.decay(0.5 ** (length / self._half_life))
             weights = 0.5 ** (np.arange(length)[::-1] / self._half_life)
-        sketch.update(Labelled(rows, tuple(self._positions), open=True), weights=weights)
+        sketch.update(NamedMatrix(rows, tuple(self._positions), open=True), weights=weights)
 
     def _refresh(self) -> None:
         self._sketch.flush()

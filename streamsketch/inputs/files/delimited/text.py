@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, NamedTuple
 
+from streamsketch.checks.limits import MAX_HEADER_BYTES
 from streamsketch.errors import InputError
 from streamsketch.inputs.files.streams import peek
-from streamsketch.limits import MAX_HEADER_BYTES
 
 HEAD_CHARS = 2**19
 CHUNK_CHARS = 2**22

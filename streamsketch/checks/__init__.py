@@ -1,0 +1,1 @@
+"""Checks on arguments and on sizes, which every layer makes."""

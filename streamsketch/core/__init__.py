@@ -1,0 +1,1 @@
+"""The life cycle of every sketch and result, written once."""

@@ -1,0 +1,56 @@
+"""A sketch's state is a dataclass of numbers, arrays, lists of arrays and such dataclasses.
+
+That one rule lets the life cycle measure, realign, decay, save and restore the state of any sketch.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from streamsketch.numerics.arrays import Array, Sides
+
+Move = Callable[[int, Array], Array]  # of a side's number, and an array over its features
+
+
+def weighted(power: float, **options: Any) -> Any:
+    """A field that grows as this power of the weights. Unmarked, a `Sides` holds rows: ½."""
+    return dataclasses.field(metadata={"power": power}, **options)
+
+
+def decay(state: Any, factor: float) -> None:
+    """Multiply the weight of all that the state holds."""
+    for owner, field in _fields(state):
+        value = getattr(owner, field.name)
+        if isinstance(value, Sides):
+            setattr(owner, field.name, value.times(factor ** field.metadata.get("power", 0.5)))
+        elif "power" in field.metadata:
+            setattr(owner, field.name, value * factor ** field.metadata["power"])
+
+
+def nbytes(state: Any) -> int:
+    values = (getattr(owner, field.name) for owner, field in _fields(state))
+    groups = (value if isinstance(value, list) else [value] for value in values)
+    return sum(item.nbytes for group in groups for item in group if isinstance(item, np.ndarray))
+
+
+def move_features(state: Any, move: Move) -> None:
+    """Replace each array that runs over features by ``move(side, array)``."""
+    for owner, field in _fields(state):
+        if isinstance(sides := getattr(owner, field.name), Sides):
+            sides[:] = [move(side, array) for side, array in enumerate(sides)]
+
+
+def _fields(state: Any) -> Iterator[tuple[Any, dataclasses.Field[Any]]]:
+    """Every field that does not itself hold dataclasses, with the object that has it."""
+    for field in dataclasses.fields(state):
+        value = getattr(state, field.name)
+        parts = value if isinstance(value, list) else [value]
+        if parts and dataclasses.is_dataclass(parts[0]):
+            for part in parts:
+                yield from _fields(part)
+        else:
+            yield state, field

@@ -1,0 +1,100 @@
+"""The exact totals that every sketch keeps, and the step from a block to the rows it folds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.core import centering
+from streamsketch.inputs.block import Block
+from streamsketch.numerics.arrays import Array, Sides, widened
+from streamsketch.numerics.rows import Rows
+
+# Outside this range of squared norms, float32 products would overflow or lose digits.
+_SINGLE_RANGE = (1e-24, 1e30)
+BRIDGE = -1  # the index of the row that a centered merge adds
+
+
+@dataclass(frozen=True)
+class WeightedBlock:
+    """Weighted and centered rows of A, or of A and B, and the block that they came from."""
+
+    sides: list[Rows]
+    source: Block
+    squares: list[Array]  # of each side's data, before its offset and scale
+    energy: Array
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def sizes(self) -> Array:
+        """‖aᵢ‖ ‖bᵢ‖, the norm of each row's term in the product."""
+        squares = [rows.squares(s) for rows, s in zip(self.sides, self.squares, strict=True)]
+        return squares[0] if len(squares) == 1 else np.sqrt(squares[0]) * np.sqrt(squares[1])
+
+
+@dataclass
+class Tally:
+    """Totals over the stream.
+
+    ``count`` and ``offered`` include pending rows, and the rest do not. ``energy`` is each side's
+    weighted, centered sum of squares. ``means`` is empty unless the sketch centers.
+    """
+
+    count: int
+    offered: int
+    keyed: bool
+    weight: float
+    energy: Array
+    means: Sides
+
+    @classmethod
+    def blank(cls, widths: Sequence[int], center: bool) -> Tally:
+        means = Sides(np.zeros(width) for width in widths if center)
+        return cls(0, 0, False, 0.0, np.zeros(len(widths)), means)
+
+    def take(self, block: Block, widths: Sequence[int], single: bool = False) -> WeightedBlock:
+        weights = block.weights_or_ones()
+        weight = float(weights.sum())
+        scale = None if block.weights is None else np.sqrt(block.weights)
+        sides, squares, energy = [], list(block.squares), np.zeros(len(widths))
+        for side, (data, width) in enumerate(zip(block.sides, widths, strict=True)):
+            data, offset = data if data.shape[1] == width else widened(data, width), None
+            if self.means and weight > 0:
+                data, squares[side], offset, self.means[side], energy[side] = centering.center(
+                    data, squares[side], weights, self.means[side], self.weight
+                )
+            else:
+                energy[side] = (weights * squares[side]).sum()
+            safe = single and _SINGLE_RANGE[0] < squares[side].max() < _SINGLE_RANGE[1]
+            sides.append(Rows(data, scale, offset, bool(safe and _is_mild(scale))))
+        self.weight += weight
+        self.energy += energy
+        return WeightedBlock(sides, block, squares, energy)
+
+    def absorb(self, other: Tally, widths: Sequence[int]) -> WeightedBlock | None:
+        """Add the other's totals. When centering, return the row for the gap between the means.
+
+        That row is the other's mean, taken as one observation with all of the other's weight.
+        """
+        self.count += other.count
+        self.offered += other.offered
+        self.energy += other.energy
+        if not self.means:
+            self.weight += other.weight
+            return None
+        sides = tuple(mean[None] for mean in other.means)
+        squares = tuple(np.array([mean @ mean]) for mean in other.means)
+        return self.take(
+            Block(sides, squares, np.array([BRIDGE]), np.array([other.weight])), widths
+        )
+
+    def decay(self, factor: float) -> None:
+        self.weight *= factor
+        self.energy *= factor
+
+
+def _is_mild(scale: Array | None) -> bool:
+    return scale is None or 1e-3 < scale.max() < 1e3

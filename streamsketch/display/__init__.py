@@ -1,0 +1,1 @@
+"""Figures and progress bars, from plain arrays and counts."""

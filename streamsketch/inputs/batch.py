@@ -1,0 +1,27 @@
+"""A batch as the user gave it, read at most once however many sketches take it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamsketch.inputs.block import Block, Sweep
+from streamsketch.inputs.reader import Reader
+from streamsketch.numerics.rows import row_squares
+
+
+@dataclass
+class Batch:
+    """The arguments of one update, and the file that they came from, if any."""
+
+    a: Any
+    b: Any = None
+    weights: Any = None
+    keys: Any = None
+    origin: str | None = None
+    _blocks: dict[Reader, Block] = field(default_factory=dict)
+
+    def read(self, reader: Reader, sweep: Sweep = row_squares) -> Block:
+        if reader not in self._blocks:
+            self._blocks[reader] = reader.read(self.a, self.b, self.weights, self.keys, sweep)
+        return self._blocks[reader]

@@ -1,1 +1,0 @@
-"""Compiled loops, counter-based randomness, threads and small dense linear algebra."""

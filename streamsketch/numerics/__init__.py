@@ -1,0 +1,1 @@
+"""Kernels, threads, randomness, random maps, rows as an operator, and small factorizations."""

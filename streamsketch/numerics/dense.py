@@ -1,0 +1,177 @@
+"""Loops over dense matrices in either layout: row norms, a sparse scatter, Walsh-Hadamard.
+
+A matrix reaches a kernel as a flat buffer and a step between its contiguous lines. So slices
+need no copy, inner loops are vectorized, and each kernel compiles once for each float type.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from streamsketch.numerics.arrays import Array, read_only
+from streamsketch.numerics.buckets import grouped
+from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.threads import run_split
+
+_CACHED_ENTRIES = 2**21
+
+
+def has_lines(matrix: Array) -> bool:
+    """Whether the rows, or else the columns, are each contiguous and follow one another."""
+    return bool(matrix.flags.aligned) and (is_by_rows(matrix) or is_by_rows(matrix.T))
+
+
+def is_by_rows(matrix: Array) -> bool:
+    down, across = matrix.strides
+    return across == matrix.itemsize and down >= matrix.shape[1] * across and down % across == 0
+
+
+def _lines(matrix: Array) -> tuple[Array, int, bool]:
+    """The flat buffer, the step from line to line, and whether the lines are rows."""
+    if not has_lines(matrix):
+        matrix = matrix.copy()
+    by_rows = is_by_rows(matrix)
+    lines = matrix if by_rows else matrix.T
+    if lines.flags.c_contiguous:
+        return read_only(lines.reshape(-1)), lines.shape[1], by_rows
+    step = lines.strides[0] // lines.itemsize
+    length = (len(lines) - 1) * step + lines.shape[1]
+    return as_strided(lines, (length,), (lines.itemsize,), writeable=False), step, by_rows
+
+
+def row_squares(matrix: Array) -> Array:
+    """Each row's sum of squares, in float64. It is finite only if the whole row is."""
+    out = np.zeros(len(matrix))
+    if matrix.size:
+        flat, step, by_rows = _lines(matrix)
+        loop = _squares_by_rows if by_rows else _squares_by_columns
+        run_split(loop, len(matrix), matrix.size, flat, step, matrix.shape[1], out)
+    return out
+
+
+@kernel
+def _squares_by_rows(flat: Array, step: int, width: int, out: Array, start: int, stop: int) -> None:
+    for i in range(start, stop):
+        row = flat[i * step : i * step + width]
+        total = 0.0
+        for j in range(width):
+            total += np.float64(row[j]) * np.float64(row[j])
+        out[i] = total
+
+
+@kernel
+def _squares_by_columns(
+    flat: Array, step: int, width: int, out: Array, start: int, stop: int
+) -> None:
+    totals = out[start:stop]
+    for j in range(width):
+        column = flat[j * step + start : j * step + stop]
+        for i in range(len(column)):
+            totals[i] += np.float64(column[i]) * np.float64(column[i])
+
+
+def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array | None:
+    """For every i and z, add ``values[i, z] * matrix[i]`` to ``out[buckets[i, z]]``.
+
+    If the rows are contiguous, `row_squares` comes from the same sweep, and is returned.
+    """
+    if not matrix.size:
+        return None
+    flat, step, by_rows = _lines(matrix)
+    if not by_rows:
+        work = matrix.size * buckets.shape[1]
+        run_split(_scatter_by_columns, matrix.shape[1], work, out, flat, step, buckets, values)
+        return None
+    squares = np.empty(len(matrix))
+    # A row with several buckets is read once for each, so take as many as stay in the cache.
+    cached = max(_CACHED_ENTRIES // matrix.shape[1], 4 * len(out))
+    length = cached if buckets.shape[1] > 1 else len(matrix)
+    for start in range(0, len(matrix), length):
+        slab = slice(start, start + length)
+        plan = grouped(buckets[slab], values[slab], len(out))
+        work, rest = buckets[slab].size * matrix.shape[1], flat[start * step :]
+        run_split(_scatter_by_rows, len(out), work, out, squares[slab], rest, step, *plan)
+    return squares
+
+
+@kernel
+def _scatter_by_rows(
+    out: Array,
+    squares: Array,
+    flat: Array,
+    step: int,
+    starts: Array,
+    rows: Array,
+    values: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Four rows at a time, which keeps memory busy. A short group repeats its last, times zero."""
+    for bucket in range(start, stop):
+        target, last = out[bucket], starts[bucket + 1] - 1
+        for e in range(starts[bucket], last + 1, 4):
+            f, g, h = min(e + 1, last), min(e + 2, last), min(e + 3, last)
+            a, b, c, d = values[e], values[f] * (f > e), values[g] * (g > f), values[h] * (h > g)
+            p, q = flat[rows[e] * step :], flat[rows[f] * step :]
+            r, s = flat[rows[g] * step :], flat[rows[h] * step :]
+            pp = qq = rr = ss = 0.0
+            for j in range(len(target)):
+                w, x, y, z = np.float64(p[j]), np.float64(q[j]), np.float64(r[j]), np.float64(s[j])
+                target[j] += a * w + b * x + c * y + d * z
+                pp, qq, rr, ss = pp + w * w, qq + x * x, rr + y * y, ss + z * z
+            squares[rows[e]], squares[rows[f]], squares[rows[g]], squares[rows[h]] = pp, qq, rr, ss
+
+
+@kernel
+def _scatter_by_columns(
+    out: Array, flat: Array, step: int, buckets: Array, values: Array, start: int, stop: int
+) -> None:
+    totals = np.zeros(len(out))
+    for j in range(start, stop):
+        column = flat[j * step : j * step + len(buckets)]
+        for i in range(len(column)):
+            for z in range(buckets.shape[1]):
+                totals[np.uint64(buckets[i, z])] += values[i, z] * column[i]
+        for bucket in range(len(out)):
+            out[bucket, j] += totals[bucket]
+            totals[bucket] = 0.0
+
+
+def copy_rows(out: Array, slots: Array, matrix: Array, chosen: Array) -> None:
+    """``out[slots] = matrix[chosen]``, with no array in between."""
+    if not (matrix.size and is_by_rows(matrix)):
+        out[slots] = matrix[chosen]
+        return
+    flat, step, _ = _lines(matrix)
+    run_split(_copy_rows, len(slots), len(slots) * out.shape[1], out, slots, flat, step, chosen)
+
+
+@kernel
+def _copy_rows(
+    out: Array, slots: Array, flat: Array, step: int, chosen: Array, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        target, row = out[slots[i]], flat[chosen[i] * step :]
+        for j in range(len(target)):
+            target[j] = row[j]
+
+
+def walsh_hadamard(matrix: Array) -> None:
+    """Multiply, in place, by the ±1 Hadamard matrix. The number of rows is a power of two."""
+    run_split(_walsh_hadamard, matrix.shape[1], matrix.size * 8, matrix)
+
+
+@kernel
+def _walsh_hadamard(matrix: Array, start: int, stop: int) -> None:
+    tile = max(64, 2**16 // len(matrix))  # columns that stay in cache through every level
+    for left in range(start, stop, tile):
+        right = min(left + tile, stop)
+        half = 1
+        while half < len(matrix):
+            for i in range(len(matrix)):
+                if not i & half:
+                    upper, lower = matrix[i, left:right], matrix[i + half, left:right]
+                    for j in range(right - left):
+                        upper[j], lower[j] = upper[j] + lower[j], upper[j] - lower[j]
+            half *= 2

@@ -1,0 +1,118 @@
+"""Small dense linear algebra on short, wide matrices, whose rows are the vectors.
+
+Each routine goes through a Gram matrix, which is many times faster than Householder reflections,
+and falls back on those where that would cost accuracy. All of it runs on NumPy's BLAS, since
+alternating with SciPy's makes their two thread pools fight.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamsketch.numerics.arrays import Array, sum_squares
+from streamsketch.numerics.randomness import bits, centered_uniforms, counters
+
+# A singular value this far under the largest is rounding error.
+NEGLIGIBLE = 2e-14
+# Squared condition numbers up to which one, or two, Cholesky passes reach working precision.
+_ONE_PASS, _TWO_PASSES = 2e3, 1e8
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """``weights @ rows``, laid out in memory as ``rows`` is."""
+    product: Array = (rows.T @ weights.T).T if rows.flags.fnc else weights @ rows
+    return product
+
+
+def side_by_side(first: Array, second: Array) -> Array:
+    """``hstack``, laid out in memory as ``second`` is."""
+    shape = (len(second), first.shape[1] + second.shape[1])
+    out = np.empty(shape, order="F" if second.flags.fnc else "C")
+    return np.concatenate([first, second], axis=1, out=out)
+
+
+def orthonormal(rows: Array) -> Array:
+    """Orthonormal rows, of which the first j span what the first j of ``rows`` span."""
+    factor, basis = factored_orthonormal(rows)
+    return basis if factor is None else combine(factor, basis)
+
+
+def factored_orthonormal(rows: Array) -> tuple[Array | None, Array]:
+    """`orthonormal` as ``factor @ basis``, for a caller that can put off the product."""
+    if 0 < len(rows) <= rows.shape[1]:
+        for _ in range(2):
+            gram = rows @ rows.T
+            lengths = np.sqrt(gram.diagonal())
+            if lengths.min() < 1e-140:
+                break
+            try:
+                inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
+            except np.linalg.LinAlgError:
+                break
+            condition = sum_squares(inverse)
+            if not condition < _TWO_PASSES:
+                break
+            if condition < _ONE_PASS:
+                return inverse / lengths, rows
+            rows = combine(inverse / lengths, rows)
+    q, r = np.linalg.qr(rows.T)
+    return None, (q * np.where(r.diagonal() < 0, -1.0, 1.0)).T
+
+
+def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        u, values, vt = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer can fail to converge; QR iteration is surer
+        from scipy.linalg import svd
+
+        u, values, vt = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+    return u, values, vt
+
+
+def svd(rows: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD, without the singular values that are rounding error."""
+    factor, basis = factored_orthonormal(rows)
+    factor = np.eye(len(basis)) if factor is None else factor
+    u, values, vt = small_svd(rows @ basis.T @ factor.T)
+    rank = numerical_rank(values)
+    return u[:, :rank], values[:rank], combine(vt[:rank] @ factor, basis)
+
+
+def eigen(gram: Array) -> tuple[Array, Array]:
+    """A Gram matrix's eigenvalues, largest first, and its eigenvectors, one to a row."""
+    try:
+        values, vectors = np.linalg.eigh(gram)
+    except np.linalg.LinAlgError:
+        return small_svd(gram)[1:]
+    return values[::-1].clip(min=0), vectors.T[::-1].copy()
+
+
+def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Array]:
+    """Uᵀ @ factor and Σ, for the SVD of ``factor @ rows`` without its negligible part."""
+    gram = rows @ rows.T
+    squares, vectors = eigen(gram if factor is None else factor @ gram @ factor.T)
+    values = np.sqrt(squares)
+    if not (len(squares) and squares[-1] > max(1e-10 * squares[0], 1e-280)):
+        u, values, _ = svd(rows if factor is None else combine(factor, rows))
+        vectors = u.T
+    return vectors if factor is None else vectors @ factor, values
+
+
+def leading_signs(rows: Array) -> Array:
+    """The sign of each row's largest entry, as a column. Of near ties, the first counts."""
+    sizes = np.abs(rows)
+    first = (sizes >= (1 - 1e-9) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
+    return np.where(rows[np.arange(len(rows)), first] < 0, -1.0, 1.0)[:, None]
+
+
+def numerical_rank(values: Array) -> int:
+    return int(np.count_nonzero(values > NEGLIGIBLE * values.max(initial=0.0)))
+
+
+def completed(rows: Array, count: int) -> Array:
+    """Orthonormal ``rows``, then more up to ``count``, which depend only on the span of those."""
+    if len(rows) >= count:
+        return rows[:count]
+    words = bits(np.uint64(0), counters(count - len(rows)))
+    filler = centered_uniforms(words, rows.shape[1])
+    return orthonormal(np.concatenate([rows, filler]))

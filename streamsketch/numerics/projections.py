@@ -1,0 +1,175 @@
+"""Oblivious Johnson-Lindenstrauss maps: random matrices S with E[SᵀS] = I.
+
+S is never stored. Each column is a pure function of a key and of the column's id, which is a
+row's position in a stream, a row's key or a feature's name. So any part of S can be made again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.numerics.dense import is_by_rows, scatter, walsh_hadamard
+from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.randomness import bits, counters, derive, uniform
+from streamsketch.numerics.rows import Rows, row_squares
+from streamsketch.numerics.threads import run_split
+
+FAMILIES = ("gaussian", "rademacher", "hadamard", "sparse", "countsketch")
+_NONZEROS = {"sparse": 4, "countsketch": 1}
+SPARSE_FAMILIES = tuple(_NONZEROS)
+_SLAB_ENTRIES = 2**21  # of a dense S, made at one time
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A map S with ``size`` rows. Its columns are chosen by an array of ids or by a range."""
+
+    family: str
+    size: int
+    key: int
+
+    def matrix(self, ids: Array | range) -> Array:
+        """The columns of S, dense."""
+        if self.family in _NONZEROS:
+            buckets, values = self._nonzeros(ids)
+            out = np.zeros((self.size, len(ids)))
+            out[buckets, np.arange(len(ids))[:, None]] = values
+            return out
+        if self.family == "gaussian":
+            out = np.empty((len(ids), self.size + self.size % 2))
+            run_split(_gaussian, len(out), 16 * out.size, self._words(ids), out)
+            out *= self.size**-0.5
+            return out[:, : self.size].T
+        if self.family == "rademacher":
+            words = bits(self._words(ids)[:, None], counters(-(-self.size // 64)))
+            flips = np.unpackbits(words.astype("<u8").view(np.uint8), axis=1, count=self.size)
+        else:
+            flips = self._hadamard_flips(ids)
+        signs: Array = (flips * -2.0 + 1.0).T * self.size**-0.5
+        return signs
+
+    def add(self, outs: Sequence[Array], sides: Sequence[Rows], ids: Array | range) -> None:
+        """Add ``S[:, ids] @ X`` to each output, for the matching rows X."""
+        pairs = list(zip(outs, sides, strict=True))
+        if self.family in _NONZEROS:
+            buckets, values = self._nonzeros(ids)
+            for out, rows in pairs:
+                rows.scatter(out, buckets, values)
+            return
+        in_order = isinstance(ids, range) and all(rows.is_dense for rows in sides)
+        transformable = self.family == "hadamard" and in_order
+        start = 0
+        while start < len(ids):
+            fast = False
+            stop = start + max(64, _SLAB_ENTRIES // self.size)
+            if transformable:
+                stop = start + self._run - ids[start] % self._run
+                fast = len(ids[start:stop]) * self.size > 64 * self._run
+            part = ids[start:stop]
+            slab = None if fast else self.matrix(part)
+            for out, rows in pairs:
+                piece = rows[start:stop]
+                out += self._transform(piece, part[0]) if slab is None else piece.mix(slab)
+            start = stop
+
+    def _words(self, ids: Array | range) -> Array:
+        numbers = counters(len(ids), ids.start) if isinstance(ids, range) else ids
+        words: Array = bits(np.uint64(self.key), numbers)
+        return words
+
+    def _nonzeros(self, ids: Array | range) -> tuple[Array, Array]:
+        """One signed entry in each band of rows. Unequal bands are weighted by their height."""
+        bands = min(_NONZEROS[self.family], self.size)
+        edges = np.arange(bands + 1) * self.size // bands
+        heights = np.diff(edges)
+        words = bits(self._words(ids)[:, None], counters(bands))
+        buckets = edges[:-1] + ((words >> 32).astype(np.intp) * heights >> 32)
+        return buckets, _signs(words) * np.sqrt(heights / self.size)
+
+    # The Hadamard family cuts the stream into runs. Within a run: random signs, the transform,
+    # `size` of its rows drawn with replacement, and random signs again.
+
+    @property
+    def _run(self) -> int:
+        return max(256, 1 << (self.size - 1).bit_length())
+
+    def _picks(self, runs: Array) -> Array:
+        """For each run and output row, a word: bit 0 is a sign, the rest a row of the transform."""
+        words = bits(np.uint64(derive("hadamard", self.key)), runs)
+        picks: Array = bits(words[:, None], counters(self.size))
+        return picks
+
+    def _hadamard_flips(self, ids: Array | range) -> Array:
+        words = self._words(ids)
+        if isinstance(ids, range):
+            runs, columns = np.divmod(counters(len(ids), ids.start), np.uint64(self._run))
+            distinct, which = np.unique(runs, return_inverse=True)
+            picks = self._picks(distinct)[which]
+        else:  # keys have no order, so they all index the columns of one vast transform
+            picks, columns = self._picks(counters(1)), words >> 1
+        # Entry (r, c) of the transform is -1 to the number of bits that r and c share.
+        flips: Array = np.bitwise_count(picks & (columns << 1 | 1)[:, None]) & 1
+        return flips ^ (words & 1).astype(np.uint8)[:, None]
+
+    def _transform(self, rows: Rows, position: int) -> Array:
+        run, first = divmod(position, self._run)
+        signs = _signs(self._words(range(position, position + len(rows))))
+        padded = np.zeros((self._run, rows.width))
+        rows.scatter(padded, np.arange(first, first + len(rows))[:, None], signs[:, None])
+        walsh_hadamard(padded)
+        picks = self._picks(counters(1, run))[0]
+        chosen: Array = padded[(picks >> 1) % self._run]
+        chosen *= (_signs(picks) * self.size**-0.5)[:, None]
+        return chosen
+
+
+class HeadStart:
+    """Stands in for `row_squares` as a batch is validated, and projects it in the same sweep.
+
+    A sparse S costs no more than reading the rows, so a second sweep would double the time. The
+    images are used only if those very rows reach `add` unchanged, at the ids that were foreseen.
+    """
+
+    def __init__(self, projection: Projection, first_id: int) -> None:
+        self._projection, self._first_id = projection, first_id
+        self._images: list[tuple[Matrix, Array]] = []
+
+    def __call__(self, matrix: Matrix) -> Array:
+        projection, length = self._projection, matrix.shape[0]
+        suits = is_dense(matrix) and matrix.size and is_by_rows(matrix)
+        if not suits or length < 4 * projection.size:
+            return row_squares(matrix)
+        image = np.zeros((projection.size, matrix.shape[1]))
+        ids = range(self._first_id, self._first_id + length)
+        squares = scatter(image, matrix, *projection._nonzeros(ids))
+        self._images.append((matrix, image))
+        return row_squares(matrix) if squares is None else squares
+
+    def add(self, projection: Projection, out: Array, rows: Rows, ids: range) -> None:
+        foreseen = (projection, ids.start) == (self._projection, self._first_id)
+        for matrix, image in self._images:
+            if foreseen and matrix is rows.data and rows.scale is None and rows.offset is None:
+                out += image
+                return
+        projection.add([out], [rows], ids)
+
+
+def _signs(words: Array) -> Array:
+    signs: Array = 1.0 - 2.0 * (words & 1)
+    return signs
+
+
+@kernel
+def _gaussian(words: Array, out: Array, start: int, stop: int) -> None:
+    """Standard normals by the Box-Muller transform."""
+    for i in range(start, stop):
+        for j in range(0, out.shape[1], 2):
+            radius = math.sqrt(-2.0 * math.log(uniform(words[i], np.uint64(j))))
+            angle = 2.0 * math.pi * uniform(words[i], np.uint64(j + 1))
+            out[i, j] = radius * math.cos(angle)
+            out[i, j + 1] = radius * math.sin(angle)

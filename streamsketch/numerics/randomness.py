@@ -1,0 +1,124 @@
+"""Counter-based randomness: every draw is a pure function of a key and a position.
+
+Saved sketches continue these streams, so known-answer tests pin every function here.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from streamsketch.errors import SketchError
+from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.jit import jitable, kernel
+
+Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | np.random.SeedSequence | None"
+_LINEAGE_BYTES = 512
+
+
+@jitable
+def bits(key: Any, counter: Any) -> Any:
+    """Output number ``counter`` of SplitMix64 seeded with ``key``. Both are uint64, or arrays."""
+    z = key + (counter + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@jitable
+def uniform(key: Any, counter: Any) -> Any:
+    """A number strictly between 0 and 1."""
+    return ((bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+def counters(length: int, start: int = 0) -> Array:
+    return np.arange(start, start + length, dtype=np.uint64)
+
+
+def centered_uniforms(keys: Array, count: int) -> Array:
+    """For each key, a row of ``count`` numbers between -1/2 and 1/2."""
+    out = np.empty((len(keys), count))
+    _centered_uniforms(keys, out)
+    return out
+
+
+@kernel
+def _centered_uniforms(keys: Array, out: Array) -> None:
+    for i in range(len(keys)):
+        for j in range(out.shape[1]):
+            out[i, j] = uniform(keys[i], np.uint64(j)) - 0.5
+
+
+def derive(*parts: int | str) -> int:
+    """A key that is unrelated to any other made from different parts."""
+    text = "/".join(map(str, parts)).encode()
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
+
+
+def plain_seed(seed: Seed) -> int:
+    """Any accepted seed as an integer. ``None`` draws fresh entropy."""
+    if isinstance(seed, int | np.integer) and not isinstance(seed, bool) and seed >= 0:
+        return int(seed)
+    if isinstance(seed, np.random.Generator):
+        return int.from_bytes(seed.bytes(8), "little")
+    if seed is None or isinstance(seed, np.random.SeedSequence):
+        return int((seed or np.random.SeedSequence()).generate_state(1, np.uint64)[0])
+    raise SketchError(
+        f"seed must be a non-negative integer, a NumPy Generator or SeedSequence, or None, "
+        f"not {seed!r}"
+    )
+
+
+@dataclass
+class Stream:
+    """A sketch's randomness.
+
+    ``seed`` is the same in spawned shards, and keys what they must share. ``key`` is each
+    shard's own, and ``position`` counts the draws made from it. ``lineage`` has one bit for every
+    key that went into the state: two states with no bit in common are certainly independent.
+    """
+
+    seed: int
+    key: int
+    position: int
+    lineage: Array
+
+    @classmethod
+    def start(cls, seed: int, key: int | None = None) -> Stream:
+        key = derive("stream", seed) if key is None else key
+        lineage = np.zeros(_LINEAGE_BYTES, np.uint8)
+        lineage[key // 8 % _LINEAGE_BYTES] = 1 << key % 8
+        return cls(seed, key, 0, lineage)
+
+    @property
+    def shared_key(self) -> int:
+        return derive("shared", self.seed)
+
+    def take(self, length: int) -> int:
+        """Use up ``length`` positions, and return the first."""
+        self.position += length
+        return self.position - length
+
+    def child(self, index: int) -> Stream:
+        # Consecutive keys give siblings different bits of the lineage.
+        return self.start(self.seed, (derive("spawn", self.key, self.position) + index) % 2**64)
+
+    def may_overlap(self, other: Stream) -> bool:
+        return bool((self.lineage & other.lineage).any())
+
+    def join(self, other: Stream, witness: float) -> int:
+        """Move to a key that neither side has used, and return another for the merge itself.
+
+        ``witness`` is a number that depends on the data. Without it, all the merges on one level
+        of a tree of equally seeded shards would draw alike. Only its leading digits count, so
+        that rounding does not change the draws.
+        """
+        digits = round(math.frexp(witness)[0] * 2**20) % 2**19
+        self.key = derive("join", self.key, self.position, other.key, other.position, digits)
+        self.position = 0
+        self.lineage = self.lineage | other.lineage
+        return derive("merge", self.key)

@@ -1,0 +1,1 @@
+"""Many sources, one sketch: shards, and the worker processes that fill them."""

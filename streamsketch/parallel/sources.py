@@ -1,0 +1,70 @@
+"""What each worker reads: the user's sources, with files cut into pieces."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from streamsketch.errors import InputError
+from streamsketch.inputs.sources import is_container, is_file, is_pair
+
+# Files are cut by their size alone, so that the number of workers cannot change the result.
+_PIECES = 64
+_PIECE_BYTES = 2**28
+
+
+def as_sources(sources: Any) -> Iterable[Any]:
+    if is_file(sources) or callable(sources):
+        return [sources]
+    if is_pair(sources):
+        raise InputError(
+            "a tuple of two could be A and B, or two sources; "
+            "pass [(A, B)] for a pair, or [first, second] for two sources"
+        )
+    if not isinstance(sources, Iterable) or (is_container(sources) and not _is_reader(sources)):
+        raise InputError(
+            f"sources is one {type(sources).__name__}; give a path, or a list of paths, "
+            "batches or functions, each to be sketched by one worker"
+        )
+    return sources
+
+
+def _is_reader(value: Any) -> bool:
+    return hasattr(value, "read_next_batch")
+
+
+def parts_of(sources: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+    """What each task reads, and its name for messages."""
+    for are_files, run in itertools.groupby(enumerate(sources), lambda pair: is_file(pair[1])):
+        if are_files:
+            yield from ((repr(str(piece)), piece) for piece in file_pieces([s for _, s in run]))
+        else:
+            yield from ((f"source {position}", source) for position, source in run)
+
+
+def file_pieces(sources: list[Any]) -> Iterator[Any]:
+    from streamsketch.inputs import files
+
+    found: list[Path | files.Piece] = []
+    for source in sources:
+        found += [source] if isinstance(source, files.Piece) else files.expand(source)
+    sizes = {path: _size(path) for path in found if isinstance(path, Path)}
+    step = min(max(sum(sizes.values()) / _PIECES, 1), _PIECE_BYTES)
+    for file in found:
+        if isinstance(file, Path):
+            # An executor's workers may have another working folder.
+            yield from files.split(file.absolute(), math.ceil(sizes[file] / step))
+        else:
+            yield file
+
+
+def _size(path: Path) -> int:
+    if not path.is_file():
+        raise InputError(
+            f"{str(path)!r} is not a regular file, so workers cannot open it; "
+            "save it to a file, or read it in one process"
+        )
+    return path.stat().st_size

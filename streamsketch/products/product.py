@@ -1,0 +1,174 @@
+"""An approximate matrix product that says how far off it is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import FrozenInstanceError
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from streamsketch.checks import limits, settings
+from streamsketch.core.result import Result, feature_table
+from streamsketch.core.saving import Restore
+from streamsketch.inputs.named import Names
+from streamsketch.numerics.arrays import Array, read_only, sum_squares
+from streamsketch.products.accuracy import Bound, Spread, bound_from_tree, bound_to_tree, inner
+from streamsketch.storage.trees import Tree, from_names, to_names
+
+
+class Product(Result, LinearOperator):  # type: ignore[misc]
+    """An estimate of a matrix product, kept as ``left @ right``. It is a SciPy LinearOperator.
+
+    Attributes
+    ----------
+    left, right
+        The factors, read-only.
+    features, targets
+        The names of the estimate's rows and columns, or None if they had none.
+    count
+        The number of observations behind it.
+    indices
+        For a sample, the stream position of the observation in each column of ``left``. Merged
+        shards are numbered one after another, and -1 marks a row added by a centered merge.
+    spectral_bound
+        For `FrequentDirections`, a certain bound on the spectral norm of the error.
+    """
+
+    def __init__(
+        self,
+        left: Array,
+        right: Array | None,
+        spread: Spread,
+        bound: Bound,
+        *,
+        count: int,
+        features: Names | None,
+        targets: Names | None,
+        indices: Array | None = None,
+        spectral_bound: float | None = None,
+        norm: float | None = None,
+    ) -> None:
+        """Made by ``finalize``. Without ``right``, ``left`` is the estimate itself."""
+        columns = (left if right is None else right).shape[1]
+        LinearOperator.__init__(self, np.float64, (left.shape[0], columns))
+        self.left, self._right = left, right
+        self._spread, self._bound, self._norm = spread, bound, norm
+        self.count, self.features, self.targets = count, features, targets
+        self.indices, self.spectral_bound = indices, spectral_bound
+        self.__post_init__()
+        self._frozen = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_frozen" in vars(self):
+            raise FrozenInstanceError(f"cannot assign to {name!r}: a result is immutable")
+        super().__setattr__(name, value)
+
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the constructor."""
+        private = {name: vars(self)[f"_{name}"] for name in ("right", "spread", "bound", "norm")}
+        public = ("left", "count", "features", "targets", "indices", "spectral_bound")
+        return private | {name: vars(self)[name] for name in public}
+
+    def _to_tree(self) -> Tree:
+        names = {"features": from_names(self.features), "targets": from_names(self.targets)}
+        accuracy = {"spread": vars(self._spread), "bound": bound_to_tree(self._bound)}
+        return self._arguments() | names | accuracy
+
+    @classmethod
+    def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
+        given = {name: value for name, value in tree.items() if name != "type"}
+        given |= {side: to_names(tree[side]) for side in ("features", "targets")}
+        given |= {"spread": Spread(**tree["spread"]), "bound": bound_from_tree(tree["bound"])}
+        return cls(**given)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Product.__init__(self, **state)
+
+    @cached_property
+    def right(self) -> Array:
+        return read_only(np.eye(self.shape[1])) if self._right is None else self._right
+
+    @cached_property
+    def error(self) -> float:
+        """An estimate of the root-mean-square Frobenius error."""
+        spread = self._spread
+        if not spread.slope:
+            return math.sqrt(spread.base)
+        if spread.weights is None:
+            squared = self._squared_norm
+        else:
+            factors = (self.left * spread.weights, self.right)
+            squared = inner(factors, factors)
+        return math.sqrt(max(spread.base + spread.slope * squared, 0.0))
+
+    @property
+    def relative_error(self) -> float:
+        """``error`` over an estimate of the true product's norm. Near 1 or above, it is noise."""
+        if not self.error:
+            return 0.0
+        norm = self._norm
+        if norm is None:  # an unbiased estimate's norm includes its noise
+            norm = math.sqrt(max(self._squared_norm - self.error**2, 0.0))
+        return self.error / norm if norm else math.inf
+
+    def error_bound(self, delta: float) -> float:
+        """A Frobenius error that is exceeded with probability at most ``delta``."""
+        return self._bound.at(settings.fraction("delta", delta))
+
+    def to_array(self) -> Array:
+        """The estimate as a new dense array."""
+        what = f"a dense {self.shape[0]:,} x {self.shape[1]:,} product"
+        limits.check_memory(8 * math.prod(self.shape), what, "use its factors, left and right")
+        return self.left.copy() if self._right is None else self.left @ self._right
+
+    def to_arrow(self) -> Any:
+        """The estimate as a table: a ``feature`` column, then one column for each target."""
+        names = [str(name) for name in self.targets or range(self.shape[1])]
+        return feature_table(self.features, names, self.to_array())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("a factored product cannot become an array without a copy")
+        return np.asarray(self.to_array(), dtype)
+
+    def __repr__(self) -> str:
+        noise = " (mostly noise: use a larger size)" if self.relative_error >= 1 else ""
+        return (
+            f"<Product {self.shape[0]:,} x {self.shape[1]:,} of {self.count:,} observations, "
+            f"error {self.error:.3g}, relative error {self.relative_error:.3g}{noise}>"
+        )
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the estimate's spectrum beside its error (the plot extra)."""
+        from streamsketch.display import figures
+
+        core = self.left
+        if self._right is not None:
+            core = np.linalg.qr(core).R @ np.linalg.qr(self._right.T).R.T
+        values = np.linalg.svd(core, compute_uv=False)
+        return figures.spectrum_and_error(values, self.error, self.relative_error)
+
+    def _reassessed(self, spread: Spread, bound: Bound) -> Product:
+        """The same estimate, with another account of its error."""
+        changes: dict[str, Any] = {"spread": spread, "bound": bound}
+        return Product(**self._arguments() | changes)
+
+    @cached_property
+    def _squared_norm(self) -> float:
+        if self._right is None:
+            return sum_squares(self.left)
+        factors = (self.left, self._right)
+        return inner(factors, factors)
+
+    def _matmat(self, other: Any) -> Any:
+        return self.left @ (other if self._right is None else self._right @ other)
+
+    def _rmatmat(self, other: Any) -> Any:
+        half = self.left.T @ other
+        return half if self._right is None else self._right.T @ half
+
+    _matvec = _matmat
+    _rmatvec = _rmatmat

@@ -1,0 +1,1 @@
+"""Random maps that shorten each row and learn nothing."""

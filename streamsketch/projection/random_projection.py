@@ -1,0 +1,95 @@
+"""Shorten each row by an oblivious random map."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from streamsketch.checks import settings
+from streamsketch.core.saving import Restore, Savable
+from streamsketch.inputs.identity import name_ids
+from streamsketch.inputs.reader import Reader
+from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.projections import FAMILIES, Projection
+from streamsketch.numerics.randomness import Seed, derive, plain_seed
+from streamsketch.numerics.rows import Rows
+from streamsketch.storage.trees import Tree
+
+
+class RandomProjection(Savable):
+    """A Johnson-Lindenstrauss map, which keeps lengths and inner products on average.
+
+    It learns nothing. Its randomness is keyed by each feature's name, or position if it has no
+    name, so workers with the same seed agree whatever order the features come in.
+
+    Parameters
+    ----------
+    n_components
+        The length of a projected row.
+    projection
+        The family of maps; see `ProjectedProduct`.
+    features, missing
+        As on the sketches. With ``missing="skip"``, a row with a gap becomes NaN.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> ss.RandomProjection(4, seed=0).transform({"a": 2.0}) ** 2
+    array([1., 1., 1., 1.])
+    """
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        projection: str = "sparse",
+        seed: Seed = None,
+        features: Any = None,
+        missing: str = "error",
+    ) -> None:
+        self._map = Projection(
+            settings.choice("projection", projection, FAMILIES),
+            settings.whole("n_components", n_components),
+            derive("features", plain_seed(seed)),
+        )
+        self._reader = Reader.checked("rows", features, None, missing)
+
+    @property
+    def n_components(self) -> int:
+        return self._map.size
+
+    def transform(self, X: Any) -> Array:
+        """Project one observation or a batch, given as to ``update``."""
+        block = self._reader.read(X)
+        data, names = block.sides[0], block.given[0].names
+        if is_dense(data):
+            used, columns = np.arange(data.shape[1]), data.T
+        else:  # only the features that occur, of what may be billions
+            used, slots = np.unique(data.indices, return_inverse=True)
+            shape = (len(used), data.shape[0])
+            columns = sparse.csc_array((data.data, slots, data.indptr), shape=shape).tocsr()
+        ids = used.astype(np.uint64) if names is None else name_ids(names)[used]
+        projected = np.zeros((self.n_components, data.shape[0]))
+        self._map.add([projected], [Rows(columns)], ids)
+        out = np.full((block.offered, self.n_components), np.nan)
+        out[block.index] = projected.T
+        return out[0] if block.given[0].vector else out
+
+    def __repr__(self) -> str:
+        return f"RandomProjection({self.n_components}, projection={self._map.family!r})"
+
+    def _to_tree(self) -> Tree:
+        return {"map": vars(self._map), "reader": self._reader.settings()}
+
+    @classmethod
+    def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
+        projection = object.__new__(cls)
+        projection._map = Projection(**tree["map"])
+        projection._reader = Reader.checked(**tree["reader"])
+        return projection
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the state in a pickle of format 1."""
+        self._map, self._reader = state["_map"], state["_reading"]

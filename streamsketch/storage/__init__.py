@@ -1,0 +1,1 @@
+"""Trees of plain values and arrays, to bytes and back. Nothing here knows a sketch class."""

@@ -1,0 +1,89 @@
+"""The data and the checks that the local, Dask and Spark engines share."""
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import streamsketch as ss
+from tests.support.catalog import assert_same, fed, rows
+
+A = rows(1200, 24)
+NAMES = [f"x{j}" for j in range(A.shape[1])]
+
+
+def table(matrix=A, **more):
+    return pa.table(dict(zip(NAMES, matrix.T, strict=False)) | more)
+
+
+def keyed_table():
+    """Every key comes three times, in different partitions, and its rows add up."""
+    return table(id=[f"row {i % 400}" for i in range(len(A))])
+
+
+def oblivious():
+    return ss.QB(4, method="oblivious", center=True, seed=1)
+
+
+TEMPLATES = {
+    "exact": lambda: ss.ExactProduct(center=True),
+    "oblivious": oblivious,
+    "adaptive": lambda: ss.QB(4, center=True, seed=1),
+    "sampled": lambda: ss.SampledProduct(200, seed=1),
+    "projected": lambda: ss.ProjectedProduct(200, seed=1),
+    "deflated": lambda: ss.DeflatedProduct(40, seed=1),
+    "directions": lambda: ss.FrequentDirections(8),
+    "median": lambda: ss.MedianProduct(ss.ProjectedProduct(200, seed=1), 3),
+    "morris": lambda: ss.MorrisCounter(seed=1),
+    "bundle": lambda: ss.Bundle(
+        exact=ss.ExactProduct(center=True),
+        oblivious=oblivious(),
+        morris=ss.MorrisCounter(per="feature", seed=1),
+    ),
+}
+every_template = pytest.mark.parametrize("name", TEMPLATES)
+
+
+def check_template(name, run):
+    """``run(template)`` sketches `table` on an engine."""
+    template = TEMPLATES[name]()
+    before = template.to_bytes()
+    total = run(template)
+    assert template.to_bytes() == before
+    assert type(total) is type(template)
+    members = ("exact", "oblivious", "morris")
+    for kind, sketch in [(m, total[m]) for m in members] if name == "bundle" else [(name, total)]:
+        _check_answer(kind, sketch)
+
+
+def _check_answer(kind, sketch):
+    assert sketch.count == len(A)
+    result = sketch.finalize()
+    if kind in ("exact", "oblivious"):
+        assert_same(sketch, fed(TEMPLATES[kind](), table()))
+    elif kind == "adaptive":
+        centered = A - A.mean(axis=0)
+        residual = np.linalg.norm(centered - centered @ result.components.T @ result.components)
+        least = np.linalg.norm(np.linalg.svd(centered, compute_uv=False)[4:])
+        assert residual <= result.error * (1 + 1e-9) <= 1.02 * least
+    elif kind == "morris":
+        truth = np.count_nonzero(A, axis=0) if np.ndim(result.value) else len(A)
+        assert np.all(abs(result.value - truth) <= 4 * result.error)
+    else:
+        error = np.linalg.norm(result.to_array() - A.T @ A)
+        assert error <= result.error_bound(0.05)
+        assert error <= 3 * result.error
+        assert result.relative_error < 0.3
+
+
+def check_keyed(run):
+    """``run(template, keys)`` sketches `keyed_table` on an engine."""
+    single = ss.ProjectedProduct(32, seed=1)
+    total = run(single, "id")
+    single.update(table(), keys=keyed_table()["id"])
+    assert_same(total, single)
+    assert total.finalize().features == tuple(NAMES)
+
+
+def assert_gram(sketch, matrix=A):
+    assert sketch.count == len(matrix)
+    np.testing.assert_allclose(sketch.finalize().to_array(), matrix.T @ matrix, atol=1e-9)
