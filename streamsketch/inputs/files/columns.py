@@ -14,12 +14,18 @@ from streamsketch.inputs.tables import column_names
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller of ``read`` asks of a table."""
+    """What the caller of ``read`` asks of a table.
+
+    In delimited text, the ``keep`` columns follow the features as strings, exactly as written.
+    With ``every_row``, a row of empty cells between data rows is a row of nulls, and not skipped.
+    """
 
     needed: Callable[[Sequence[str]], list[str]] | None
     on_text: Callable[[list[str]], None] | None
     missing: str
     keys: str | None = None
+    keep: Sequence[str] = ()
+    every_row: bool = False
 
     def wanted(self, names: Sequence[str]) -> list[str]:
         wanted = list(names) if self.needed is None else self.needed(names)
