@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
@@ -17,6 +17,7 @@ class Request:
     """What the caller of ``read`` asks of a table.
 
     In delimited text, the ``keep`` columns follow the features as strings, exactly as written.
+    One that ``needed`` picks is a feature as well, and so comes twice.
     With ``every_row``, a row of empty cells between data rows is a row of nulls, and not skipped.
     """
 
@@ -27,14 +28,39 @@ class Request:
     keep: Sequence[str] = ()
     every_row: bool = False
 
-    def wanted(self, names: Sequence[str]) -> list[str]:
+    def wanted(self, names: Sequence[str], labels: Collection[str] = ()) -> list[str]:
+        """The columns to decode. Row ``labels`` are among them only if asked for by name."""
+        unasked = {label for label in labels if not self.insists_on([label], names)}
+        names = [name for name in names if name not in unasked]
         wanted = list(names) if self.needed is None else self.needed(names)
-        counts = Counter(names)
-        if repeated := [name for name in dict.fromkeys(wanted) if counts[name] > 1]:
-            raise InputError(
-                f"several columns are named {listed(repeated)}; give each a name of its own"
-            )
+        _check_distinct(wanted, names)
         return wanted
+
+    def kept(self, names: Sequence[str]) -> list[str]:
+        """The columns to pass through, each of which must be there once."""
+        if absent := [name for name in self.keep if name not in names]:
+            raise InputError(
+                f"keep asks for {listed(absent)}, but there is no such column; "
+                f"the columns are {listed(names)}"
+            )
+        _check_distinct(self.keep, names)
+        return list(dict.fromkeys(self.keep))
+
+    def fits(self, names: Sequence[str]) -> bool:
+        """Whether a table with these columns has all that is asked for by name."""
+        try:
+            self.kept(names)
+            if self.needed is not None:
+                self.needed(names)
+        except InputError:
+            return False
+        return True
+
+    def insists_on(self, some: Collection[str], names: Sequence[str]) -> bool:
+        """Whether ``needed`` would refuse the table without some of its columns."""
+        request = replace(self, keep=())
+        absent = set(some)
+        return not request.fits([name for name in names if name not in absent])
 
     def without_text(self, wanted: Sequence[str], textual: Collection[str]) -> list[str]:
         """The wanted columns that hold numbers. The rest are reported, or else refused."""
@@ -49,7 +75,7 @@ class Request:
             found = f" among {listed(text)}" if text else ""
             raise InputError(
                 f"there is no numeric column{found}; store numbers as numbers and, in a CSV, "
-                "separate them with commas, semicolons or tabs"
+                "separate them with commas, semicolons, tabs or spaces"
             )
         if text and self.on_text is not None:
             self.on_text(text)
@@ -59,6 +85,14 @@ class Request:
         """The columns to decode from a file that declares its types."""
         textual = {field.name for field in schema if _is_text(field.type)} - {self.keys}
         return self.without_text(self.wanted(column_names(schema)), textual)
+
+
+def _check_distinct(wanted: Sequence[str], names: Sequence[str]) -> None:
+    counts = Counter(names)
+    if repeated := [name for name in dict.fromkeys(wanted) if counts[name] > 1]:
+        raise InputError(
+            f"several columns are named {listed(repeated)}; give each a name of its own"
+        )
 
 
 def _is_text(kind: pa.DataType) -> bool:

@@ -1,102 +1,134 @@
-"""Matrix Market, by SciPy's parser, which must be kept from text that it would misread."""
+"""Matrix Market, which streams where its entries come in the order in which they are read."""
 
 from __future__ import annotations
 
-import io
-import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any
 
-import scipy.io
+import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from streamsketch.checks.limits import MAX_HEADER_BYTES, check_memory
-from streamsketch.errors import InputError
-from streamsketch.inputs.files.streams import open_bytes
+from streamsketch.checks.limits import check_memory
+from streamsketch.errors import warn
+from streamsketch.inputs.files import batching
+from streamsketch.inputs.files.market_text import Header, read_entries, read_header
 
-_IN_INTEGERS = b"0123456789+- \t\r\n"
-_IN_REALS = _IN_INTEGERS + b".eE"
+__all__ = ["read", "read_header"]
 
-
-class Header(NamedTuple):
-    rows: int
-    columns: int
-    entries: int
-    layout: str
-    field: str
-    symmetry: str
+_ENTRY_BYTES = 48  # Two indices and a value, as parsed and again as joined or sorted.
 
 
-class _Forward:
-    """A stream that only reads, and ends with a line break.
-
-    SciPy's parser ends the process if a seek fails, and can run past an unfinished last line.
-    """
-
-    def __init__(self, stream: BinaryIO) -> None:
-        self._stream = stream
-        self._ending = io.BytesIO(b"\n")
-
-    def read(self, size: int = -1) -> bytes:
-        return self._stream.read(size) or self._ending.read(size)
-
-
-def read_header(path: Path) -> Header:
-    with open_bytes(path) as stream:
-        return Header(*scipy.io.mminfo(_Forward(io.BytesIO(_take_header(stream)))))
-
-
-def read(path: Path, by: str) -> Iterator[sp.sparray | NDArray[Any]]:
+def read(path: Path, by: str) -> Iterator[sp.coo_array | NDArray[Any]]:
     """The matrix in consecutive runs of its rows, or of its columns."""
-    yield load(path)
-
-
-def load(path: Path) -> sp.sparray | NDArray[Any]:
     header = read_header(path)
-    if header.field == "complex":
-        raise InputError("it holds complex values; save real numbers")
-    if header.symmetry != "general" and header.rows != header.columns:
-        raise InputError(f"it is declared {header.symmetry} but is not square; correct its header")
-    # A sparse entry is held twice: as it was parsed, and sorted into rows.
+    axis = int(by == "columns")
+    general = header.symmetry == "general"
+    if header.layout == "array":
+        yield from _dense_columns(path, header) if general and axis else [_dense(path, header)]
+    elif general and _is_sorted(path, axis):
+        yield from _sparse_runs(path, header, axis)
+    else:
+        yield _sparse(path, header, by)
+
+
+def _is_sorted(path: Path, axis: int) -> bool:
+    last = 0
+    for entries in read_entries(path):
+        if (np.diff(entries[axis], prepend=last) < 0).any():
+            return False
+        last = entries[axis][-1]
+    return True
+
+
+def _sparse_runs(path: Path, header: Header, axis: int) -> Iterator[sp.coo_array]:
+    """A row is handed over once an entry of a later row has been seen."""
+    held, start = [_no_entries()], 0
+    for entries in read_entries(path):
+        held.append(entries)
+        size = _ENTRY_BYTES * sum(len(part[0]) for part in held)
+        check_memory(size, "one run of its entries", "add up the entries that share a cell")
+        if size >= batching.BATCH_BYTES and (stop := int(entries[axis][-1])) > start:
+            joined = _joined(held)
+            yield from _cut(joined, header, axis, range(start, stop))
+            done = np.searchsorted(joined[axis], stop)
+            held, start = [[part[done:] for part in joined]], stop
+    yield from _cut(_joined(held), header, axis, range(start, header[:2][axis]))
+
+
+def _cut(
+    entries: list[NDArray[Any]], header: Header, axis: int, span: range
+) -> Iterator[sp.coo_array]:
+    for start in span[:: batching.MOST_ROWS]:
+        stop = min(start + batching.MOST_ROWS, span.stop)
+        first, last = np.searchsorted(entries[axis], [start, stop])
+        *index, values = (part[first:last] for part in entries)
+        index[axis] = index[axis] - start
+        shape = (header.rows, stop - start) if axis else (stop - start, header.columns)
+        yield sp.coo_array((values, tuple(index)), shape=shape)
+
+
+def _sparse(path: Path, header: Header, by: str) -> sp.coo_array:
+    mirrored = header.symmetry != "general"
     check_memory(
-        8 * header.rows * header.columns if header.layout == "array" else 32 * header.entries,
+        _ENTRY_BYTES * header.entries * (1 + mirrored),
         f"its {header.rows:,} × {header.columns:,} matrix",
-        "save the matrix in several smaller files",
+        f"save it as a general matrix, with the entries sorted by {by.removesuffix('s')}",
     )
-    _check_characters(path, header.field)
-    with open_bytes(path) as stream:
-        return scipy.io.mmread(_Forward(stream), spmatrix=False)
-
-
-def _take_header(stream: BinaryIO) -> bytes:
-    """The banner, the comments and the line of sizes."""
-    header = bytearray()
-    while line := stream.readline(MAX_HEADER_BYTES):
-        header += line
-        if len(header) >= MAX_HEADER_BYTES:
-            raise InputError(
-                f"its header is longer than the limit of {MAX_HEADER_BYTES:,} bytes; "
-                "shorten the comments"
+    rows, columns, values = _joined([_no_entries(), *read_entries(path)])
+    if mirrored:
+        if (rows < columns).any() and (rows > columns).any():
+            warn(
+                f"{str(path)!r}: it is declared {header.symmetry} but has entries on both sides "
+                "of the diagonal, and each was mirrored; if it lists the whole matrix, "
+                "declare it general"
             )
-        if line.strip() and not line.lstrip().startswith(b"%"):
-            break
-    return bytes(header)
+        off = rows != columns
+        mirror = [columns[off], rows[off], header.mirror * values[off]]
+        rows, columns, values = _joined([[rows, columns, values], mirror])
+    return sp.coo_array((values, (rows, columns)), shape=header[:2])
 
 
-def _check_characters(path: Path, field: str) -> None:
-    """SciPy stops at the first odd character of a value, so that 1,5 and 1D3 would read as 1."""
-    allowed = _IN_REALS if field in ("real", "double") else _IN_INTEGERS
-    with open_bytes(path) as stream:
-        line = _take_header(stream).count(b"\n") + 1
-        while block := stream.read(2**22) + stream.readline(2**16):
-            if block.translate(None, allowed):
-                block = re.sub(rb"(?i)nan|infinity|inf", b"0", block)
-            if odd := block.translate(None, allowed)[:1]:
-                line += block.count(b"\n", 0, block.index(odd))
-                raise InputError(
-                    f"line {line} holds {odd.decode('latin-1')!r}, which is no part of "
-                    f"a {field} entry; correct the line, or the type in the header"
-                )
-            line += block.count(b"\n")
+def _dense_columns(path: Path, header: Header) -> Iterator[NDArray[Any]]:
+    for _ in read_entries(path):  # So that damage is found before any column is taken.
+        pass
+    held: list[NDArray[Any]] = []
+    for (values,) in read_entries(path):
+        held.append(values)
+        if 8 * (count := sum(map(len, held))) >= max(batching.BATCH_BYTES, 8 * header.rows):
+            whole, rest = np.split(np.concatenate(held), [count - count % header.rows])
+            yield whole.reshape(-1, header.rows).T
+            held = [rest]
+    if sum(map(len, held)):
+        yield np.concatenate(held).reshape(-1, header.rows).T
+
+
+def _dense(path: Path, header: Header) -> NDArray[Any]:
+    size, general = header.rows, header.symmetry == "general"
+    check_memory(
+        8 * (header.entries + (0 if general else size * size)),
+        f"its {header.rows:,} × {header.columns:,} matrix",
+        "save it as .npy, or in several smaller files",
+    )
+    stored, filled = np.empty(header.entries), 0
+    for (values,) in read_entries(path):
+        stored[filled : filled + len(values)] = values
+        filled += len(values)
+    if general:
+        return stored.reshape(header.columns, header.rows).T
+    matrix = np.zeros((size, size))
+    for column in range(size):
+        top = column + (header.mirror < 0)
+        values, stored = np.split(stored, [size - top])
+        matrix[top:, column] = values
+        matrix[column, top:] = header.mirror * values
+    return matrix
+
+
+def _no_entries() -> list[NDArray[Any]]:
+    return [np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)]
+
+
+def _joined(parts: list[list[NDArray[Any]]]) -> list[NDArray[Any]]:
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]

@@ -76,6 +76,7 @@ SAME_AS_CLEAN = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*of empty cells")
 @pytest.mark.parametrize("variant", SAME_AS_CLEAN)
 def test_variant_reads_as_the_clean_file(load, variant):
     assert load(SAME_AS_CLEAN[variant], missing="error") == VALUES
@@ -173,7 +174,7 @@ def test_array_saved_by_pandas(load, index):
         ("n,b\nann,1\nbob,2\nTotal,3\n,\n", r"line 4 is labelled 'Total'"),
         ("a,b\n1,1\n2,2\nTotal,3\n", r"line 4.*'Total'"),
         ("a,a\n1,2\n", r"several columns are named 'a'"),
-        ("a b\n1 2\n", r"no numeric column"),
+        ("a:b\n1:2\n", r"no numeric column"),
         ("\n \n", r"only blank lines"),
         (b"PK\3\4\0\0", r"binary data"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], r"cut short"),
@@ -224,6 +225,7 @@ def test_line_breaks_in_quotes_span_chunks(load, small_chunks):
         load(content + "x,oops\n", on_text=ignore)
 
 
+@pytest.mark.filterwarnings("ignore:.*of empty cells")
 def test_missing_cells(load):
     content = "a,b\n1,2\n\n,\n3,\nNA,4\n"
     assert load(content) == {"a": [1, 3, None], "b": [2, None, 4]}

@@ -1,7 +1,8 @@
-"""CSV and TSV, as programs, spreadsheets and people write them.
+"""Delimited text, as programs, spreadsheets and people write it.
 
-``text`` decodes the bytes and cuts them into chunks of whole records, ``layout`` finds the
-separator and the header, ``cells`` knows how numbers are spelled, and ``reader`` joins them.
+``text`` decodes the bytes and cuts them into chunks of whole records. ``separators`` and ``header``
+find the ``layout``, ``cells`` knows how numbers are spelled, ``table`` and ``convert`` parse a
+chunk, ``gaps`` accounts for empty rows, and ``reader`` joins them.
 """
 
 from streamsketch.inputs.files.delimited.reader import read

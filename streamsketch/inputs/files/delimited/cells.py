@@ -16,7 +16,7 @@ TRUE = ["true", "True", "TRUE"]
 FALSE = ["false", "False", "FALSE"]
 
 _SIGN = "[-+−]?"
-_EXPONENT = "(?:[eE][-+−]?[0-9]+)?"
+_EXPONENT = "(?:[eE][-+−]?[0-9]+|[dD][-+][0-9]{2,3})?"  # Fortran writes 1.5D+02.
 _SPACERS = " \u00a0\u202f\u2009'’"  # Between thousands, and never a decimal mark.
 _LEADING = "[1-9][0-9]{0,2}"
 _INFINITY = f"{_SIGN}(?i:inf|infinity)"
@@ -40,6 +40,11 @@ _numeral = re.compile(f"{NUMERAL}|{SPECIAL}")
 
 def is_number(cell: str) -> bool:
     return _numeral.fullmatch(cell) is not None
+
+
+def is_readable(cell: str) -> bool:
+    """Whether a cell has a value under one of the decimal marks."""
+    return any(re.fullmatch(_spelling(mark), cell) for mark in ".,")
 
 
 def is_text(cell: str) -> bool:
@@ -77,7 +82,7 @@ def to_numbers(cells: pa.Array, mark: str | None) -> pa.Array:
     thousands = {".": ",", ",": ".", None: ""}[mark]
     cells = pc.replace_substring_regex(cells, f"[{_SPACERS}{thousands}]", "")
     cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
-    return cells.cast(pa.float64())
+    return pc.replace_substring_regex(cells, "[dD]", "e").cast(pa.float64())
 
 
 def complaint(cell: str, mark: str | None) -> str:

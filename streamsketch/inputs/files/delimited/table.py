@@ -28,14 +28,14 @@ class Table:
 
     def __init__(self, layout: Layout) -> None:
         self.separator = layout.separator
-        self.names = [title or f"f{place}" for place, title in enumerate(layout.titles)]
+        self._spaced = layout.spaced
+        self.names = layout.names
         self._titled = max((at for at, title in enumerate(layout.titles, 1) if title), default=0)
         self._keys = [str(place) for place in range(len(self.names))]
-        self._blank_row = re.compile(rf'\n(?!""\n)(?:[{self.separator}]|[^\S\n]|" *"(?!"))++(?=\n)')
 
     def parse(self, chunk: Chunk, types: Mapping[int, pa.DataType], mark: str | None) -> pa.Table:
-        """The given columns of the rows that are not blank. Raises ``ArrowInvalid`` on any flaw."""
-        data = self._blank_row.sub("\n", "\n" + chunk.text).encode()
+        """The given columns of a chunk without blank rows. Raises ``ArrowInvalid`` on any flaw."""
+        data = ("\n" + chunk.text).encode()
         return pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
@@ -55,13 +55,16 @@ class Table:
 
     def strings(self, chunk: Chunk, places: Sequence[int]) -> pa.Array:
         """The tidy cells of the given columns, one column after another."""
+        return cells.tidy(pa.concat_arrays(self.written(chunk, places)))
+
+    def written(self, chunk: Chunk, places: Sequence[int]) -> list[pa.Array]:
+        """The given columns as they were written, without their quotes."""
         try:
             table = self.parse(chunk, dict.fromkeys(places, pa.string()), None)
-            parts = [part for column in table.columns for part in column.chunks]
         except pa.ArrowInvalid:
-            rows = [self._fitted(record) for record in chunk.records(self.separator)]
-            parts = [pa.array([row[place] for place in places for row in rows], pa.string())]
-        return cells.tidy(pa.chunked_array(parts, pa.string()).combine_chunks())
+            rows = [self._fitted(record) for record in chunk.records(self.separator, trim=False)]
+            return [pa.array([row[place] for row in rows], pa.string()) for place in places]
+        return [column.combine_chunks() for column in table.columns]
 
     def locate(self, chunk: Chunk, row: int, place: int) -> tuple[str, str]:
         """Where a cell is, in words, and what it holds."""
@@ -74,9 +77,8 @@ class Table:
         """Refuse a total among the last rows; a note or two may follow it."""
         ending = chunk.text.rstrip(f"{self.separator} \n").rsplit("\n", 3)
         above = ending.pop(0).count("\n") + 1 if len(ending) > 3 else 0
-        for line, row in Chunk("\n".join(ending) + "\n", chunk.line + above).records(
-            self.separator
-        ):
+        last = Chunk("\n".join(ending) + "\n", chunk.line + above)
+        for line, row, _ in last.records(self.separator):
             for label in filter(_TOTAL.fullmatch, row):
                 # A word such as "sum" that other rows hold too is a category.
                 if "total" in label.lower() or chunk.text.count(label) == 1:
@@ -88,10 +90,11 @@ class Table:
     def _fitted(self, record: Record) -> list[str]:
         """One cell for each column. Separators that end a line may be there or not."""
         width = len(self.names)
-        if len(record.cells) < (self._titled or width) or any(record.cells[width:]):
+        if len(record.cells) < (self._titled or width) or "".join(record.cells[width:]).strip():
+            shown = " " if self._spaced else self.separator
             raise InputError(
                 f"line {record.line} has {len(record.cells):,} cells where the table has "
-                f"{width:,}: {self.separator.join(record.cells)[:60]!r}; complete or delete "
-                f"the line, and quote any cell that holds {self.separator!r}"
+                f"{width:,}: {shown.join(record.cells)[:60]!r}; complete or delete "
+                f"the line, and quote any cell that holds {shown!r}"
             )
         return record.cells + [""] * (width - len(record.cells))

@@ -17,12 +17,22 @@ HEAD_CHARS = 2**19
 CHUNK_CHARS = 2**22
 MAX_RECORD_CHARS = MAX_HEADER_BYTES
 
-_QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
+QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'
+_QUOTED_OR_OPEN = r'"[^"]*+(?:""[^"]*+)*+"?'
 
 
 class Record(NamedTuple):
     line: int
     cells: list[str]
+    quoted: bool = False
+    """Whether the first cell is in quotes."""
+
+
+class Gap(NamedTuple):
+    """A row of empty cells that was taken out of a chunk, and how many records came before it."""
+
+    line: int
+    row: int
 
 
 @dataclass(frozen=True)
@@ -31,10 +41,11 @@ class Chunk:
 
     text: str
     line: int
+    gaps: tuple[Gap, ...] = ()
 
-    def records(self, separator: str) -> Iterator[Record]:
-        """The records that are not blank, with trimmed cells. Slow: for the ends and for errors."""
-        cell = re.compile(rf"(?: *({_QUOTED}))?([^{separator}\n]*)")
+    def records(self, separator: str, trim: bool = True) -> Iterator[Record]:
+        """The records that are not blank. Slow: for the ends and for errors."""
+        cell = re.compile(rf"(?: *({QUOTED}))?([^{separator}\n]*)")
         text, start, line = self.text, 0, self.line
         while (end := text.find("\n", start)) >= 0:
             if text.find('"', start, end) < 0:
@@ -44,9 +55,9 @@ class Chunk:
                 while (not cells or text[end] != "\n") and (found := cell.match(text, end + 1)):
                     cells.append((found[1] or "")[1:-1].replace('""', '"') + found[2])
                     end = found.end()
-            cells = [cell.strip() for cell in cells]
-            if any(cells) or text[start:end] == '""':  # How a lone empty cell is written.
-                yield Record(line, cells)
+            trimmed = [cell.strip() for cell in cells]
+            if any(trimmed) or text[start:end] == '""':  # How a lone empty cell is written.
+                yield Record(line, trimmed if trim else cells, text[start] == '"')
             line += text.count("\n", start, end + 1)
             start = end + 1
 
@@ -68,13 +79,22 @@ class Text:
                 "or remove the NUL characters"
             )
 
-    def chunks(self, separator: str, first_line: int) -> Iterator[Chunk]:
-        """The text from the given line on."""
+    def blocks(self) -> Iterator[str]:
+        """All the text, in runs of whole lines."""
+        yield self.head
+        while block := self._read(CHUNK_CHARS):
+            yield block
+
+    def chunks(self, separator: str, first_line: int, spaced: bool = False) -> Iterator[Chunk]:
+        """The text from the given line on. If it is ``spaced``, runs of blanks become tabs."""
         text, line = self.head.split("\n", first_line - 1)[-1], first_line
         while True:
             following = self._read(CHUNK_CHARS)
-            if '"' in text:  # Arrow honours a quote only at the very start of a cell.
-                text = re.sub(f'[{separator}] +"', f'{separator}"', text)
+            if spaced:
+                text = squeeze(text)
+            elif ' "' in text and re.search(f'[{separator}\n] +"', "\n" + text):
+                # Arrow honours a quote only at the very start of a cell.
+                text = re.sub(f"(?<![^{separator}\n]) *+({_QUOTED_OR_OPEN})", r"\1", text)
             end = _whole_records(text, separator)
             whole, rest = text[:end], text[end:]
             yield Chunk(whole, line)
@@ -98,6 +118,37 @@ class Text:
         return text if not text or text.endswith("\n") else text + "\n"
 
 
+def squeeze(text: str) -> str:
+    r"""Put one tab for each run of spaces and tabs between cells, and none at the ends of a line.
+
+    >>> squeeze(' 1  "a b" \t2 \n')
+    '1\t"a b"\t2\n'
+    """
+    text = text.lstrip(" \t")
+    if '"' not in text:
+        return _squeeze(text)
+    parts = re.split(f"(?<![^ \t\n])({_QUOTED_OR_OPEN})", text)
+    parts[::2] = map(_squeeze, parts[::2])
+    return "".join(parts)
+
+
+def _squeeze(text: str) -> str:
+    text = text.replace(" ", "\t")
+    while "\t\t" in text:
+        text = text.replace("\t\t", "\t")
+    return text.replace("\n\t", "\n").replace("\t\n", "\n")
+
+
+def record_pattern(separator: str) -> str:
+    """Matches one record, with its line feed."""
+    quotes = (
+        rf'(?<=[^{separator}\n])"'  # Within a cell, as in 5" disk, a quote is just a character.
+        rf"|{QUOTED}(?= *[{separator}\n])"
+        r'|"[^"\n]*+(?:""[^"\n]*+)*+"'  # Text may follow a closing quote on the same line.
+    )
+    return rf'[^"\n]*+(?:(?:{quotes})[^"\n]*+)*+\n'
+
+
 def _encoding(start: bytes) -> str:
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
@@ -118,10 +169,5 @@ def _whole_records(text: str, separator: str) -> int:
     """The length of the text before the first record whose quotes are still open."""
     if '"' not in text:
         return len(text)
-    quotes = (
-        rf'(?<=[^{separator}\n])"'  # Within a cell, as in 5" disk, a quote is just a character.
-        rf"|{_QUOTED}(?= *[{separator}\n])"
-        r'|"[^"\n]*+(?:""[^"\n]*+)*+"'  # Text may follow a closing quote on the same line.
-    )
-    records = re.match(rf'(?:[^"\n]*+(?:(?:{quotes})[^"\n]*+)*+\n)*+', text)
+    records = re.match(f"(?:{record_pattern(separator)})*+", text)
     return records.end() if records else 0

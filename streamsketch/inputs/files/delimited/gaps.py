@@ -1,0 +1,95 @@
+"""Rows of empty cells: taken out before parsing, then reported or put back as nulls."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.inputs.files import batching
+from streamsketch.inputs.files.delimited.layout import Layout
+from streamsketch.inputs.files.delimited.text import Chunk, Gap, record_pattern
+
+
+class Rows(NamedTuple):
+    """The rows of a chunk, and the gaps that part them from each other and from earlier rows."""
+
+    chunk: Chunk
+    batch: pa.RecordBatch
+    before: int
+    """How many gaps lie between the rows of earlier chunks and this chunk."""
+    within: list[int]
+    """For each other gap, the row that follows it."""
+    line: int
+    """Where the first gap is, or 0."""
+
+
+def take_out(chunk: Chunk, layout: Layout) -> Chunk:
+    """The chunk with an empty line for each comment and each blank row.
+
+    A line without a separator is no row, except in a table of one column.
+    """
+    separator = layout.separator
+    single = len(layout.titles) == 1 and not layout.double_spaced
+    blank = rf'(?!""\n)(?:[{separator}]|[^\S\n]|"\s*+"(?!"))' + ("*+" if single else "++")
+    comment = r"#(?:\t.*)?" if layout.spaced else rf"#(?: [^{separator}\n]*)?"
+    if not re.search(rf"\n(?:{blank}|{comment})\n", "\n" + chunk.text):
+        return chunk
+    is_no_row = re.compile(rf"(?:{blank}|({comment})|)\n").fullmatch
+    records, gaps = re.findall(record_pattern(separator), chunk.text), []
+    line, rows = chunk.line, 0
+    for at, record in enumerate(records):
+        lines = record.count("\n")
+        if found := is_no_row(record):
+            records[at] = "\n" * lines
+            if not found[1] and (single or separator in record):
+                gaps.append(Gap(line, rows))
+        else:
+            rows += 1
+        line += lines
+    return Chunk("".join(records), chunk.line, tuple(gaps))
+
+
+def report(batches: Iterable[Rows], warn: Callable[[str], None]) -> Iterator[pa.RecordBatch]:
+    """The batches as they are, and then one warning if there were gaps between their rows."""
+    count = first = 0
+    for _, batch, before, rows, line in batches:
+        count, first = count + before + len(rows), first or line
+        yield batch
+    if count:
+        what = "1 row" if count == 1 else f"{count:,} rows"
+        warn(
+            f"skipped {what} of empty cells between rows of data, first on line {first}; "
+            "delete such rows, or write NA in their cells to have them count as missing"
+        )
+
+
+def put_back(batches: Iterable[Rows]) -> Iterator[pa.RecordBatch]:
+    """The batches with a row of nulls for each gap between their rows."""
+    for _, batch, before, rows, _ in batches:
+        step = batching.batch_rows(8 * batch.num_columns)
+        for start in range(0, before, step):
+            yield batch.take(pa.nulls(min(step, before - start), pa.int64()))
+        if rows:
+            order = np.insert(np.arange(batch.num_rows), rows, -1)
+            for part in np.split(order, range(step, len(order), step)):
+                yield batch.take(pa.array(part, mask=part < 0))
+        else:
+            yield batch
+
+
+def between_rows(batches: Iterable[tuple[Chunk, pa.RecordBatch]]) -> Iterator[Rows]:
+    """The batches that have rows. Gaps above the first row and below the last are dropped."""
+    started, waiting, line = False, 0, 0
+    for chunk, batch in batches:
+        gaps = [gap for gap in chunk.gaps if started or gap.row]
+        within = [gap.row for gap in gaps if gap.row < batch.num_rows]
+        if batch.num_rows:
+            first = line if waiting else gaps[0].line if within else 0
+            yield Rows(chunk, batch, waiting, within, first)
+            started, waiting = True, 0
+        if after := gaps[len(within) :]:
+            line, waiting = line if waiting else after[0].line, waiting + len(after)
