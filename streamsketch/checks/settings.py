@@ -31,7 +31,7 @@ def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
 
 
 def precision(value: Any) -> str:
-    return choice("precision", value, ("double", "single"))
+    return choice("precision", value, ("auto", "double", "single"))
 
 
 def flag(name: str, value: Any) -> bool:

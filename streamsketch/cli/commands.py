@@ -89,7 +89,7 @@ def _merge(arguments: Namespace) -> None:
         advance(1)
         for path in inputs[1:]:
             try:
-                total.merge(loading.load(path))
+                _merge_one(total, loading.load(path), arguments.allow_repeats)
             except MergeError as error:
                 raise MergeError(f"{str(inputs[0])!r} with {str(path)!r}: {error}") from None
             advance(1)
@@ -100,6 +100,16 @@ def _merge(arguments: Namespace) -> None:
     if arguments.save.is_file():  # rather than standard output itself
         sketches = "1 sketch" if len(inputs) == 1 else f"{len(inputs):,} sketches"
         terminal.write(f"merged {sketches} of {total.count:,} observations into {name}\n")
+
+
+def _merge_one(total: Sketch[Any], other: Sketch[Any], allow_repeats: bool) -> None:
+    commit = total._prepare_merge(other)
+    if not allow_repeats and total._overlaps(other):
+        raise MergeError(
+            "the latter holds rows that are in the sketches before it, and they would count twice; "
+            "leave out copies and earlier totals, or give --allow-repeats"
+        )
+    commit()
 
 
 def _show(arguments: Namespace) -> None:

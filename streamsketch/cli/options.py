@@ -68,6 +68,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="where to save the merged sketch",
     )
 
+    merge.add_argument(
+        "--allow-repeats", action="store_true", help="merge sketches that hold the same rows"
+    )
+
     show = command("show", "Report the result of a saved sketch.")
     show.add_argument("sketch", type=_path(), metavar="SKETCH", help="a saved sketch of any type")
     show.add_argument("--member", metavar="NAME", help="show only this member of a Bundle")

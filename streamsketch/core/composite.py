@@ -35,6 +35,9 @@ class Composite(Sketch[Outcome]):
     def _offered(self) -> int:
         return max(member._offered for member in self._members.values())
 
+    def _ids(self) -> set[int]:
+        return set().union(*(member._ids() for member in self._members.values()))
+
     def _readers(self) -> list[Reader]:
         return [reader for member in self._members.values() for reader in member._readers()]
 

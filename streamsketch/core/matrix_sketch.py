@@ -26,7 +26,7 @@ from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment, Features
 from streamsketch.inputs.reader import Reader
-from streamsketch.numerics.arrays import Array, place
+from streamsketch.numerics.arrays import Array, place, reach
 from streamsketch.numerics.randomness import Stream, plain_seed
 from streamsketch.storage import trees
 from streamsketch.storage.trees import Tree
@@ -52,6 +52,8 @@ class Meeting:
 
 class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
     _result_copies = False  # whether its result neither keeps nor changes any of the state
+    # If so, a block of dicts is only as wide as the stream up to it, whatever else its batch held.
+    _routes_by_width = False
     _keywords: tuple[str, ...] = tuple(keywords.SHARED)
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -141,7 +143,8 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
 
     def flush(self) -> None:
         if self._pending.rows:
-            self._fold_block(self._pending.drain())
+            self._fold_block(self._pending.drain(), last=True)
+        self._widen([None] * len(self._features), self._widths)
 
     def _flushed(self) -> Self:
         """A copy that a result may be read from, and may keep."""
@@ -157,7 +160,7 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
     def _clear(self, widths: Sequence[int] = (0,)) -> None:
         self._features = [Features() for _ in widths]
         self._pending = Pending()
-        self._tally = Tally.blank(widths, self._center)
+        self._tally = Tally.blank(widths, self._center, self._options.get("scale", False))
         self._state = self._blank(widths)
         self._held = list(widths)  # the state's widths, which trail those of pending rows
 
@@ -168,6 +171,9 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
     @property
     def _offered(self) -> int:
         return self._tally.offered
+
+    def _ids(self) -> set[int]:
+        return set(self._tally.ids.tolist())
 
     def _readers(self) -> list[Reader]:
         return [self._reader]
@@ -205,7 +211,7 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
             before, offered = self.count, self._offered + block.offered
             if len(block):
                 self._accept(alignments)
-                self._tally.count += len(block)
+                self._tally.count_rows(len(block))
                 self._tally.keyed = keyed
             self._tally.offered = offered
             for ready in self._pending.push(block, before, self._blocking()):
@@ -253,10 +259,13 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
             self._move_features(move)
             state.move_features(self._tally, move)
 
-    def _fold_block(self, block: Block) -> None:
-        self._widen([None] * len(self._features), self._widths)
-        single = self._options.get("precision") == "single"
-        self._fold(self._tally.take(block, self._widths, single))
+    def _fold_block(self, block: Block, last: bool = False) -> None:
+        widths = self._widths
+        if self._routes_by_width and not last:
+            sides = zip(self._features, self._held, block.sides, strict=True)
+            widths = [max(held, reach(side)) if f.open else f.width for f, held, side in sides]
+        self._widen([None] * len(widths), widths)
+        self._fold(self._tally.take(block, widths, self._options.get("precision", "double")))
 
     def _decay(self, factor: float) -> None:
         self._pending.decay(factor)

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from streamsketch.errors import FormatError
 from streamsketch.storage import archive
+from streamsketch.storage.migrations import migrated
 from streamsketch.storage.trees import Tree
 
 Restore = Callable[[Tree], Any]
@@ -43,7 +44,7 @@ def unpickle(version: int, tree: Tree) -> Any:
     kind = _KINDS.get(tree["type"])
     if kind is None or inspect.isabstract(kind):
         raise FormatError(f"the sketch type {tree['type']!r} is unknown; upgrade streamsketch")
-    return kind._from_tree(tree, lambda inner: unpickle(version, inner))
+    return kind._from_tree(migrated(version, tree), lambda inner: unpickle(version, inner))
 
 
 unpickle.__module__ = "streamsketch"  # so that pickles hold no private name

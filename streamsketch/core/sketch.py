@@ -13,7 +13,7 @@ from typing import Any, Generic, Self, TypeVar
 from streamsketch.checks import settings
 from streamsketch.core.saving import Savable
 from streamsketch.display.progress import progress_bar
-from streamsketch.errors import InputError, MergeError, SketchError
+from streamsketch.errors import InputError, MergeError, SketchError, warn
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import Source, is_pair
@@ -75,8 +75,14 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             self._take(self._source(keys).batches(source), advance)
 
     def merge(self, other: Self) -> None:
-        """Absorb ``other``, which is left untouched."""
-        self._prepare_merge(other)()
+        """Absorb ``other``, which is left untouched. If they share rows, it warns."""
+        commit = self._prepare_merge(other)
+        if self._overlaps(other):
+            warn(
+                "these two sketches hold some of the same rows, which now count twice; "
+                "do not merge a sketch with its copy, its checkpoint or a total that holds it"
+            )
+        commit()
 
     @abstractmethod
     def finalize(self) -> Outcome:
@@ -175,9 +181,13 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             )
         theirs = other._settings()
         for name, value in self._settings().items():
-            if _comparable(value) != _comparable(theirs[name]):
+            if _comparable(name, value) != _comparable(name, theirs[name]):
                 raise mismatch(name, value, theirs[name])
         return self._prepare_absorb(other)
+
+    def _overlaps(self, other: Self) -> bool:
+        """Whether it is certain that some rows are in both."""
+        return not self._ids().isdisjoint(other._ids())
 
     def _require_data(self) -> None:
         if not self.count:
@@ -191,6 +201,10 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
         """The constructor's arguments, but for the seed."""
+
+    @abstractmethod
+    def _ids(self) -> set[int]:
+        """See `Tally`."""
 
     @abstractmethod
     def _readers(self) -> list[Reader]:
@@ -250,6 +264,8 @@ def mismatch(field: str, ours: Any, theirs: Any) -> MergeError:
     )
 
 
-def _comparable(value: Any) -> Any:
+def _comparable(name: str, value: Any) -> Any:
     """A function is known by its name, since one that has travelled is a new object."""
+    if name == "precision" and value == "auto":
+        return "double"
     return getattr(value, "__qualname__", type(value).__qualname__) if callable(value) else value

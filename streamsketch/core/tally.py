@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamsketch.core import centering
+from streamsketch.core import centering, state
+from streamsketch.core.moments import Moments
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides, widened
 from streamsketch.numerics.rows import Rows
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
 _SINGLE_RANGE = (1e-24, 1e30)
+_MOST_IDS = 4096
 BRIDGE = -1  # the index of the row that a centered merge adds
 
 
@@ -40,7 +43,9 @@ class Tally:
     """Totals over the stream.
 
     ``count`` and ``offered`` include pending rows, and the rest do not. ``energy`` is each side's
-    weighted, centered sum of squares. ``means`` is empty unless the sketch centers.
+    weighted, centered sum of squares. ``means`` is empty unless the sketch centers, and
+    ``moments`` is None unless it scales. ``ids`` has one for each sketch whose rows are here, up
+    to a bound. They affect no result: an id that two sketches share shows that they overlap.
     """
 
     count: int
@@ -49,19 +54,37 @@ class Tally:
     weight: float
     energy: Array
     means: Sides
+    moments: Moments | None
+    ids: Array
 
     @classmethod
-    def blank(cls, widths: Sequence[int], center: bool) -> Tally:
+    def blank(cls, widths: Sequence[int], center: bool, scale: bool) -> Tally:
         means = Sides(np.zeros(width) for width in widths if center)
-        return cls(0, 0, False, 0.0, np.zeros(len(widths)), means)
+        moments = Moments.blank(widths) if scale else None
+        return cls(0, 0, False, 0.0, np.zeros(len(widths)), means, moments, np.zeros(0, np.uint64))
 
-    def take(self, block: Block, widths: Sequence[int], single: bool = False) -> WeightedBlock:
+    def count_rows(self, count: int) -> None:
+        self.count += count
+        if count and not len(self.ids):
+            self.ids = np.frombuffer(os.urandom(8), np.uint64).copy()
+
+    def deviations(self, side: int, width: int) -> Array:
+        """What each feature is divided by."""
+        return (
+            np.ones(width) if self.moments is None else self.moments.deviations(side, self.weight)
+        )
+
+    def take(self, block: Block, widths: Sequence[int], precision: str = "double") -> WeightedBlock:
+        """Under ``"auto"``, float32 rows are marked single; the sketch may overrule that."""
         weights = block.weights_or_ones()
         weight = float(weights.sum())
         scale = None if block.weights is None else np.sqrt(block.weights)
         sides, squares, energy = [], list(block.squares), np.zeros(len(widths))
         for side, (data, width) in enumerate(zip(block.sides, widths, strict=True)):
             data, offset = data if data.shape[1] == width else widened(data, width), None
+            single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
+            if self.moments and weight > 0 and block.index[0] != BRIDGE:
+                self.moments.take(side, data, weights, self.weight)
             if self.means and weight > 0:
                 data, squares[side], offset, self.means[side], energy[side] = centering.center(
                     data, squares[side], weights, self.means[side], self.weight
@@ -82,6 +105,9 @@ class Tally:
         self.count += other.count
         self.offered += other.offered
         self.energy += other.energy
+        self.ids = np.union1d(self.ids, other.ids)[:_MOST_IDS]
+        if self.moments and other.moments:
+            self.moments.absorb(other.moments, other.weight, self.weight)
         if not self.means:
             self.weight += other.weight
             return None
@@ -94,6 +120,8 @@ class Tally:
     def decay(self, factor: float) -> None:
         self.weight *= factor
         self.energy *= factor
+        if self.moments:
+            state.decay(self.moments, factor)
 
 
 def _is_mild(scale: Array | None) -> bool:

@@ -114,7 +114,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         except SketchError as error:
             raise InputError(str(error)) from None
         self._check_room(n)
-        self._tally.count += n
+        self._tally.count_rows(n)
         self._tally.offered += n
         self._tally.weight += n
         self._advance(n)

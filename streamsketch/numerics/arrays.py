@@ -64,8 +64,13 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return sparse.vstack([widened(matrix, width) for matrix in matrices], format="csr")
 
 
+def reach(matrix: Matrix) -> int:
+    """The width without the last columns that store nothing."""
+    return int(matrix.shape[1] if is_dense(matrix) else matrix.indices.max(initial=-1) + 1)
+
+
 def widened(matrix: Matrix, width: int) -> Matrix:
-    """The matrix as CSR, with zero columns added up to ``width``."""
+    """The matrix as CSR, with zero columns added or removed to make it ``width`` wide."""
     csr = sparse.csr_array(matrix, dtype=np.float64) if is_dense(matrix) else matrix
     if csr.shape[1] == width:
         return csr

@@ -109,7 +109,7 @@ class DeflatedProduct(ProductSketch[_Deflated]):
         old, new, q = self._state.kept, joint.split(step.kept * signs), (step.q() * signs).T
         rest, held = self._state.rest.sides, len(old[0])
         projection = Projection("sparse", len(self._state.rest), self._stream.key)
-        old_ids, joint_ids = self._ids(self.rank)[:held], self._ids(len(joint))
+        old_ids, joint_ids = self._positions(self.rank)[:held], self._positions(len(joint))
         small = np.zeros((projection.size, held + q.shape[1]))
         small[:, :held] = projection.matrix(old_ids)
         projected_q = small[:, :held] @ q[:held]
@@ -119,7 +119,7 @@ class DeflatedProduct(ProductSketch[_Deflated]):
             image += small @ np.concatenate([before, after])
         self._state.kept = new
 
-    def _ids(self, length: int) -> range:
+    def _positions(self, length: int) -> range:
         start = self._stream.take(length)
         return range(start, start + length)
 

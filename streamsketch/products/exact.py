@@ -30,9 +30,11 @@ class ExactProduct(ProductSketch[_Sum]):
 
     Parameters
     ----------
+    scale
+        Divide each feature and target by its standard deviation, or by 1 if it is constant.
     precision
         ``"single"`` multiplies dense rows in float32, about twice as fast, and sums in float64.
-        The reported error stays zero: it does not count rounding.
+        The reported error stays zero: it does not count rounding. ``"auto"`` is ``"double"``.
 
     Examples
     --------
@@ -47,10 +49,14 @@ class ExactProduct(ProductSketch[_Sum]):
     def __init__(
         self,
         *,
+        scale: bool = False,
         precision: str = "double",
         **shared: Unpack[Centered],
     ) -> None:
-        super().__init__(shared, precision=settings.precision(precision))
+        scale, precision = settings.flag("scale", scale), settings.precision(precision)
+        super().__init__(
+            shared, scale=scale, precision="double" if precision == "auto" else precision
+        )
 
     def _blank(self, widths: Sequence[int]) -> _Sum:
         return _Sum(np.zeros((widths[0], widths[-1])))
@@ -64,7 +70,11 @@ class ExactProduct(ProductSketch[_Sum]):
             self._fold(meeting.bridge)
 
     def _result(self) -> Product:
-        return Product(self._state.product, None, Spread(), MarkovBound(), **self._labels())
+        product = self._state.product
+        if self._tally.moments:
+            product /= self._tally.deviations(0, len(product))[:, None]
+            product /= self._tally.deviations(-1, product.shape[1])
+        return Product(product, None, Spread(), MarkovBound(), **self._labels())
 
     def _move_features(self, move: Move) -> None:
         self._state.product = move(-1, move(0, self._state.product.T).T)

@@ -22,7 +22,7 @@ from streamsketch.errors import FormatError, SketchError
 from streamsketch.numerics.arrays import Array
 from streamsketch.storage.trees import Tree, require
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _HEADER = "header.json"
 _SEAL = re.compile(rb"streamsketch (\d{4}) ([0-9a-f]{64})")

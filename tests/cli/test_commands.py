@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
+from tests.support.catalog import assert_same
 from tests.support.cli import (  # noqa: F401
     MATRIX,
     NAMES,
@@ -63,7 +64,7 @@ def test_qb_is_the_svd(flag, matrix):
 def test_qb_outputs():
     expected = saved(ss.QB(2, center=True, seed=3))
     succeed("qb t.parquet --rank 2 --center --seed 3 -o r.npz --plot p.PNG --save mine.sketch")
-    assert Path("mine.sketch").read_bytes() == Path("s.sketch").read_bytes()
+    assert_same(ss.load("mine.sketch"), ss.load("s.sketch"), 0)
     assert Path("p.PNG").read_bytes().startswith(b"\x89PNG")
     with np.load("r.npz", allow_pickle=False) as result:
         assert result["features"].tolist() == NAMES

@@ -18,7 +18,7 @@ from tests.support.catalog import KINDS, assert_same, fed, named, rows
 SAVABLE = named(without="function")
 
 
-def resealed(data, change, version=1):
+def resealed(data, change, version=2):
     """A file with a right checksum, whose members ``change`` has edited."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
@@ -72,8 +72,8 @@ def test_every_truncation_and_every_flipped_byte_is_refused(name):
 
 
 def test_a_newer_version_says_to_upgrade():
-    data = resealed(ss.QB(2).to_bytes(), lambda members: None, version=2)
-    with pytest.raises(ss.FormatError, match=r"version 2 .* upgrade streamsketch"):
+    data = resealed(ss.QB(2).to_bytes(), lambda members: None, version=3)
+    with pytest.raises(ss.FormatError, match=r"version 3 .* upgrade streamsketch"):
         ss.from_bytes(data)
 
 
@@ -89,7 +89,7 @@ def test_the_layout_is_as_documented(tmp_path):
     sketch.flush()
     sketch.save(tmp_path / "saved")
     data = (tmp_path / "saved").read_bytes()
-    assert data[-82:] == b"streamsketch 0001 " + hashlib.sha256(data[:-64]).hexdigest().encode()
+    assert data[-82:] == b"streamsketch 0002 " + hashlib.sha256(data[:-64]).hexdigest().encode()
     with np.load(tmp_path / "saved") as archive:
         header = json.loads(archive["header.json"])
         assert archive[str(header["state"]["product"]["$array"])].tolist() == [[9, 12], [12, 16]]
