@@ -20,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         from streamsketch.cli import commands  # the help needs none of the file readers
 
-        commands.run(arguments)
+        with terminal.warnings_told():
+            commands.run(arguments)
     except options.UsageError as error:
         terminal.tell("error", str(error))
         return 2

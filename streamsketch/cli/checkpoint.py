@@ -9,6 +9,7 @@ import hashlib
 import json
 import os
 import re
+import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,12 +19,14 @@ from typing import Any
 from streamsketch import loading
 from streamsketch.core.sketch import Sketch
 from streamsketch.errors import FormatError, InputError, listed
+from streamsketch.inputs.files import locate, statuses
 from streamsketch.storage.atomic import write_atomically
 
 VERSION = 1
 
 _SEAL = re.compile(rb"streamsketch checkpoint (\d{1,4}) ([0-9a-f]{64})\n")
 _LONGEST_PAUSE = 60.0
+_SAMPLES, _SAMPLE_BYTES = 64, 2**14
 
 
 @dataclass
@@ -45,7 +48,9 @@ class Checkpoint:
     def __init__(self, path: Path, options: dict[str, Any], inputs: Sequence[Path]) -> None:
         self._path = path
         self._options = options
-        self._inputs = {os.path.realpath(file): _stamp(file) for file in inputs}
+        self._inputs = {_real_name(path): _stamp(path) for path in inputs}
+        sampled = () if _has_change_times() else inputs
+        self._samples = {_real_name(path): _sample(path) for path in sampled}
         self._start = self._due = time.monotonic()
 
     def load(self) -> Run | None:
@@ -55,7 +60,7 @@ class Checkpoint:
         try:
             header, sketch = self._read()
             self._check_options(header["options"])
-            self._check_inputs(header["inputs"])
+            self._check_inputs(header["inputs"], header.get("samples", {}))
             return Run(loading.from_bytes(sketch), **header["position"])
         except (FormatError, InputError) as error:
             raise type(error)(f"the checkpoint {str(self._path)!r}: {error}") from None
@@ -71,6 +76,8 @@ class Checkpoint:
     def save(self, run: Run) -> None:
         position = {"file": run.file, "rows": run.rows, "left_out": run.left_out}
         header = {"options": self._options, "inputs": self._inputs, "position": position}
+        if self._samples:
+            header["samples"] = self._samples
         body = json.dumps(header).encode() + b"\n" + run.sketch.to_bytes()
         seal = b"streamsketch checkpoint %d %s\n" % (VERSION, _digest(body))
         write_atomically(self._path, seal + body)
@@ -102,13 +109,19 @@ class Checkpoint:
                     "repeat the earlier options, or delete the checkpoint to start again"
                 )
 
-    def _check_inputs(self, saved: dict[str, list[int]]) -> None:
-        now = self._inputs
+    def _check_inputs(self, saved: dict[str, list[int]], samples: dict[str, str]) -> None:
+        now, trusted = self._inputs, 3 if _has_change_times() else 2
+
+        def differs(name: str) -> bool:
+            sample = self._samples.get(name)
+            rewritten = sample is not None and samples.get(name, sample) != sample
+            return rewritten or now[name][:trusted] != saved[name][:trusted]
+
         if new := [name for name in now if name not in saved]:
             cause = f"the input has gained {listed(new, 3)}"
         elif gone := [name for name in saved if name not in now]:
             cause = f"the input has lost {listed(gone, 3)}"
-        elif changed := [name for name in now if now[name] != saved[name]]:
+        elif changed := list(filter(differs, now)):
             cause = f"the input has changed in {listed(changed, 3)}"
         elif list(now) != list(saved):
             cause = "the order of the files has changed"
@@ -124,10 +137,35 @@ def is_checkpoint(path: Path) -> bool:
         return _SEAL.fullmatch(file.readline(100)) is not None
 
 
+def _real_name(path: Path) -> str:
+    file, array = locate(path)
+    return os.path.realpath(file) + ("" if array is None else f"::{array.strip('/')}")
+
+
+def _has_change_times() -> bool:
+    """On Windows, ``st_ctime`` is the time of creation, and says nothing of the content."""
+    return sys.platform != "win32"
+
+
 def _stamp(path: Path) -> list[int]:
+    """The size and the two times of a file, or their sums over the files of a zarr store."""
     # Copying tools restore the modification time, but none can restore the change time.
-    status = path.stat()
-    return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    stamps = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for _, each in statuses(path)]
+    return [sum(column) for column in zip(*stamps, strict=True)]
+
+
+def _sample(path: Path) -> str:
+    """A digest of blocks at even steps through the content: all of it, up to a megabyte."""
+    sizes = {file: status.st_size for file, status in statuses(path)}
+    chosen = list(sizes)[:: -(-len(sizes) // _SAMPLES)]
+    digest = hashlib.sha256()
+    for name in chosen:
+        step = max(sizes[name] * len(chosen) // _SAMPLES, _SAMPLE_BYTES)
+        with name.open("rb") as file:
+            for place in (*range(0, sizes[name], step), max(sizes[name] - _SAMPLE_BYTES, 0)):
+                file.seek(place)
+                digest.update(file.read(_SAMPLE_BYTES))
+    return digest.hexdigest()
 
 
 def _digest(body: bytes) -> bytes:

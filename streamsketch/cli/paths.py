@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import tempfile
+import zipfile
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 
@@ -12,7 +13,8 @@ from streamsketch import loading
 from streamsketch.cli.options import STDIN
 from streamsketch.errors import FormatError, InputError, SketchError
 from streamsketch.inputs import files
-from streamsketch.inputs.files.formats import Format, format_of
+from streamsketch.inputs.files.formats import ForeignFormatError, format_of
+from streamsketch.inputs.files.paths import is_empty_part
 
 
 def find(names: Sequence[str]) -> list[Path | None]:
@@ -22,9 +24,13 @@ def find(names: Sequence[str]) -> list[Path | None]:
         found += [None] if name == STDIN else files.expand(name)
     if found.count(None) > 1:
         raise InputError("standard input can be read only once; give - once")
+    # A shell's glob names the empty parts that a folder would pass over.
+    found = [path for path in found if path is None or not is_empty_part(path)] or found
     seen: dict[Hashable, Path] = {}
     for path in filter(None, found):
-        if (key := identity(path)) in seen:
+        file, array = files.locate(path)
+        default = "X" if file.suffix.lower() == ".h5ad" else ""
+        if (key := (identity(file), (array or default).strip("/"))) in seen:
             alias = "" if seen[key] == path else f", also as {str(seen[key])!r}"
             raise InputError(
                 f"{str(path)!r} is given twice{alias}; that counts its rows twice, so give it once"
@@ -42,8 +48,12 @@ def identity(path: Path) -> Hashable:
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse an output that cannot be written, or that would replace an input or another."""
-    taken = {_standard_input() if path is None else identity(path): "an input" for path in inputs}
+    sources = [path and files.locate(path)[0] for path in inputs]
+    taken = {_standard_input() if path is None else identity(path): "an input" for path in sources}
     for path in filter(None, outputs):
+        folders = filter(Path.is_dir, Path(os.path.realpath(path)).parents)
+        if any(identity(folder) in taken for folder in folders):
+            raise SketchError(f"{str(path)!r} lies inside an input's store; give another path")
         if (key := identity(path)) in taken:
             raise SketchError(
                 f"{str(path)!r} is also {taken[key]}, and would be overwritten; give another path"
@@ -58,10 +68,13 @@ def check_not_data(path: Path | None) -> None:
     if path is None or not path.is_file():
         return
     try:
-        kind = format_of(path)
+        with contextlib.suppress(ForeignFormatError):
+            format_of(path)
     except InputError:
         return
-    if kind is Format.NPZ:  # as a saved sketch is
+    except files.DAMAGE:  # an archive, though not a whole one
+        pass
+    if zipfile.is_zipfile(path):  # as a saved sketch is, under any suffix
         with contextlib.suppress(FormatError):
             loading.load(path)
             return

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from streamsketch.cli import terminal
 from streamsketch.cli.checkpoint import Run
 from streamsketch.display.progress import progress_bar
-from streamsketch.errors import InputError, listed
+from streamsketch.errors import InputError, listed, warn
 from streamsketch.inputs import files
 from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import Selection
 from streamsketch.parallel.executor import sketch_parallel
+from streamsketch.parallel.processes import process_pool
 from streamsketch.parallel.sources import file_pieces
 
 # A large Parquet file is read in pieces, so that a resumed run need not decode those behind it.
@@ -45,7 +50,7 @@ def read(run: Run, inputs: Sequence[Path | None], after_batch: Callable[[], None
 def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
     """Replace the run's empty sketch with that of the inputs."""
     selection = run.sketch._readers()[0].selection
-    # Only sketches come back from workers, so each leaves the names of its text columns in a file.
+    # Only sketches come back from workers, so they leave text columns and warnings in files.
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
         pieces = list(file_pieces(list(inputs)))
         notes = [Path(folder, str(number)) for number in range(len(pieces))]
@@ -54,9 +59,38 @@ def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
             for piece, note in zip(pieces, notes, strict=True)
         ]
         workers = min(workers, len(sources))
-        run.sketch = sketch_parallel(run.sketch, sources, workers=workers, progress=True)
+        try:
+            with process_pool(workers) as pool:
+                executor = _Noting(pool, Path(folder))
+                run.sketch = sketch_parallel(
+                    run.sketch, sources, workers=workers, executor=executor, progress=True
+                )
+        finally:
+            for note in sorted(Path(folder).glob("*.warnings")):
+                for line in note.read_text().split("\n")[:-1]:
+                    warn(json.loads(line))
         for note in filter(Path.exists, notes):
             run.leave_out(json.loads(note.read_text()))
+
+
+class _Noting(Executor):
+    """Runs each task in a pool, with its warnings going to a file in a folder."""
+
+    def __init__(self, pool: Executor, folder: Path) -> None:
+        self._pool = pool
+        self._notes = (folder / f"{number:09}.warnings" for number in itertools.count())
+
+    def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return self._pool.submit(_run_noting, next(self._notes), partial(task, *args, **kwargs))
+
+
+def _run_noting(note: Path, task: Callable[[], Any]) -> Any:
+    def append(message: str) -> None:
+        with note.open("a") as file:
+            file.write(json.dumps(message) + "\n")
+
+    with terminal.warnings_to(append):
+        return task()
 
 
 def _write_note(path: Path, names: list[str]) -> None:
@@ -100,17 +134,28 @@ def _rest(run: Run, pieces: Sequence[files.Piece | None]) -> Iterator[Batch]:
         origin = "standard input" if piece is None else str(piece)
         if behind:
             origin += f" after its first {behind:,} rows"
+            if piece and (rest := files.after(piece, behind)):
+                piece, behind = rest, 0
         for batch in _batches(run, piece):
-            if behind < batch.shape[0]:
-                yield Batch(batch[behind:] if behind else batch, origin=origin)
-            behind = max(behind - batch.shape[0], 0)
+            length = (batch.data if isinstance(batch, NamedMatrix) else batch).shape[0]
+            if behind < length:
+                yield Batch(_without(batch, behind) if behind else batch, origin=origin)
+            behind = max(behind - length, 0)
+
+
+def _without(batch: Any, rows: int) -> Any:
+    if isinstance(batch, NamedMatrix):
+        return dataclasses.replace(batch, data=batch.data[rows:])
+    return batch[rows:]
 
 
 def _pieces(path: Path | None) -> Sequence[files.Piece | None]:
     if path is None:
         return [None]
     size = path.stat().st_size if path.exists() else 0
-    return files.split(path, min(size // _PIECE_BYTES, _MOST_PIECES))
+    pieces = files.split(path, min(size // _PIECE_BYTES, _MOST_PIECES))
+    # A stored matrix can be entered at any row, and gains nothing from pieces.
+    return [files.Piece(path)] if pieces[0].span else pieces
 
 
 def _total(inputs: Sequence[Path | None]) -> int | None:

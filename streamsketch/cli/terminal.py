@@ -7,9 +7,11 @@ import errno
 import os
 import re
 import sys
-from typing import TextIO
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TextIO
 
-from streamsketch.errors import SketchError
+from streamsketch.errors import SketchError, SketchWarning
 
 # The library's errors name cures in Python. These are the same cures on the command line.
 _CURES = {
@@ -40,13 +42,39 @@ def printable(text: object) -> str:
 def explain(error: Exception) -> str:
     """The cause of a failure and its cure. Quoted text is the user's, and stays as it is."""
     if isinstance(error, SketchError):
-        return _QUOTED_OR_CURE.sub(lambda found: _CURES.get(found[0], found[0]), str(error))
+        return _in_options(str(error))
     if isinstance(error, MemoryError):
         return "out of memory; use a smaller sketch or fewer features"
     if isinstance(error, OSError) and error.strerror:
         where = "" if error.filename is None else f"{str(error.filename)!r}: "
         return where + error.strerror.lower()
     return f"unexpected {error!r}; set PYTHONDEVMODE=1 to see where it arose"
+
+
+def _in_options(message: str) -> str:
+    return _QUOTED_OR_CURE.sub(lambda found: _CURES.get(found[0], found[0]), message)
+
+
+@contextlib.contextmanager
+def warnings_to(take: Callable[[str], None]) -> Iterator[None]:
+    """Hand over the text of each `SketchWarning` once, whatever the filters say."""
+    seen: set[str] = set()
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
+        if not issubclass(category, SketchWarning):
+            show_other(message, category, *more, **named)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            take(str(message))
+
+    with warnings.catch_warnings(action="always", category=SketchWarning):
+        warnings.showwarning = show
+        yield
+
+
+def warnings_told() -> contextlib.AbstractContextManager[None]:
+    return warnings_to(lambda message: tell("warning", _in_options(message)))
 
 
 def tell(kind: str, message: str) -> None:

@@ -47,7 +47,8 @@ def sketch_parallel(
     sources
         A path, or an iterable of: paths, folders and globs; batches, ``(A, B)`` pairs and lists
         of those; or picklable functions of no arguments that return what `consume` takes.
-        Parquet files are split by row groups. Workers read files and call functions themselves.
+        Parquet, HDF5, zarr and AnnData files are split. Workers read files and call functions
+        themselves.
     workers
         The number of processes; by default one for each core. With ``executor``, the number of
         tasks that it runs at once.
@@ -81,7 +82,7 @@ def sketch_parallel(
     workers = settings.whole("workers", workers)
     threads = max(1, thread_count() // workers)
     sources = as_sources(sources)
-    parts: Iterable[tuple[str, Any]] = parts_of(sources)
+    parts: Iterable[tuple[str, Any]] = parts_of(sources, template._source(keys).by)
     if isinstance(sources, Sized):  # then a wrong path is found before any work is done
         parts = list(parts)
 

@@ -36,16 +36,17 @@ def _is_reader(value: Any) -> bool:
     return hasattr(value, "read_next_batch")
 
 
-def parts_of(sources: Iterable[Any]) -> Iterator[tuple[str, Any]]:
+def parts_of(sources: Iterable[Any], by: str = "rows") -> Iterator[tuple[str, Any]]:
     """What each task reads, and its name for messages."""
     for are_files, run in itertools.groupby(enumerate(sources), lambda pair: is_file(pair[1])):
         if are_files:
-            yield from ((repr(str(piece)), piece) for piece in file_pieces([s for _, s in run]))
+            pieces = file_pieces([source for _, source in run], by)
+            yield from ((repr(str(piece)), piece) for piece in pieces)
         else:
             yield from ((f"source {position}", source) for position, source in run)
 
 
-def file_pieces(sources: list[Any]) -> Iterator[Any]:
+def file_pieces(sources: list[Any], by: str = "rows") -> Iterator[Any]:
     from streamsketch.inputs import files
 
     found: list[Path | files.Piece] = []
@@ -56,15 +57,18 @@ def file_pieces(sources: list[Any]) -> Iterator[Any]:
     for file in found:
         if isinstance(file, Path):
             # An executor's workers may have another working folder.
-            yield from files.split(file.absolute(), math.ceil(sizes[file] / step))
+            yield from files.split(file.absolute(), math.ceil(sizes[file] / step), by)
         else:
             yield file
 
 
 def _size(path: Path) -> int:
-    if not path.is_file():
+    from streamsketch.inputs import files
+
+    file = files.locate(path)[0]
+    if not (file.is_file() or file.is_dir()):
         raise InputError(
             f"{str(path)!r} is not a regular file, so workers cannot open it; "
             "save it to a file, or read it in one process"
         )
-    return path.stat().st_size
+    return sum(status.st_size for _, status in files.statuses(path))

@@ -79,7 +79,7 @@ def test_bad_outputs_are_refused_before_the_work(no_work, options, message):
 
 def test_bad_inputs_are_refused_before_the_work(no_work):
     Path("z.xlsx").write_text("a workbook")
-    assert "'z.xlsx': the type of the file is unknown" in refusal("qb . --rank 1")
+    assert "'z.xlsx': an Excel or other workbook" in refusal("qb . --rank 1")
     assert "'none.csv': no such file" in refusal("qb t.parquet none.csv --rank 1")
 
 

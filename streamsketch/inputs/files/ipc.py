@@ -12,11 +12,17 @@ from streamsketch.errors import InputError
 from streamsketch.inputs.files.batching import batch_rows
 from streamsketch.inputs.files.columns import Request
 from streamsketch.inputs.files.formats import ARROW_FILE
-from streamsketch.inputs.files.streams import is_gzipped, map_file, open_bytes, peek, release_pages
+from streamsketch.inputs.files.streams import (
+    is_compressed,
+    map_file,
+    open_bytes,
+    peek,
+    release_pages,
+)
 
 
 def read_file(path: Path, request: Request) -> Iterator[pa.RecordBatch]:
-    if is_gzipped(path):
+    if is_compressed(path):
         with open_bytes(path) as stream:
             yield from read_stream(stream, request)
         return
@@ -41,7 +47,7 @@ def read_stream(stream: BinaryIO, request: Request) -> Iterator[pa.RecordBatch]:
     head, stream = peek(stream)
     if head.startswith(ARROW_FILE):
         raise InputError(
-            "an Arrow IPC file cannot be read through a pipe or gzip; "
+            "an Arrow IPC file cannot be read through a pipe or compression; "
             "give the path of the plain file, or write an Arrow IPC stream"
         )
     reader = pa.ipc.open_stream(stream, options=pa.ipc.IpcReadOptions(use_threads=False))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import mmap
-import tokenize
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +17,8 @@ from streamsketch.checks.limits import check_memory, check_width
 from streamsketch.errors import InputError
 from streamsketch.inputs.files import batching, market
 from streamsketch.inputs.files.formats import Format
+from streamsketch.inputs.files.stored.base import check_real
+from streamsketch.inputs.files.stored.flat import npy_header
 from streamsketch.inputs.files.streams import map_file, release_pages
 
 _SHARD = "save the matrix in several smaller files"
@@ -75,20 +76,9 @@ def _sparse_slices(matrix: sp.sparray, by: str) -> Iterator[sp.csr_array]:
         start += step
 
 
-def _check_real(dtype: np.dtype[Any]) -> None:
-    if dtype.kind not in "biuf":
-        raise InputError(f"it holds values of type {str(dtype)!r}; save real numbers")
-
-
 def _view_npy(mapping: mmap.mmap) -> NDArray[Any]:
-    npy = np.lib.format
-    old = npy.read_magic(mapping) == (1, 0)
-    try:
-        header = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(mapping)
-    except tokenize.TokenError as error:
-        raise ValueError("the header cannot be parsed") from error
-    shape, fortran, dtype = header
-    _check_real(dtype)
+    shape, fortran, dtype = npy_header(mapping)
+    check_real(dtype)
     declared, present = math.prod(shape) * dtype.itemsize, len(mapping) - mapping.tell()
     if declared != present:
         raise InputError(
@@ -101,11 +91,6 @@ def _view_npy(mapping: mmap.mmap) -> NDArray[Any]:
 
 def _npz_shape(path: Path) -> tuple[int, ...]:
     with zipfile.ZipFile(path) as archive:
-        if not {"format.npy", "shape.npy"} <= set(archive.namelist()):
-            raise InputError(
-                "it holds no sparse matrix; write one with scipy.sparse.save_npz, "
-                "or a dense one as .npy with numpy.save"
-            )
         check_memory(sum(entry.file_size for entry in archive.infolist()), "its matrix", _SHARD)
         with archive.open("shape.npy") as entry:
             return tuple(np.lib.format.read_array(entry, allow_pickle=False).tolist())
@@ -114,7 +99,7 @@ def _npz_shape(path: Path) -> tuple[int, ...]:
 def _load_npz(path: Path) -> sp.sparray:
     with path.open("rb") as file:
         matrix = sp.load_npz(file)
-    _check_real(matrix.dtype)
+    check_real(matrix.dtype)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's loops trust the indices.
     return matrix

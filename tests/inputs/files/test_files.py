@@ -238,8 +238,8 @@ def test_mtx_value_is_never_cut_short(tmp_path, field, value):
 
 
 def test_npz_contents(tmp_path):
-    np.savez(path := tmp_path / "m.npz", MATRIX)
-    assert "no sparse matrix" in refusal(path)
+    np.savez(path := tmp_path / "m.npz", MATRIX[0])
+    assert "no matrix" in refusal(path)
     np.savez(path, format="csr", shape=(1, 2), data=[1.0], indices=[9], indptr=[0, 1])
     assert "damaged" in refusal(path)
     sp.save_npz(path, sp.coo_array((np.int8([100, 100]), ([0, 0], [0, 0]))))

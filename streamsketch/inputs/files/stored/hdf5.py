@@ -1,0 +1,168 @@
+"""HDF5, through h5py. Nothing that points outside the file is followed."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import math
+import posixpath
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from streamsketch.errors import InputError, warn
+from streamsketch.inputs.files.stored.base import HELD_BYTES, SMALL_BYTES, Stored, require
+
+_MOST_LINKS = 16
+_LEAST_READ_BYTES = 2**16  # What HDF5 reads of a contiguous array, however little is asked for.
+_DEFLATE, _DEFLATE_RATIO = 1, 1032
+
+
+@contextlib.contextmanager
+def open_root(path: Path) -> Iterator[Hdf5Node]:
+    h5py = require("h5py", "hdf5")
+    try:
+        # Whole chunks are read, each once, so a cache of them would only cost a copy.
+        file = h5py.File(path, "r", rdcc_nbytes=0)
+    except BlockingIOError:
+        raise InputError("another program has it open for writing; let that finish") from None
+    with file:
+        yield Hdf5Node(file["/"], "", path)
+
+
+class Hdf5Node:
+    def __init__(self, item: Any, name: str, path: Path) -> None:
+        self._h5py = require("h5py", "hdf5")
+        self._item = item
+        self._path = path
+        self.name = name
+        self.is_group = isinstance(item, self._h5py.Group)
+
+    @property
+    def identity(self) -> object:
+        return self._item.id
+
+    @property
+    def attributes(self) -> Mapping[str, Any]:
+        attributes: Mapping[str, Any] = self._item.attrs
+        return attributes
+
+    def children(self) -> Iterator[Hdf5Node]:
+        for name in self._item:
+            link = self._item.get(name, getlink=True)
+            if isinstance(link, self._h5py.HardLink):
+                yield self._node(self._item[name], name)
+            elif isinstance(link, self._h5py.ExternalLink):
+                yield _Link(None, posixpath.join(self.name, name), self._path)
+
+    def child(self, name: str) -> Hdf5Node | None:
+        """HDF5 would resolve a soft link through an external one, so each step is taken here."""
+        item, steps, links = self._item, [name], 0
+        while steps:
+            if (step := steps.pop()) in ("", "."):
+                continue
+            is_group = isinstance(item, self._h5py.Group)
+            link = item.get(step, getlink=True) if is_group else None
+            if link is None or links > _MOST_LINKS:
+                return None
+            if isinstance(link, self._h5py.HardLink):
+                item = item[step]
+            elif isinstance(link, self._h5py.SoftLink):
+                item = item["/"] if link.path.startswith("/") else item
+                steps += reversed(link.path.split("/"))
+                links += 1
+            else:
+                raise _elsewhere(posixpath.join(self.name, name), "is a link to another file")
+        return self._node(item, name)
+
+    def _node(self, item: Any, name: str) -> Hdf5Node:
+        return Hdf5Node(item, posixpath.join(self.name, name), self._path)
+
+    def could_be_matrix(self) -> bool:
+        item = self._item
+        if not isinstance(item, self._h5py.Dataset):
+            return False
+        # Even asking a virtual dataset for its shape can open its sources.
+        return bool(item.is_virtual or (item.dtype.kind in "biufc" and item.ndim >= 2))
+
+    def fill_mark(self) -> Any:
+        item = self._item
+        is_netcdf = "_Netcdf4Coordinates" in item.attrs or "_Netcdf4Dimid" in item.attrs
+        return item.fillvalue if is_netcdf and item.dtype.itemsize > 1 and item.fillvalue else None
+
+    def open(self) -> Stored:
+        item = self._item
+        if not isinstance(item, self._h5py.Dataset):
+            raise ValueError(f"{self.name} is no array")
+        if item.is_virtual:
+            raise _elsewhere(self.name, "is a virtual dataset")
+        if item.external:
+            raise _elsewhere(self.name, "keeps its values in another file")
+        shape = tuple(item.shape or ())
+        disk_bytes = min(item.id.get_storage_size(), self._path.stat().st_size)
+        chunks = item.chunks or (1,) * len(shape)
+        if not item.chunks and len(shape) == 2:
+            chunks = (1, max(min(shape[1], _LEAST_READ_BYTES // item.dtype.itemsize), 1))
+        stored = Stored(item, shape, item.dtype, chunks, disk_bytes).check(self.name)
+        if item.chunks:
+            self._check_filters(stored)
+        if item.size and not self._is_written(stored):
+            warn(
+                f"{str(self._path)!r}: some of {self.name!r} was never written, and is read as "
+                "its fill value; check that the program that writes it has finished"
+            )
+        return stored
+
+    def _is_written(self, stored: Stored) -> bool:
+        if not self._item.chunks:
+            return stored.disk_bytes > 0
+        grid = (-(-size // chunk) for size, chunk in zip(stored.shape, stored.chunks, strict=True))
+        return bool(self._item.id.get_num_chunks() >= math.prod(grid))
+
+    def _check_filters(self, stored: Stored) -> None:
+        settings = self._item.id.get_create_plist()
+        filters = [settings.get_filter(at)[0] for at in range(settings.get_nfilters())]
+        if not all(map(self._h5py.h5z.filter_avail, filters)):
+            with contextlib.suppress(ImportError):
+                importlib.import_module("hdf5plugin")
+        if absent := [code for code in filters if not self._h5py.h5z.filter_avail(code)]:
+            raise InputError(
+                f"{self.name!r} is compressed by HDF5 filter {absent[0]}, which h5py lacks; "
+                "run pip install hdf5plugin"
+            )
+        if len(set(filters)) < len(filters):
+            raise ValueError(f"{self.name} is compressed twice over")
+        if _DEFLATE in filters and stored.disk_bytes <= SMALL_BYTES:
+            self._check_inflation(stored)
+
+    def _check_inflation(self, stored: Stored) -> None:
+        """HDF5 inflates a chunk to whatever size it turns out to have."""
+        chunks: list[Any] = []
+        self._item.id.chunk_iter(chunks.append)
+        most = 2 * max(stored.dtype.itemsize, 16) * math.prod(stored.chunks) + 2**10
+        for chunk in chunks:
+            if chunk.size > self._path.stat().st_size:
+                raise ValueError(f"a chunk of {self.name} is larger than the file")
+            if chunk.size * _DEFLATE_RATIO > HELD_BYTES:
+                packed = self._item.id.read_direct_chunk(chunk.chunk_offset)[1]
+                with contextlib.suppress(zlib.error):  # Under a further filter, or damaged.
+                    if len(zlib.decompressobj().decompress(packed, most)) == most:
+                        raise ValueError(f"a chunk of {self.name} inflates beyond its size")
+
+
+class _Link(Hdf5Node):
+    """An external link in a listing. It may well be the matrix, so it is not passed over."""
+
+    @property
+    def identity(self) -> object:
+        return self.name
+
+    def could_be_matrix(self) -> bool:
+        return True
+
+
+def _elsewhere(name: str, what: str) -> InputError:
+    return InputError(
+        f"{name!r} {what}, which is not followed; give the path of the file that holds the values"
+    )

@@ -1,0 +1,95 @@
+"""The same matrix through every file format and every entry point."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import streamsketch as ss
+from streamsketch.cli.checkpoint import Checkpoint
+from streamsketch.inputs import files
+from streamsketch.inputs.files import batching
+from tests.support import cli
+from tests.support.formats import (
+    EITHER_WAY,
+    EVERY,
+    MATRIX,
+    ROWS_ONLY,
+    SPLITTING,
+    matrix_in,
+    refusal,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::streamsketch.errors.SketchWarning")
+
+GRAM = MATRIX.T @ MATRIX
+CASES = [(name, "rows") for name in EVERY] + [(name, "columns") for name in EITHER_WAY]
+
+
+@pytest.fixture(autouse=True)
+def short_batches(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(batching, "BATCH_BYTES", 2**13)
+
+
+@pytest.mark.parametrize(("name", "by"), CASES)
+def test_library(tmp_path, name, by):
+    stored = MATRIX if by == "rows" else MATRIX.T.copy()
+    EVERY[name](path := tmp_path / name, stored)
+    assert_array_equal(matrix_in(path, by), stored)
+    assert files.count_rows(path, by) in ((600, None) if name in ROWS_ONLY else (600,))
+
+    sketch = ss.ExactProduct(by=by)
+    sketch.consume(tmp_path)
+    assert_allclose(sketch.finalize().to_array(), GRAM)
+
+    found = ss.factorize(name, 3, power=1, by=by, seed=0).singular_values
+    assert_allclose(found, np.linalg.svd(MATRIX, compute_uv=False)[:3], rtol=1e-5)
+
+    with ThreadPoolExecutor(2) as threads:
+        total = ss.sketch_parallel(ss.ExactProduct(by=by), name, executor=threads)
+    assert total.count == 600
+    assert_allclose(total.finalize().to_array(), GRAM)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_command_stopped_and_resumed(monkeypatch, name):
+    EVERY[name](name, MATRIX)
+    line = f"product {name} --method exact --checkpoint run.checkpoint"
+
+    def save_and_stop(checkpoint, run):
+        checkpoint.save(run)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "save_if_due", save_and_stop)
+        patch.setattr(batching, "BATCH_BYTES", 2**11)  # The resumed run cuts its batches elsewhere.
+        assert cli.run(line).status == 130
+    assert_allclose(cli.product(line), GRAM)
+
+
+def test_command_in_workers():
+    names = ["csr.h5ad", "csc.zarr", "m.h5", "v3.zarr", "m.jsonl.zst", "m.safetensors"]
+    for name in names:
+        EVERY[name](name, MATRIX)
+    assert_allclose(cli.product("product --method exact --workers 2", *names), 6 * GRAM)
+
+
+@pytest.mark.parametrize("by", ["rows", "columns"])
+@pytest.mark.parametrize("name", SPLITTING)
+def test_one_file_splits(tmp_path, monkeypatch, name, by):
+    monkeypatch.setattr("streamsketch.inputs.files.stored.hdf5._LEAST_READ_BYTES", 2**10)
+    stored = MATRIX if by == "rows" else MATRIX.T.copy()
+    SPLITTING[name](path := tmp_path / name, stored)
+    pieces = files.split(path, 3, by)
+    parts = [matrix_in(piece, by) for piece in pieces]
+    assert [files.count_rows(piece) for piece in pieces] == [p.size // 5 for p in parts]
+    assert len(parts) == 3
+    assert_array_equal(np.concatenate(parts, axis=int(by == "columns")), stored)
+
+
+@pytest.mark.parametrize("name", ROWS_ONLY)
+def test_tables_are_not_read_by_columns(name):
+    ROWS_ONLY[name](name, MATRIX)
+    assert 'use by="rows"' in refusal(name, by="columns")

@@ -1,0 +1,154 @@
+"""One matrix, written in every file format by that format's own library."""
+
+import bz2
+import gzip
+import json
+import lzma
+import warnings
+import zipfile
+from pathlib import Path
+
+import anndata
+import h5py
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
+import pytest
+import safetensors.numpy
+import scipy.io
+import scipy.sparse as sp
+import zarr
+from sklearn.datasets import dump_svmlight_file
+
+from streamsketch.errors import InputError
+from streamsketch.inputs import files
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.tables import from_arrow
+
+# Quarters are exact in every type, and half of the entries are zero.
+MATRIX = (np.random.default_rng(0).normal(size=(600, 5)) * [16, 8, 4, 4, 4]).round().clip(0) / 4
+PACKERS = {
+    ".gz": gzip.compress,
+    ".bz2": bz2.compress,
+    ".xz": lzma.compress,
+    ".zst": lambda data: pa.compress(data, "zstd", asbytes=True),
+    ".lz4": lambda data: pa.compress(data, "lz4", asbytes=True),
+}
+
+
+def frame(matrix):
+    return pd.DataFrame(matrix).add_prefix("g")
+
+
+def write_hdf5(path, matrix, **options):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("fields/u", data=matrix, **options)
+        file["time"] = np.arange(len(matrix))
+
+
+def write_zarr(path, matrix, **options):
+    zarr.create_array(path, data=matrix, config={"write_empty_chunks": True}, **options)
+
+
+def cells(matrix, **more):
+    rows, columns = matrix.shape
+    obs = pd.DataFrame(index=[f"cell{row}" for row in range(rows)])
+    var = pd.DataFrame(index=[f"g{column}" for column in range(columns)])
+    return anndata.AnnData(matrix, **{"obs": obs, "var": var} | more)
+
+
+def write_cells(path, data, version=2, **options):
+    with warnings.catch_warnings(action="ignore"):
+        if Path(path).suffix == ".h5ad":
+            return data.write_h5ad(path, **options)
+        with anndata.settings.override(zarr_write_format=version):
+            return data.write_zarr(path, **options)
+
+
+def write_vectors(path, matrix):
+    lengths = np.full((len(matrix), 1), matrix.shape[1], "<i4")
+    np.hstack([lengths, matrix.astype("<f4").view("<i4")]).tofile(path)
+
+
+def write_json(path, records):
+    Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
+
+
+def write_zip(path, matrix):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("export/", "")
+        archive.writestr("export/m.csv", frame(matrix).to_csv(index=False))
+        archive.writestr("__MACOSX/export/._m.csv", "\0\5")
+
+
+def packed(suffix, write):
+    def write_packed(path, matrix):
+        write(plain := Path(path).with_suffix(""), matrix)
+        Path(path).write_bytes(PACKERS[suffix](plain.read_bytes()))
+        plain.unlink()
+
+    return write_packed
+
+
+ROWS_ONLY = {
+    "m.parquet": lambda path, m: frame(m).to_parquet(path, row_group_size=200),
+    "m.arrow": lambda path, m: pyarrow.feather.write_feather(frame(m), path),
+    "m.csv": lambda path, m: frame(m).to_csv(path, index=False),
+    "m.dat": lambda path, m: frame(m).to_csv(path, index=False, sep="\t"),
+    "m.zip": write_zip,
+    "m.jsonl": lambda path, m: frame(m).to_json(path, orient="records", lines=True),
+    "list.json": lambda path, m: write_json(path, ({"v": row} for row in m.tolist())),
+    "bare.ndjson": lambda path, m: write_json(path, m.tolist()),
+    "m.svm": lambda path, m: dump_svmlight_file(m, np.arange(len(m)), str(path)),
+    "a9a": lambda path, m: dump_svmlight_file(m, -np.ones(len(m)), str(path), zero_based=False),
+}
+ROWS_ONLY |= {f"m.csv{suffix}": packed(suffix, ROWS_ONLY["m.csv"]) for suffix in PACKERS}
+ROWS_ONLY["m.jsonl.zst"] = packed(".zst", ROWS_ONLY["m.jsonl"])
+ROWS_ONLY["train.t.bz2"] = packed(".bz2", ROWS_ONLY["a9a"])
+
+SPLITTING = {
+    "m.h5": write_hdf5,
+    "tiles.hdf5": lambda path, m: write_hdf5(path, m, chunks=(4, 2), compression="gzip"),
+    "big-endian.h5": lambda path, m: write_hdf5(path, m, dtype=">f4"),
+    "v2.zarr": lambda path, m: write_zarr(path, m, chunks=(128, 3), zarr_format=2),
+    "v3.zarr": lambda path, m: write_zarr(path, m, chunks=(128, 128)),
+    "shards.zarr": lambda path, m: write_zarr(path, m, chunks=(64, 64), shards=(256, 256)),
+    "dense.h5ad": lambda path, m: write_cells(path, cells(m)),
+    "csr.h5ad": lambda path, m: write_cells(path, cells(sp.csr_matrix(m)), compression="gzip"),
+    "csc.h5ad": lambda path, m: write_cells(path, cells(sp.csc_matrix(m))),
+    "csr.zarr": lambda path, m: write_cells(path, cells(sp.csr_matrix(m))),
+    "csc.zarr": lambda path, m: write_cells(path, cells(sp.csc_matrix(m)), version=3),
+    "m.safetensors": lambda path, m: safetensors.numpy.save_file({"w": m.copy(), "b": m[0]}, path),
+    "m.fvecs": write_vectors,
+}
+EITHER_WAY = SPLITTING | {
+    "m.npy": np.save,
+    "dense.npz": lambda path, m: np.savez(path, x=m, y=m[:, 0]),
+    "fortran.npz": lambda path, m: np.savez_compressed(path, np.asfortranarray(m)),
+    "sparse.npz": lambda path, m: sp.save_npz(path, sp.csr_array(m)),
+    "m.mtx": lambda path, m: scipy.io.mmwrite(path, sp.coo_array(m)),
+}
+EITHER_WAY["m.mtx.xz"] = packed(".xz", EITHER_WAY["m.mtx"])
+EVERY = ROWS_ONLY | EITHER_WAY
+
+
+def as_array(batch):
+    if isinstance(batch, pa.RecordBatch):
+        batch = from_arrow(batch, batch.schema.names)
+    data = batch.data if isinstance(batch, NamedMatrix) else batch
+    return data.toarray() if sp.issparse(data) else data
+
+
+def matrix_in(source, by="rows", **options):
+    source = source if isinstance(source, files.Piece) else Path(source)
+    batches = [as_array(batch) for batch in files.read(source, by=by, **options)]
+    return np.concatenate(batches, axis=int(by == "columns"))
+
+
+def refusal(source, **options):
+    """The message, which must be one line that begins with the file's name."""
+    with pytest.raises(InputError) as caught:
+        list(files.read(Path(source), **options))
+    assert str(caught.value).startswith(repr(str(source))) and "\n" not in str(caught.value)
+    return str(caught.value)
