@@ -72,6 +72,7 @@ def test_numpy_savetxt(options, matrix):
         ("a\tb\n1.5\t\t2\n-3\t\t4\n", AB),
         ('"a" "b"\n"1.5" "2"\n"-3" "4"\n', AB),
         ("1.5 2\n-3\t4\n", BARE),
+        ("a b\tc\n1 2\t3\n4\t5 6\n7\t8\t9\n", {"a": [1, 4, 7], "b": [2, 5, 8], "c": [3, 6, 9]}),
         ("1,5 2,0\n-3,0 4,0\n", BARE),
         (" 0.15D+01 2\n-0.30D+01 4\n", BARE),
         ('"x y" z\n1 2\n', {"x y": [1], "z": [2]}),
@@ -100,6 +101,8 @@ def test_spaces(content, expected):
 def test_spaces_in_text_cells_separate_nothing(mark):
     content = "where|at|a\n12 Main St|1 2|1.5\nRoom 7|3 4|-3\n".replace("|", mark)
     assert load(content, ("a",)) == {"a": AB["a"]}
+    assert load("the point|a\n1 2|1.5\n3 4|-3\n".replace("|", mark), ("a",)) == {"a": AB["a"]}
+    assert load("x y|1 2|1.5\nx z|3 4|-3\n".replace("|", mark), ("f2",)) == {"f2": AB["a"]}
 
 
 def test_empty_cell_between_tabs_is_missing():
@@ -212,6 +215,8 @@ def test_features_settle_a_header_that_is_otherwise_refused():
     ("content", "message", "expected"),
     [
         ("1 234\n56\n", "read as one number", {"f0": [1234, 56]}),
+        ("1,5 2\n-3,0 4\n", "split at its spaces", BARE),
+        ("1 2\t3\n", "split at its spaces", {"f0": [1], "f1": [2], "f2": [3]}),
         ("sum in euro\n1 234\n", "read as one number", {"sum in euro": [1234]}),
         ("a\tb\n9\t1.5\t2\n5\t-3\t4\n", "one name short", AB),
         ("a,b\nann,1,5\nbob,2,5\n", "if commas are decimal marks", {"a": [1, 2], "b": [5, 5]}),

@@ -104,13 +104,29 @@ def _despite_mark(head: str, rows: list[Record], mark: str, bare: list[str]) -> 
     commas = (word for line in bare[len(bare) // 2 :] for word in line.split() if "," in word)
     if not words or not all(is_number(word) and word.strip(",") == word for word in commas):
         return None
-    with contextlib.suppress(InputError):
+    try:
         layout = _spaced(head, words)
-        body = [row for row in words if row.line >= layout.first_line]
-        regular = all(len(row.cells) == len(layout.titles) for row in body)
-        if body and regular and (not layout.labels or body[0].quoted):
-            return layout
-    return None
+    except InputError:
+        return None
+    body = [row for row in words if row.line >= layout.first_line]
+    regular = all(len(row.cells) == len(layout.titles) for row in body)
+    if not (body and regular) or (layout.labels and not body[0].quoted):
+        return None
+    top = max((row.line for row in words if row.line < layout.first_line), default=0)
+    table = [row for row in rows if row.line >= top]
+    if len({len(row.cells) for row in table}) > 1:
+        return layout
+
+    # The mark gives an even table too, with a column of text such as "1 2".
+    thousands = any(" " in cell and is_number(cell) for row in table for cell in row.cells)
+    if top or thousands or any(is_text(cell) for row in body for cell in row.cells):
+        return None
+    if mark == "," and any(len(row.cells) > 2 for row in table):
+        return layout
+    return layout.doubting(
+        f"line {body[0].line} ({' '.join(body[0].cells)[:60]!r}) was split at its spaces, but "
+        f"{mark!r} alone could separate the cells; begin the file with a line of names"
+    )
 
 
 def _holds_several(row: Record) -> bool:
