@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
 from streamsketch.errors import InputError
 
@@ -39,7 +41,32 @@ def memory_limit() -> int:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return 2**40
-    try:
-        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return limit
+    return min([limit, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control group and those above it, in version 1 or 2."""
+    groups = {"memory": "/", "": "/"}  # Version 2 names no controller.
+    for line in _lines(root / "proc/self/cgroup"):
+        controllers, _, group = line.partition(":")[2].partition(":")
+        groups |= dict.fromkeys(controllers.split(","), group)
+    # Where each hierarchy is mounted, and which of its groups is at the top there.
+    mounts = [("memory", "/sys/fs/cgroup/memory", "/"), ("", "/sys/fs/cgroup", "/")]
+    for fields in map(str.split, _lines(root / "proc/self/mountinfo")):
+        if "cgroup2" in fields[-3:-2]:
+            mounts.append(("", fields[4], fields[3]))
+        elif "cgroup" in fields[-3:-2] and "memory" in fields[-1].split(","):
+            mounts.append(("memory", fields[4], fields[3]))
+    for controller, mount, top in mounts:
+        own = PurePosixPath(groups[controller])
+        below = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
+        name = "memory.limit_in_bytes" if controller else "memory.max"
+        for folder in (below, *below.parents):
+            lines = _lines(root / mount.lstrip("/") / folder / name)
+            yield from (int(line) for line in lines if line.isdecimal())
+
+
+def _lines(path: Path) -> list[str]:
+    with contextlib.suppress(OSError):
+        return os.fsdecode(path.read_bytes()).splitlines()
+    return []

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import operator
 import pickle
 import re
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 import pyarrow as pa
 
 from streamsketch import errors
 from streamsketch.core.sketch import AnySketch, Sketch
-from streamsketch.errors import InputError
+from streamsketch.errors import InputError, SketchError
 from streamsketch.inputs.tables import check_distinct
 from streamsketch.integrations._vectors import as_batch
 from streamsketch.parallel import shards
@@ -28,6 +30,9 @@ _FAN_IN, _LEVELS = 32, 2
 # A shard travels as numbered slices of its pickle, since one cell holds less than 2 GiB.
 _SCHEMA = "shard long, slice long, bytes binary"
 _SLICE_BYTES = 2**24
+# Spark limits what one job returns, so the driver fetches slices in jobs of half that much.
+_RESULT_LIMIT, _LEAST_LIMIT = "spark.driver.maxResultSize", 2**18
+_STORED_PARTITIONS = 4
 _OUR_ERROR = re.compile(r"^\s*streamsketch\.errors\.(\w+): (.*)$", re.MULTILINE)
 
 
@@ -64,18 +69,70 @@ def sketch(template: AnySketch, frame: Any, *, keys: str | None = None) -> AnySk
     names = shards.needed_columns(template, frame.columns, keys)
     check_distinct(names)
     selected, vectors = _select(frame, names)
-    level = selected.mapInArrow(functools.partial(_fill, template, names, vectors, keys), _SCHEMA)
+    budget = _result_limit(frame) // 2
+    size = min(_SLICE_BYTES, budget or _SLICE_BYTES)
+    fill = functools.partial(_fill, template, names, vectors, keys, size)
+    level = selected.mapInArrow(fill, _SCHEMA)
     for _ in range(_LEVELS):
         grouped = level.repartition((level["shard"] / _FAN_IN).cast("long"))
-        level = grouped.sortWithinPartitions("shard", "slice").mapInArrow(_merge, _SCHEMA)
+        ordered = grouped.sortWithinPartitions("shard", "slice")
+        level = ordered.mapInArrow(functools.partial(_merge, size), _SCHEMA)
     try:
-        slices = sorted(level.collect(), key=operator.itemgetter(0, 1))
+        with contextlib.closing(_fetch(level, budget)) as slices:
+            return shards.finish(template, (shard for _, shard in _joined(slices)))
     except PythonException as error:
         if found := _OUR_ERROR.findall(str(error)):
             kind, message = found[-1]
             raise getattr(errors, kind)(message) from error
         raise
-    return shards.finish(template, (shard for _, shard in _joined(slices)))
+
+
+def _result_limit(frame: Any) -> int:
+    """The bytes that one job may send to the driver, or 0 for any number."""
+    from pyspark.errors import PySparkException
+
+    setting = "1g"
+    with contextlib.suppress(PySparkException):  # a managed service may hide it
+        setting = frame.sparkSession.conf.get(_RESULT_LIMIT, setting)
+    found = re.fullmatch(r"([0-9]+)([kmgtp]?)i?b?", setting.strip().lower())
+    limit = int(found[1]) << 10 * " kmgtp".index(found[2] or " ") if found else 0
+    if 0 < limit < _LEAST_LIMIT:
+        raise SketchError(
+            f"{_RESULT_LIMIT} is {setting}, too little to bring a sketch to the driver; "
+            f"start the session with at least {_LEAST_LIMIT // 1024}k"
+        )
+    return limit
+
+
+def _fetch(level: Any, budget: int) -> Generator[Any, None, None]:
+    """The slices in order. They wait on the executors' disks, and come ``budget`` bytes a job."""
+    from pyspark import StorageLevel
+    from pyspark.errors import PySparkException
+    from pyspark.sql.functions import col, length
+
+    stored = None
+    if budget:
+        with contextlib.suppress(PySparkException):  # a managed service may store nothing
+            spread = level.repartition(_STORED_PARTITIONS, "shard", "slice")
+            stored = spread.persist(StorageLevel.DISK_ONLY)
+    if stored is None:
+        yield from sorted(level.collect(), key=operator.itemgetter(0, 1))
+        return
+    try:
+        place = col("shard") * 2**32 + col("slice")
+        jobs: list[list[int]] = []
+        room = 0
+        for at, size in sorted(stored.select(place, length("bytes")).collect()):
+            if size > room:
+                jobs.append([])
+                room = budget
+            jobs[-1].append(at)
+            room -= size
+        for job in jobs:
+            slices = stored.where(place.between(job[0], job[-1])).collect()
+            yield from sorted(slices, key=operator.itemgetter(0, 1))
+    finally:
+        stored.unpersist()
 
 
 def _select(frame: Any, names: list[str]) -> tuple[Any, set[str]]:
@@ -96,6 +153,7 @@ def _fill(
     names: list[str],
     vectors: set[str],
     keys: str | None,
+    size: int,
     batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     from pyspark import TaskContext
@@ -105,10 +163,11 @@ def _fill(
         shard._take(items, lambda amount: None)
 
     index = TaskContext.get().partitionId()
-    yield from _sliced(index, shards.fill(template._child(index), feed, f"partition {index}"))
+    shard = shards.fill(template._child(index), feed, f"partition {index}")
+    yield from _sliced(index, shard, size)
 
 
-def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def _merge(size: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Merge each run of neighbouring shards. They arrive sorted, and no run is divided."""
     slices = (
         tuple(column[row].as_py() for column in batch.columns)
@@ -116,18 +175,25 @@ def _merge(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for row in range(batch.num_rows)
     )
     for parent, run in itertools.groupby(_joined(slices), lambda pair: pair[0] // _FAN_IN):
-        yield from _sliced(parent, shards.combine(shard for _, shard in run))
+        yield from _sliced(parent, shards.combine(shard for _, shard in run), size)
 
 
-def _sliced(index: int, shard: Shard) -> Iterator[pa.RecordBatch]:
+def _sliced(index: int, shard: Shard, size: int) -> Iterator[pa.RecordBatch]:
     from pyspark import cloudpickle  # unlike pickle, it carries a user's lambda
 
     pickled = cloudpickle.dumps(shard)
-    for number, start in enumerate(range(0, len(pickled), _SLICE_BYTES)):
-        part = pickled[start : start + _SLICE_BYTES]
+    pickled += zlib.crc32(pickled).to_bytes(4)
+    for number, start in enumerate(range(0, len(pickled), size)):
+        part = pickled[start : start + size]
         yield pa.record_batch({"shard": [index], "slice": [number], "bytes": [part]})
 
 
 def _joined(slices: Iterable[Any]) -> Iterator[tuple[int, Shard]]:
     for index, run in itertools.groupby(slices, operator.itemgetter(0)):
-        yield index, pickle.loads(b"".join(part for _, _, part in run))
+        pickled = memoryview(b"".join(part for _, _, part in run))
+        if zlib.crc32(pickled[:-4]) != int.from_bytes(pickled[-4:]):
+            raise SketchError(
+                "a shard changed on its way, as Spark made lost work again from rows in another "
+                "order; run it again, or apply sortWithinPartitions first"
+            )
+        yield index, pickle.loads(pickled[:-4])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -47,6 +48,35 @@ def _only_dispatcher(function: Callable[..., Any]) -> Any:
         register_jitable(_unregistered.pop())
     options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}
     try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written: compile in every process instead
+        dispatcher = numba.njit(cache=True, **options)(function)
+        dispatcher._cache = _ForgivingCache(dispatcher._cache)
+    except Exception:  # no folder can be written, or the source is no file: compile in each process
         return numba.njit(**options)(function)
+    return dispatcher
+
+
+class _ForgivingCache:
+    """numba's cache, for which a damaged file or a full disk means only compiling again.
+
+    After a fault the index is emptied: it may be the damaged file, or name one that is stale.
+    """
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *args: Any) -> Any:
+        return self._attempt(self._cache.load_overload, *args)
+
+    def save_overload(self, *args: Any) -> None:
+        self._attempt(self._cache.save_overload, *args)
+
+    def _attempt(self, method: Callable[..., Any], *args: Any) -> Any:
+        try:
+            return method(*args)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with contextlib.suppress(OSError):
+                self._cache.flush()
+            return None

@@ -4,19 +4,37 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import os
 import queue
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field
 from typing import Any
 
 # Waking a thread costs about as much as touching this many numbers.
 _WORK_PER_THREAD = 2**18
 _SLICES_PER_THREAD = 6
-_caps: list[int] = []
-_uncapped: list[tuple[Any, int]] = []  # each BLAS library, and its threads before the first cap
 _caps_lock = threading.Lock()
+_per_thread: dict[str, bool] = {}  # for the file of each library
+
+
+@dataclass
+class _Scope:
+    """The caps in force in the whole process, or in one thread."""
+
+    caps: list[int] = field(default_factory=list)
+    uncapped: list[tuple[Any, int]] = field(default_factory=list)
+    """Each library whose limit has this scope, and its threads before the first cap."""
+
+    def apply(self) -> None:
+        for library, threads in self.uncapped:
+            _set_threads(library, min([threads, *self.caps]))
+
+
+_process = _Scope()
+_thread = threading.local()
 
 
 def cpu_count() -> int:
@@ -26,7 +44,7 @@ def cpu_count() -> int:
 
 
 def thread_count() -> int:
-    if cap := min(_caps, default=0):
+    if cap := min(_process.caps, default=0):
         return cap
     for variable in ("STREAMSKETCH_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(variable, "")
@@ -37,31 +55,70 @@ def thread_count() -> int:
 
 @contextlib.contextmanager
 def limit_threads(count: int) -> Iterator[None]:
-    """Cap kernel and BLAS threads in this whole process, and restore them afterwards.
+    """Cap kernel, BLAS and OpenMP threads, and restore them afterwards.
 
-    Uses may overlap, as those of a worker's threads do, and end in any order.
+    The cap holds in the whole process, except for a library that has a limit for each thread, as
+    OpenMP does. Uses may overlap, as those of a worker's threads do, and end in any order.
     """
+    own = vars(_thread).setdefault("scope", _Scope())
     with _caps_lock:
-        _caps.append(count)
-        _cap_blas()
+        if not own.caps:
+            own.uncapped, shared = _libraries()
+            if not _process.caps:
+                _process.uncapped = shared
+        for scope in (own, _process):
+            scope.caps.append(count)
+            scope.apply()
     try:
         yield
     finally:
         with _caps_lock:
-            _caps.remove(count)
-            _cap_blas()
+            for scope in (own, _process):
+                scope.caps.remove(count)
+                scope.apply()
 
 
-def _cap_blas() -> None:
+def _libraries() -> tuple[list[tuple[Any, int]], list[tuple[Any, int]]]:
+    """The loaded libraries and their limits: those of this thread, and those of the process."""
     import scipy.linalg  # noqa: F401 (only a BLAS that is loaded can be capped)
     from threadpoolctl import ThreadpoolController
 
-    if not _uncapped:
-        _uncapped.extend((lib, lib.num_threads) for lib in ThreadpoolController().lib_controllers)
-    for library, threads in _uncapped:
-        library.set_num_threads(min([threads, *_caps]))
-    if not _caps:
-        _uncapped.clear()
+    own: list[tuple[Any, int]] = []
+    shared: list[tuple[Any, int]] = []
+    for library in ThreadpoolController().lib_controllers:
+        if threads := library.num_threads:
+            if library.filepath not in _per_thread:
+                _per_thread[library.filepath] = _is_per_thread(library, threads)
+            (own if _per_thread[library.filepath] else shared).append((library, threads))
+    return own, shared
+
+
+def _is_per_thread(library: Any, threads: int) -> bool:
+    """Whether another thread can change its limit unseen. That varies with platform and release."""
+    if _is_pooled_openblas(library):
+        return False
+    other = threading.Thread(target=library.set_num_threads, args=[1 if threads > 1 else 2])
+    other.start()
+    other.join()
+    if library.num_threads == threads:
+        return True
+    library.set_num_threads(threads)
+    return False
+
+
+def _is_pooled_openblas(library: Any) -> bool:
+    return bool(library.internal_api == "openblas" and library.threading_layer != "openmp")
+
+
+def _set_threads(library: Any, threads: int) -> None:
+    # threadpoolctl 3.8 heeds only the first thread that sets OpenBLAS's limit, so the last task to
+    # end could not restore it.
+    if _is_pooled_openblas(library):
+        for prefix, suffix in itertools.product(("", "scipy_"), ("", "64_", "_64")):
+            if setter := getattr(library.dynlib, f"{prefix}openblas_set_num_threads{suffix}", None):
+                setter(threads)
+                return
+    library.set_num_threads(threads)
 
 
 def run_split(kernel: Callable[..., Any], length: int, work: int, *args: Any) -> None:

@@ -6,6 +6,7 @@ import contextlib
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
@@ -14,6 +15,7 @@ from typing import Any
 from streamsketch.errors import SketchError
 
 _HAS_MASKS = hasattr(signal, "pthread_sigmask")
+_MOST_ON_WINDOWS = 61  # It waits on 63 handles at most, and the pool needs two.
 
 
 class _Pool(ProcessPoolExecutor):
@@ -31,6 +33,8 @@ class _Pool(ProcessPoolExecutor):
 def process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
     # A forked worker could inherit a lock that one of the caller's threads holds.
     context = multiprocessing.get_context("spawn")
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_ON_WINDOWS)
     pool = _Pool(workers, context, initializer=_start_worker)
     try:
         started = pool.submit(os.getpid)

@@ -23,6 +23,7 @@ def spark(tmp_path_factory):
     options = {
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.maxResultSize": "4m",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.local.dir": str(folder),
@@ -139,6 +140,25 @@ def test_wide_sparse_vectors_stay_sparse_and_a_large_shard_travels_whole(spark):
     total = sketch(template, vector_frame(spark, rows, 2))
     assert total.nbytes > 2**24
     np.testing.assert_allclose((total.finalize() @ np.ones(70_000))[::7000], np.arange(1, 11) ** 2)
+
+
+@pytest.mark.parametrize(("width", "levels"), [(900, 2), (500, 0)])
+def test_results_beyond_the_limit_of_the_driver(spark, monkeypatch, width, levels):
+    """One shard of 6.5 MB, or three of 2 MB, against 4 MiB."""
+    monkeypatch.setattr("streamsketch.integrations.spark._LEVELS", levels)
+    rows = np.random.default_rng(0).normal(size=(9, width))
+    frame = frame_of(spark, [(row,) for row in rows.tolist()], "x array<double>")
+    stored = spark.sparkContext._jsc.getPersistentRDDs
+    before = len(stored())
+    total = sketch(ss.ExactProduct(), frame)
+    np.testing.assert_allclose(total.finalize().to_array(), rows.T @ rows, atol=1e-12)
+    assert len(stored()) == before
+
+
+def test_a_limit_too_low_for_any_result_is_refused_before_the_work(spark, frame, monkeypatch):
+    monkeypatch.setattr("streamsketch.integrations.spark._LEAST_LIMIT", 2**23)
+    with pytest.raises(ss.SketchError, match=r"maxResultSize is 4m.*at least 8192k"):
+        sketch(ss.ExactProduct(), frame)
 
 
 def test_a_failure_names_its_partition(spark):

@@ -5,13 +5,18 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import streamsketch as ss
+from streamsketch.checks import limits
 from streamsketch.numerics.threads import limit_threads, thread_count
+from streamsketch.parallel import processes
 
 
 def run(folder, script, **environment):
@@ -55,6 +60,64 @@ def test_kernels_are_cached_only_where_a_folder_can_be_written(tmp_path, writabl
     assert product == [[9, 12], [12, 16]]
     assert compiled
     assert any(tmp_path.rglob("*.nbi")) == writable
+
+
+KERNEL = """
+from streamsketch.numerics import jit
+
+@jit.kernel
+def double(x):
+    return 2 * x
+
+def outcome():
+    return [double(21), sum(jit._dispatcher(double.__wrapped__).stats.cache_hits.values())]
+"""
+CALL = "import json, doubling; print(json.dumps(doubling.outcome()))"
+
+
+@pytest.fixture
+def doubling(tmp_path, monkeypatch):
+    """Gives a kernel's value and its hits in the cache, as a process that begins now finds them."""
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "cache"))
+    (path := tmp_path / "doubling.py").write_text(KERNEL)
+
+    def outcome():
+        monkeypatch.delitem(sys.modules, "doubling", raising=False)
+        return __import__("doubling").outcome()
+
+    monkeypatch.syspath_prepend(path.parent)
+    yield outcome
+    sys.modules.pop("doubling", None)
+
+
+@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("left", [0, 0.5])
+def test_damaged_cache_is_made_again(tmp_path, doubling, files, left):
+    assert doubling() == [42, 0]
+    (path,) = tmp_path.rglob(files)
+    os.truncate(path, int(left * path.stat().st_size))
+    assert [doubling(), doubling()] == [[42, 0], [42, 1]]
+
+
+def test_kernels_run_when_the_disk_is_full(tmp_path):
+    pytest.importorskip("resource")
+    (tmp_path / "doubling.py").write_text(KERNEL)
+    full = "import numba, resource; resource.setrlimit(resource.RLIMIT_FSIZE, (16, 16))\n"
+    assert run(tmp_path, full + CALL, NUMBA_CACHE_DIR=str(tmp_path / "cache")) == [42, 0]
+    assert not any(tmp_path.rglob("*.nb?"))
+
+
+def test_package_in_a_zip_without_a_home(tmp_path):
+    name, package = "package.zip", Path(ss.__file__).parent
+    with zipfile.ZipFile(tmp_path / name, "w") as archive:
+        for module in package.rglob("*.py"):
+            archive.write(module, module.relative_to(package.parent))
+    (home := tmp_path / "home").touch()
+    homes = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(home))
+    script = f"import sys; sys.path.insert(0, {str(tmp_path / name)!r})" + READ_ONLY
+    file, product, compiled = run(tmp_path, script, NUMBA_CACHE_DIR="", **homes)
+    assert Path(file).is_relative_to(tmp_path / name)
+    assert (product, compiled) == ([[9, 12], [12, 16]], True)
 
 
 WORK = """
@@ -144,3 +207,93 @@ def test_overlapping_caps_end_in_any_order():
         seen.append(threads())
         second.__exit__(None, None, None)
         assert [*seen, threads()] == [{1}, {2}, before]
+
+
+def limits_here(api):
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == api}
+
+
+def test_caps_that_begin_in_one_thread_and_end_in_another():
+    pytest.importorskip("sklearn.cluster")  # which loads OpenMP
+    import scipy.linalg  # noqa: F401
+
+    def seen():
+        return limits_here("blas"), limits_here("openmp")
+
+    first, second = limit_threads(1), limit_threads(2)
+    with threadpool_limits(3), ThreadPoolExecutor(1) as other:
+        other.submit(threadpool_limits, 5, "openmp").result()
+        first.__enter__()
+        assert other.submit(seen).result() == ({1}, {5})
+        other.submit(second.__enter__).result()
+        assert [seen(), other.submit(seen).result()] == [({1}, {1}), ({1}, {2})]
+        first.__exit__(None, None, None)
+        assert seen() == ({2}, {3})
+        other.submit(second.__exit__, None, None, None).result()
+        assert [seen(), other.submit(seen).result()] == [({3}, {3}), ({3}, {5})]
+
+
+@pytest.mark.parametrize("engine", ["executor", "dask"])
+def test_threads_are_as_before_after_a_run_on_threads(engine):
+    import dask
+    import scipy.linalg  # noqa: F401
+
+    from streamsketch.integrations.dask import sketch
+
+    def source():
+        return [[max(limits_here("blas"))]]
+
+    with threadpool_limits(3), ThreadPoolExecutor(3) as pool:
+        if engine == "dask":
+            with dask.config.set(scheduler="threads", pool=pool):
+                total = sketch(
+                    ss.ExactProduct(), [dask.delayed(lambda: source)() for _ in range(6)]
+                )
+        else:
+            total = ss.sketch_parallel(ss.ExactProduct(), [source] * 6, executor=pool, workers=999)
+        assert total.finalize().to_array() == [[6]]
+        assert limits_here("blas") == {3}
+
+
+V1 = "36 32 0:33 {} /sys/fs/cgroup/memory rw,relatime shared:1 - cgroup cgroup rw,memory"
+V2 = "42 32 0:39 / /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw"
+UNLIMITED = 2**63 - 4096
+
+
+@pytest.mark.parametrize(
+    ("group", "mount", "files"),
+    [
+        ("4:memory:/docker/a", V1.format("/docker/a"), {"memory/memory.limit_in_bytes": 512}),
+        (
+            "4:cpu,memory:/job/step\n0::/",
+            V1.format("/"),
+            {
+                "memory/job/step/memory.limit_in_bytes": UNLIMITED,
+                "memory/job/memory.limit_in_bytes": 512,
+                "memory/other/memory.limit_in_bytes": 1,
+            },
+        ),
+        ("0::/job/step", V2, {"unified/job/step/memory.max": "max", "unified/job/memory.max": 512}),
+        ("", "", {"memory.max": 512}),
+    ],
+)
+def test_memory_limit_of_a_control_group(tmp_path, group, mount, files):
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in files.items()}
+    for name, text in {**files, "proc/self/cgroup": group, "proc/self/mountinfo": mount}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert min(limits.cgroup_limits(tmp_path)) == 512
+
+
+def test_memory_is_refused_at_the_limit_of_the_control_group(monkeypatch):
+    monkeypatch.setattr(limits, "cgroup_limits", lambda root: [UNLIMITED, 2**20])
+    assert limits.memory_limit.__wrapped__() == (2**20 if hasattr(os, "sysconf") else 2**40)
+
+
+def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
+    windows = SimpleNamespace(**{**vars(sys), "platform": "win32"})
+    monkeypatch.setattr("concurrent.futures.process.sys", windows)  # where Python refuses more
+    monkeypatch.setattr(processes, "sys", windows)
+    with processes.process_pool(128) as pool:
+        assert pool._max_workers == 61
+        assert pool.submit(abs, -1).result() == 1
