@@ -94,7 +94,7 @@ class Text:
                 text = squeeze(text)
             elif ' "' in text and re.search(f'[{separator}\n] +"', "\n" + text):
                 # Arrow honours a quote only at the very start of a cell.
-                text = re.sub(f"(?<![^{separator}\n]) *+({_QUOTED_OR_OPEN})", r"\1", text)
+                text = "".join(re.split(f"(?<![^{separator}\n]) *+({_QUOTED_OR_OPEN})", text))
             end = _whole_records(text, separator)
             whole, rest = text[:end], text[end:]
             yield Chunk(whole, line)
