@@ -18,8 +18,8 @@ class Count(Result):
     """An approximate count, or an array of them with ``per="feature"``.
 
     ``error`` is the standard deviation of ``value``. After merges it is usually too high, and
-    after decay it assumes that each feature's share of the stream has been steady. ``features``
-    names the entries, if the features had names.
+    after decay or fractional weights it assumes that each feature's share of the stream has been
+    steady. ``features`` names the entries, if the features had names.
     """
 
     value: Any

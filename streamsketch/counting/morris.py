@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -15,16 +15,27 @@ from streamsketch.checks import settings
 from streamsketch.core.keywords import SeededInputs
 from streamsketch.core.matrix_sketch import MatrixSketch, Meeting
 from streamsketch.core.pending import AtLeast, Blocking
+from streamsketch.core.saving import Restore
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.counting import registers
 from streamsketch.counting.count import Count
-from streamsketch.errors import InputError, SketchError
+from streamsketch.counting.noise import Noise
+from streamsketch.errors import InputError, SketchError, warn
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.features import Alignment
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.randomness import counters, derive, uniform
+from streamsketch.storage.trees import Tree, require
 
 _MAX_EVENTS = 2**62
 _LEAST_ERROR = 1e-3
+
+
+class _Default(float):
+    """A default that can be told from the same number given as an argument."""
+
+
+_USUAL_ERROR = _Default(0.05)
 
 
 @dataclass
@@ -36,8 +47,8 @@ class _Registers:
     """
 
     levels: Any
-    grain: float = 0.0
-    blur: float = 0.0
+    grain: Noise = field(default_factory=Noise)
+    blur: Noise = field(default_factory=Noise)
 
 
 class MorrisCounter(MatrixSketch[Count, _Registers]):
@@ -80,7 +91,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
     def __init__(
         self,
         *,
-        relative_error: float = 0.05,
+        relative_error: float = _USUAL_ERROR,
         base: float | None = None,
         replicas: int = 1,
         per: str = "stream",
@@ -104,6 +115,11 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
             replicas=self._replicas,
             per=str(per),
         )
+        if relative_error is not _USUAL_ERROR and not math.isclose(self._base, 1 + 2 * error**2):
+            warn(
+                f"relative_error={error:g} is ignored, since base={self._base:g} sets it to "
+                f"{math.sqrt((self._base - 1) / 2):.3g}; give only one of the two"
+            )
 
     def increment(self, n: int = 1) -> None:
         """Count ``n`` events, in a time that grows only with log n."""
@@ -125,9 +141,17 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
 
     def _result(self) -> Count:
         value = self._estimates().mean(axis=0)
-        share = value / (self._tally.weight or 1.0)
-        own = (self._base - 1) * value * (value - 1).clip(min=0) / 2 + self._state.blur * share**2
-        error = np.sqrt(own / self._replicas + self._state.grain * share)
+        weight, grain = self._tally.weight or 1.0, self._state.grain.variance
+        # A register that has hardly moved is no sign that its count is exact. Rounding can hide
+        # about grain / weight events of a feature, and the whole stream's weight is known.
+        if self._per_feature:
+            likely = np.where(value > 0, value, min(grain / weight, weight))
+        else:
+            likely = np.where(value > 1, value, self._tally.weight)
+        share = likely / weight
+        own = (self._base - 1) * likely * (likely - 1).clip(min=0) / 2
+        own += self._state.blur.variance * share**2
+        error = np.sqrt(own / self._replicas + grain * share)
         if self._per_feature:
             return Count(value, error, self._features[0].names)
         return Count(float(value[0]), float(error[0]))
@@ -178,7 +202,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         rounding = np.uint64(derive("weights", self._stream.key))
         draws = uniform(rounding, block.source.index.astype(np.uint64))
         events = weights.astype(np.int64) + (draws < weights % 1)
-        self._state.grain += float(weights % 1 @ (1 - weights % 1))
+        self._state.grain.fresh += float(weights % 1 @ (1 - weights % 1))
         if not self._per_feature:
             self._advance(int(events.sum()))
             return
@@ -193,10 +217,20 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
             self._state.levels[0] = self._levels.astype(np.min_scalar_type(int(levels.max())))
         self._levels[:, touched] = levels
 
+    def _absorb(self, other: Self, alignments: Sequence[Alignment]) -> None:
+        for counter in (self, other):  # before the merge replaces its key
+            counter._state.grain.settle(counter._stream.key)
+            counter._state.blur.settle(counter._stream.key)
+        super()._absorb(other, alignments)
+
     def _combine(self, other: Self, meeting: Meeting) -> None:
         self._round_to(self._estimates() + other._estimates(), meeting.key)
-        self._state.grain += other._state.grain
-        self._state.blur += other._state.blur
+        self._state.grain.absorb(other._state.grain)
+        self._state.blur.absorb(other._state.blur)
+        if meeting.correlated:  # registers that err alike leave no room for the merge's rounding
+            step, total, theirs = self._base - 1, self._tally.weight, other._tally.weight
+            ours = max(total - theirs, 0.0)
+            self._state.blur.fresh += min((1 + step * total) ** 2 / 4, step * ours * theirs)
 
     def _scale(self, factor: float) -> None:
         if self.count:
@@ -204,11 +238,25 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
             self._round_to(self._estimates() * factor, key)
             state, weight, step = self._state, self._tally.weight, self._base - 1
             blur = min(step**2 / 4, step * (1 - factor) / factor)
-            state.grain = factor**2 * state.grain + weight * (1 - factor)
-            state.blur = factor**2 * state.blur + weight**2 * blur
+            state.grain.decay(factor, weight * (1 - factor))
+            state.blur.decay(factor, weight**2 * blur)
 
     def _floats(self, widths: Sequence[int]) -> int:
         return self._replicas * (widths[0] if self._per_feature else 1)
 
     def _blocking(self) -> Blocking:
         return AtLeast(1)
+
+    def _check_restored(self) -> None:
+        require(self._state.grain.intact and self._state.blur.intact, "its rounding is miscounted")
+
+    @classmethod
+    def _from_tree(cls, saved: Tree, restore: Restore) -> Self:
+        given = dict(saved["settings"])
+        if given["base"] is None:
+            return super()._from_tree(saved, restore)
+        # Both are saved, and to pass both would warn whoever opens the counter.
+        ignored = settings.fraction("relative_error", given.pop("relative_error"), allow_one=True)
+        counter = super()._from_tree(saved | {"settings": given}, restore)
+        counter._options["relative_error"] = ignored
+        return counter

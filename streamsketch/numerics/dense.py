@@ -71,6 +71,42 @@ def _squares_by_columns(
             totals[i] += np.float64(column[i]) * np.float64(column[i])
 
 
+def squares_and_dots(matrix: Array, direction: Array) -> tuple[Array, Array]:
+    """`row_squares` and ``matrix @ direction``, in float64 and in one sweep."""
+    squares, dots = np.zeros((2, len(matrix)))
+    if matrix.size:
+        flat, step, by_rows = _lines(matrix)
+        loop = _dots_by_rows if by_rows else _dots_by_columns
+        direction = read_only(np.ascontiguousarray(direction))
+        run_split(loop, len(matrix), matrix.size, flat, step, direction, squares, dots)
+    return squares, dots
+
+
+@kernel
+def _dots_by_rows(
+    flat: Array, step: int, direction: Array, squares: Array, dots: Array, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        row = flat[i * step :]
+        square = dot = 0.0
+        for j in range(len(direction)):
+            square += np.float64(row[j]) * np.float64(row[j])
+            dot += np.float64(row[j]) * direction[j]
+        squares[i], dots[i] = square, dot
+
+
+@kernel
+def _dots_by_columns(
+    flat: Array, step: int, direction: Array, squares: Array, dots: Array, start: int, stop: int
+) -> None:
+    own_squares, own_dots = squares[start:stop], dots[start:stop]
+    for j in range(len(direction)):
+        column, factor = flat[j * step + start : j * step + stop], direction[j]
+        for i in range(len(column)):
+            own_squares[i] += np.float64(column[i]) * np.float64(column[i])
+            own_dots[i] += np.float64(column[i]) * factor
+
+
 def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array | None:
     """For every i and z, add ``values[i, z] * matrix[i]`` to ``out[buckets[i, z]]``.
 

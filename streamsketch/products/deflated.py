@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self, Unpack
@@ -24,13 +26,19 @@ from streamsketch.products.balanced import Balanced
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.images import Images
 from streamsketch.products.product import Product
+from streamsketch.products.rounding import Rounding
 from streamsketch.storage.trees import require
+
+_DOUBLE, _SINGLE = 1e-15, 1e-6  # the usual rounding of a product, as a share of ‖A‖ ‖B‖
+_MARGIN = 4  # on rounding that was measured or foreseen, where it must not be exceeded
+_TOLERATED = 0.01  # the share of the error that rounding may reach under "auto"
 
 
 @dataclass
 class _Deflated:
     kept: Sides
     rest: Images
+    rounding: Rounding
 
 
 class DeflatedProduct(ProductSketch[_Deflated]):
@@ -47,7 +55,9 @@ class DeflatedProduct(ProductSketch[_Deflated]):
     rank
         How many of them hold the dominant part; by default a quarter.
     precision
-        ``"single"`` multiplies dense rows in float32, up to twice as fast.
+        ``"single"`` multiplies dense rows in float32, which is faster, and ``error`` counts the
+        rounding. ``"auto"`` does so only for float32 input, and only while the rounding stays
+        under a hundredth of ``error``. ``"double"`` never does.
 
     Examples
     --------
@@ -64,7 +74,7 @@ class DeflatedProduct(ProductSketch[_Deflated]):
         size: int,
         *,
         rank: int | None = None,
-        precision: str = "double",
+        precision: str = "auto",
         **shared: Unpack[Seeded],
     ) -> None:
         size = settings.whole("size", size, least=2)
@@ -83,17 +93,41 @@ class DeflatedProduct(ProductSketch[_Deflated]):
         return int(self._options["rank"])
 
     def _blank(self, widths: Sequence[int]) -> _Deflated:
-        return _Deflated(Sides.zeros(0, widths), Images(Sides.zeros(self.size - self.rank, widths)))
+        rest = Images(Sides.zeros(self.size - self.rank, widths))
+        return _Deflated(Sides.zeros(0, widths), rest, Rounding.blank(len(widths)))
 
     def _fold(self, block: WeightedBlock) -> None:
-        joint = Balanced(block.sides, self._tally.energy)
-        key = derive("mixtures", self._stream.key, self._stream.position)
-        kept, energy = joint.join(self._state.kept), joint.energy(block.energy)
-        self._take_step(steps.adaptive_step(kept, joint, energy, self.rank, 0, key), joint)
+        if any(rows.single and rows.is_dense for rows in block.sides):
+            room = self._room(block) if self._options["precision"] == "auto" else math.inf
+            if room > _MARGIN * _SINGLE * math.sqrt(block.energy[0]) * math.sqrt(block.energy[-1]):
+                step, joint = self._step(block.sides, block.energy)
+                rounding = Rounding.of(step, self._state.kept, joint, self._key("rounding"))
+                if rounding.product <= room:
+                    self._state.rounding.add(rounding)
+                    self._take_step(step, joint)
+                    return
+        sides = [dataclasses.replace(rows, single=False) for rows in block.sides]
+        self._take_step(*self._step(sides, block.energy))
+
+    def _room(self, block: WeightedBlock) -> float:
+        """How much more rounding the error before this block would hide. No block lowers it."""
+        known = self._residual(self._tally.energy - block.energy) - self._doubt()
+        least = math.sqrt(self._state.rest.spread(known.clip(min=0)).base)
+        return _TOLERATED * least / 2 - self._state.rounding.product  # half, as it is an estimate
+
+    def _step(self, sides: list[Rows], energy: Array) -> tuple[steps.Step, Balanced]:
+        joint = Balanced(sides, self._tally.energy)
+        kept, key = joint.join(self._state.kept), self._key("mixtures")
+        return steps.adaptive_step(kept, joint, joint.energy(energy), self.rank, 0, key), joint
+
+    def _key(self, purpose: str) -> int:
+        return derive(purpose, self._stream.key, self._stream.position)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:
         ours, theirs = self._residual(meeting.energy), other._residual(other._tally.energy)
+        ours, theirs = ours + self._state.rounding.energy, theirs + other._state.rounding.energy
         self._state.rest.absorb(other._state.rest, meeting, ours, theirs)
+        self._state.rounding.add(other._state.rounding)
         sides = list(other._state.kept)
         if meeting.bridge:
             bridges = zip(sides, meeting.bridge.sides, strict=True)
@@ -128,16 +162,29 @@ class DeflatedProduct(ProductSketch[_Deflated]):
         residual: Array = (energy - [sum_squares(kept) for kept in self._state.kept]).clip(min=0)
         return residual
 
+    def _doubt(self) -> Array:
+        """How far rounding may have moved `_residual`, which is found by subtraction."""
+        unmeasured = self._unmeasured / 100 * self._tally.energy
+        doubt: Array = _MARGIN * self._state.rounding.energy + unmeasured
+        return doubt
+
+    @property
+    def _unmeasured(self) -> float:
+        """A share of ‖A‖ ‖B‖ that bounds allow for rounding, whatever was measured."""
+        return _SINGLE if self._options["precision"] == "single" else ROUNDING
+
     def _result(self) -> Product:
         kept, rest = self._state.kept, self._state.rest
         sides = [np.concatenate(parts) for parts in zip(kept, rest.sides, strict=True)]
-        residual = self._residual(self._tally.energy)
+        residual, doubt = self._residual(self._tally.energy), self._doubt()
+        # Within that doubt, the images of the residuals tell their norms better.
+        likely = np.clip(list(map(sum_squares, rest.sides)), residual - doubt, residual + doubt)
         projected = np.repeat([0.0, 1.0], [len(kept[0]), len(rest)])
-        rounding = 1e-6 if self._options["precision"] == "single" else ROUNDING
-        # A residual found by subtraction is itself uncertain by rounding.
-        variance = rest.variance(residual + rounding / 100 * self._tally.energy)
-        bound = MarkovBound(variance, rounding * self._magnitude)
-        return self._product(sides, rest.spread(residual, weights=projected), bound)
+        spread, measured = rest.spread(likely, weights=projected), self._state.rounding.product
+        rounding = measured + _DOUBLE * self._magnitude
+        spread = dataclasses.replace(spread, base=spread.base + rounding**2)
+        certain = _MARGIN * measured + self._unmeasured * self._magnitude
+        return self._product(sides, spread, MarkovBound(rest.variance(residual + doubt), certain))
 
     def _blocking(self) -> Blocking:
         return Amortized(self.rank)

@@ -12,13 +12,16 @@ import numpy as np
 from streamsketch.checks import settings
 from streamsketch.core.keywords import Seeded
 from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.sketch import Commit
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import BRIDGE, WeightedBlock
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
 from streamsketch.products.base import ProductSketch
+from streamsketch.products.gauge import Gauge, GaugingSweep
 from streamsketch.products.product import Product
 from streamsketch.products.reservoirs import Independent, VarOpt
 from streamsketch.products.scores import call_scores
@@ -41,6 +44,7 @@ class _Sample:
     reservoir: Any
     rows: Sides
     held: _Items
+    gauge: Gauge
     moment: float = weighted(1, default=0.0)
     squares: float = weighted(2, default=0.0)
     excess: float = weighted(2, default=0.0)  # variance that shared randomness may have added
@@ -121,7 +125,12 @@ class SampledProduct(ProductSketch[_Sample]):
     def _blank(self, widths: Sequence[int]) -> _Sample:
         held = _Items(np.zeros(self.size, np.int64), np.zeros(self.size), np.zeros(self.size))
         reservoir = (Independent if self._replace else VarOpt).blank(self.size)
-        return _Sample(reservoir, Sides.zeros(self.size, widths), held)
+        return _Sample(reservoir, Sides.zeros(self.size, widths), held, Gauge.blank(widths))
+
+    def _prepare(self, batch: Batch) -> Commit:
+        if not (self._center or self._pending.rows):
+            batch.read(self._reader, GaugingSweep(self._state.gauge))
+        return super()._prepare(batch)
 
     def _fold(self, block: WeightedBlock) -> None:
         sizes = block.sizes()
@@ -136,7 +145,13 @@ class SampledProduct(ProductSketch[_Sample]):
         # Scores that differ only by rounding, as unit vectors' do, must tie in every container.
         digits, exponents = np.frexp(scores)
         scores = np.ldexp(np.round(digits * 2.0**38), exponents - 38)
-        certain = self._certain()
+        certain, gauge = self._certain(), self._state.gauge
+        if not gauge.aimed and sizes.any():
+            first = int((sizes > 0).argmax())
+            rows = [side[first : first + 1].to_array() for side in block.sides]
+            gauge.aim(rows, self._state.rows, self._factors())
+        if gauge.aimed:
+            gauge.take(block)
         source = self._state.reservoir.offer(
             scores, self._stream.key, self._stream.take(len(block))
         )
@@ -150,6 +165,10 @@ class SampledProduct(ProductSketch[_Sample]):
         ours.excess += theirs.excess
         ours.moment += theirs.moment
         ours.squares += theirs.squares
+        if theirs.gauge.aimed and not ours.gauge.aimed:
+            ours.gauge.aim(theirs.gauge.directions, ours.rows, self._factors())
+        if ours.gauge.aimed:
+            ours.gauge.absorb(theirs.gauge, theirs.rows, other._factors())
         certain = self._certain()
         source = ours.reservoir.absorb(theirs.reservoir, meeting.key)
         self._admit(source, list(map(Rows, theirs.rows)), theirs.held, other._certain(), certain)
@@ -187,6 +206,12 @@ class SampledProduct(ProductSketch[_Sample]):
         certain: Array = self._state.reservoir.adjusted() <= self._state.held.scores
         return certain
 
+    def _factors(self) -> Array:
+        """What each slot's term is multiplied by: one over its chance, and zero if it is empty."""
+        scores = self._state.held.scores
+        factors: Array = self._state.reservoir.adjusted() / np.where(scores > 0, scores, np.inf)
+        return factors
+
     def _result(self) -> Product:
         sample = self._state
         used = np.flatnonzero(sample.held.scores > 0)
@@ -197,6 +222,9 @@ class SampledProduct(ProductSketch[_Sample]):
             side *= chances[:, None] ** -0.5
         doubts = np.ones(len(used)) if self._replace else (1 - chances).clip(min=0)
         spread = self._spread(sample.held.sizes[used] / chances, doubts)
+        if sample.gauge.aimed:
+            missed = sample.gauge.missed(sample.gauge.terms(sides), doubts)
+            spread = dataclasses.replace(spread, base=spread.base + missed)
         bound = MarkovBound(self._variance())
         return self._product(sides, spread, bound, indices=sample.held.index[used])
 
@@ -243,6 +271,8 @@ class SampledProduct(ProductSketch[_Sample]):
         return self.size * (sum(widths) + 5)
 
     def _check_restored(self) -> None:
+        directions = self._state.gauge.directions
+        require(len(directions[0]) == len(directions[-1]) <= 1, "its gauge is misshapen")
         if not self._replace:
             reservoir = self._state.reservoir
             require(reservoir.filled <= self.size, "its reservoir is overfull")

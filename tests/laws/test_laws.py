@@ -130,7 +130,7 @@ def test_single_rows_equal_a_batch(name):
 def test_the_container_does_not_matter(name, A, center):
     kind = KINDS[name]
     A = A.astype(np.float32).astype(float)
-    unnamed = [np.asfortranarray(A), np.repeat(A, 2, axis=1)[:, ::2], A.tolist(), A.astype("f4")]
+    unnamed = [np.asfortranarray(A), np.repeat(A, 2, axis=1)[:, ::2], A.tolist()]
     frame = pd.DataFrame(A, columns=NAMES)
     tables = [frame, pl.from_pandas(frame), pa.table(frame), frame.to_dict("records")]
     if "sparse_alike" in kind.traits:
@@ -139,7 +139,10 @@ def test_the_container_does_not_matter(name, A, center):
         expected = fed(kind(center=center), first)
         for batch in others:
             assert_same(fed(kind(center=center), batch), expected)
-    assert_same(fed(kind(center=center, by="columns"), A.T), fed(kind(center=center), A))
+    expected = fed(kind(center=center), A)
+    assert_same(fed(kind(center=center, by="columns"), A.T), expected)
+    rounding = 1e-5 if expected._settings().get("precision") == "auto" else 1e-8
+    assert_same(fed(kind(center=center), A.astype("f4")), expected, rounding)
 
 
 @every_kind
