@@ -10,7 +10,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import accuracy, long_file, lowrank, online, overheads, parallel, products
+from benchmarks import accuracy, formats, long_file, lowrank, online, overheads, parallel, products
 from benchmarks.data import MissingDataError
 from benchmarks.harness import Line, Options, Timing
 from streamsketch.numerics.threads import cpu_count
@@ -23,7 +23,8 @@ BENCHMARKS = {
         *(accuracy.shards, accuracy.halves),
         *(online.online_pca, online.random_projector),
         *(parallel.workers, parallel.dask_svd, parallel.spark_pca, parallel.rates),
-        *(long_file.long_file, overheads.counter, overheads.startup),
+        *(long_file.long_file, formats.formats, formats.long_formats),
+        *(overheads.counter, overheads.startup),
     )
 }
 

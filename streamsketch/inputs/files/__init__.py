@@ -200,7 +200,7 @@ def read_annotated(
         file, kind, name = _identify(piece.path, "rows")
         if kind not in (Format.HDF5, Format.ZARR):
             raise InputError("it is no AnnData file, and has no table of observations; drop them")
-        with stored.open_matrix(file, kind, name) as opened:
+        with stored.open_matrix(file, kind, name, piece.span) as opened:
             yield from opened.read_annotated(piece.span, Request(needed, None, "skip"), columns)
 
 
@@ -254,7 +254,7 @@ def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Decoded]:
     elif kind is Format.SVMLIGHT:
         yield from svmlight.read(path)
     elif stored.holds(path, kind):
-        with stored.open_matrix(path, kind, name) as opened:
+        with stored.open_matrix(path, kind, name, piece.span) as opened:
             yield from opened.read(by, piece.span, request)
     else:
         yield from matrices.read(path, kind, by)

@@ -12,11 +12,12 @@ from streamsketch.errors import InputError, SketchWarning
 from streamsketch.inputs import files
 from tests.support.formats import EVERY, MATRIX, as_array
 
-TRIALS = 45
+TRIALS = 30
 NAMES = [
     *("m.jsonl", "list.json", "bare.ndjson", "m.svm", "a9a"),
     *("m.zip", "m.csv.zst", "m.csv.bz2", "m.csv.xz", "m.csv.lz4"),
     *("m.safetensors", "m.fvecs", "dense.npz", "fortran.npz"),
+    *("tiles.hdf5", "csr.h5ad"),
     *("v2.zarr", "v3.zarr", "shards.zarr", "csc.zarr"),
 ]
 

@@ -287,6 +287,17 @@ def test_hdf5_that_was_never_written(chunks):
         assert not matrix_in("m.h5").any()
 
 
+def test_damage_that_hdf5_itself_does_not_survive():
+    write_cells("c.h5ad", cells(sp.csr_matrix(MATRIX[:9])))
+    whole = Path("c.h5ad").read_bytes()
+    heap = whole.index(b"GCOL") + 16
+    Path("c.h5ad").write_bytes(whole[:heap] + bytes(512) + whole[heap + 512 :])
+    assert "heap" in refusal("c.h5ad")
+    text = b"encoding-type\0\0\0\x19\x01"  # An attribute's name, and its type.
+    Path("c.h5ad").write_bytes(whole.replace(text, text[:-1] + b"\x03"))
+    assert "neither numbers nor text" in refusal("c.h5ad")
+
+
 def test_nothing_outside_an_hdf5_file_is_followed():
     write_hdf5("other.h5", MATRIX)
     MATRIX.tofile("other.bin")
@@ -366,12 +377,24 @@ def test_a_zarr_chunk_that_inflates_beyond_its_size(codec):
     codec = numcodecs.get_codec({"id": codec})
     write_zarr("m.zarr", MATRIX, chunks=MATRIX.shape, zarr_format=2, compressors=codec)
     assert_array_equal(matrix_in("m.zarr"), MATRIX)
-    Path("m.zarr/0.0").write_bytes(codec.encode(bytes(2**22)))
+    Path("m.zarr/0.0").write_bytes(bomb := codec.encode(bytes(2**22)))
     assert "inflates beyond its size" in refusal("m.zarr")
+    if codec.codec_id in ("bz2", "gzip", "lzma", "zstd"):  # These go on into a second frame.
+        Path("m.zarr/0.0").write_bytes(codec.encode(MATRIX) + bomb)
+        assert "inflates beyond its size" in refusal("m.zarr")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_chunk_that_declares_too_many_names(version):
+    write_cells("c.zarr", cells(MATRIX), version)
+    codec = numcodecs.Blosc() if version == 2 else numcodecs.Zstd()
+    chunk = Path("c.zarr/var/_index", "0" if version == 2 else "c/0")
+    chunk.write_bytes(codec.encode((10**6).to_bytes(4, "little") + bytes(20)))
+    assert "more strings than it has room for" in refusal("c.zarr")
 
 
 def test_an_hdf5_chunk_that_inflates_beyond_its_size(monkeypatch):
-    monkeypatch.setattr("streamsketch.inputs.files.stored.hdf5.HELD_BYTES", 2**20)
+    monkeypatch.setattr("streamsketch.inputs.files.stored.hdf5_damage.HELD_BYTES", 2**20)
     write_hdf5("m.h5", MATRIX, chunks=MATRIX.shape, compression="gzip")
     assert_array_equal(matrix_in("m.h5"), MATRIX)
     with h5py.File("m.h5", "r+") as file:

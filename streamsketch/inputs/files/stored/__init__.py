@@ -93,7 +93,10 @@ def holds(path: Path, kind: Format) -> bool:
 
 
 @contextlib.contextmanager
-def open_matrix(path: Path, kind: Format, name: str | None) -> Iterator[Opened]:
+def open_matrix(
+    path: Path, kind: Format, name: str | None, span: range | None = None
+) -> Iterator[Opened]:
+    """A ``span`` that is to be read comes from an earlier opening, which surveyed every chunk."""
     if kind is Format.VECTORS:
         yield Opened(path, flat.open_vectors(path))
     elif kind is Format.SAFETENSORS:
@@ -102,7 +105,8 @@ def open_matrix(path: Path, kind: Format, name: str | None) -> Iterator[Opened]:
         with flat.open_npz(path, name) as matrix:
             yield Opened(path, matrix)
     else:
-        with hdf5.open_root(path) if kind is Format.HDF5 else zarr.open_root(path) as root:
+        open_root = hdf5.open_root if kind is Format.HDF5 else zarr.open_root
+        with open_root(path, surveys=span is None or not span.start) as root:
             yield _open_in_tree(path, root, name)
 
 

@@ -6,36 +6,37 @@ import contextlib
 import importlib
 import math
 import posixpath
-import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from streamsketch.errors import InputError, warn
-from streamsketch.inputs.files.stored.base import HELD_BYTES, SMALL_BYTES, Stored, require
+from streamsketch.inputs.files.stored import hdf5_damage
+from streamsketch.inputs.files.stored.base import SMALL_BYTES, Stored, require
 
 _MOST_LINKS = 16
 _LEAST_READ_BYTES = 2**16  # What HDF5 reads of a contiguous array, however little is asked for.
-_DEFLATE, _DEFLATE_RATIO = 1, 1032
+_DEFLATE = 1
 
 
 @contextlib.contextmanager
-def open_root(path: Path) -> Iterator[Hdf5Node]:
+def open_root(path: Path, surveys: bool) -> Iterator[Hdf5Node]:
     h5py = require("h5py", "hdf5")
     try:
-        # Whole chunks are read, each once, so a cache of them would only cost a copy.
-        file = h5py.File(path, "r", rdcc_nbytes=0)
+        file = h5py.File(path, "r")
     except BlockingIOError:
         raise InputError("another program has it open for writing; let that finish") from None
     with file:
-        yield Hdf5Node(file["/"], "", path)
+        hdf5_damage.check_heaps(path, file.id.get_create_plist().get_sizes()[1])
+        yield Hdf5Node(file["/"], "", path, surveys)
 
 
 class Hdf5Node:
-    def __init__(self, item: Any, name: str, path: Path) -> None:
+    def __init__(self, item: Any, name: str, path: Path, surveys: bool) -> None:
         self._h5py = require("h5py", "hdf5")
         self._item = item
         self._path = path
+        self._surveys = surveys
         self.name = name
         self.is_group = isinstance(item, self._h5py.Group)
 
@@ -45,8 +46,7 @@ class Hdf5Node:
 
     @property
     def attributes(self) -> Mapping[str, Any]:
-        attributes: Mapping[str, Any] = self._item.attrs
-        return attributes
+        return _Attributes(self._item.attrs)
 
     def children(self) -> Iterator[Hdf5Node]:
         for name in self._item:
@@ -54,7 +54,7 @@ class Hdf5Node:
             if isinstance(link, self._h5py.HardLink):
                 yield self._node(self._item[name], name)
             elif isinstance(link, self._h5py.ExternalLink):
-                yield _Link(None, posixpath.join(self.name, name), self._path)
+                yield _Link(None, posixpath.join(self.name, name), self._path, self._surveys)
 
     def child(self, name: str) -> Hdf5Node | None:
         """HDF5 would resolve a soft link through an external one, so each step is taken here."""
@@ -77,7 +77,7 @@ class Hdf5Node:
         return self._node(item, name)
 
     def _node(self, item: Any, name: str) -> Hdf5Node:
-        return Hdf5Node(item, posixpath.join(self.name, name), self._path)
+        return Hdf5Node(item, posixpath.join(self.name, name), self._path, self._surveys)
 
     def could_be_matrix(self) -> bool:
         item = self._item
@@ -99,6 +99,7 @@ class Hdf5Node:
             raise _elsewhere(self.name, "is a virtual dataset")
         if item.external:
             raise _elsewhere(self.name, "keeps its values in another file")
+        hdf5_damage.check_type(item.dtype, self.name)
         shape = tuple(item.shape or ())
         disk_bytes = min(item.id.get_storage_size(), self._path.stat().st_size)
         chunks = item.chunks or (1,) * len(shape)
@@ -107,7 +108,9 @@ class Hdf5Node:
         stored = Stored(item, shape, item.dtype, chunks, disk_bytes).check(self.name)
         if item.chunks:
             self._check_filters(stored)
-        if item.size and not self._is_written(stored):
+        elif item.dtype.kind == "O":
+            hdf5_damage.check_strings(stored, self.name, self._path)
+        if self._surveys and item.size and not self._is_written(stored):
             warn(
                 f"{str(self._path)!r}: some of {self.name!r} was never written, and is read as "
                 "its fill value; check that the program that writes it has finished"
@@ -133,22 +136,28 @@ class Hdf5Node:
             )
         if len(set(filters)) < len(filters):
             raise ValueError(f"{self.name} is compressed twice over")
-        if _DEFLATE in filters and stored.disk_bytes <= SMALL_BYTES:
-            self._check_inflation(stored)
+        if self._surveys and _DEFLATE in filters and stored.disk_bytes <= SMALL_BYTES:
+            hdf5_damage.check_inflation(stored, self.name, self._path.stat().st_size)
 
-    def _check_inflation(self, stored: Stored) -> None:
-        """HDF5 inflates a chunk to whatever size it turns out to have."""
-        chunks: list[Any] = []
-        self._item.id.chunk_iter(chunks.append)
-        most = 2 * max(stored.dtype.itemsize, 16) * math.prod(stored.chunks) + 2**10
-        for chunk in chunks:
-            if chunk.size > self._path.stat().st_size:
-                raise ValueError(f"a chunk of {self.name} is larger than the file")
-            if chunk.size * _DEFLATE_RATIO > HELD_BYTES:
-                packed = self._item.id.read_direct_chunk(chunk.chunk_offset)[1]
-                with contextlib.suppress(zlib.error):  # Under a further filter, or damaged.
-                    if len(zlib.decompressobj().decompress(packed, most)) == most:
-                        raise ValueError(f"a chunk of {self.name} inflates beyond its size")
+
+class _Attributes(Mapping[str, Any]):
+    def __init__(self, attributes: Any) -> None:
+        self._attributes = attributes
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self:
+            raise KeyError(name)
+        hdf5_damage.check_attribute(self._attributes.get_id(name), name)
+        return self._attributes[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._attributes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._attributes)
+
+    def __len__(self) -> int:
+        return len(self._attributes)
 
 
 class _Link(Hdf5Node):

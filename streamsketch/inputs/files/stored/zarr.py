@@ -26,14 +26,15 @@ _NUMERIC = re.compile(r"[<>|][biufc]\d+|bool|(u?int|b?float|complex)\d+")
 
 
 @contextlib.contextmanager
-def open_root(path: Path) -> Iterator[ZarrNode]:
+def open_root(path: Path, surveys: bool) -> Iterator[ZarrNode]:
     require("zarr", "zarr")
-    yield ZarrNode(path, "")
+    yield ZarrNode(path, "", surveys)
 
 
 class ZarrNode:
-    def __init__(self, store: Path, name: str) -> None:
+    def __init__(self, store: Path, name: str, surveys: bool) -> None:
         self._store = store
+        self._surveys = surveys
         self._folder = store / name
         self.name = name
         file = next(name for name in ZARR_METADATA if (self._folder / name).is_file())
@@ -58,7 +59,7 @@ class ZarrNode:
     def child(self, name: str) -> ZarrNode | None:
         if name in (".", "..") or Path(name).name != name or not is_zarr(self._folder / name):
             return None
-        return ZarrNode(self._store, posixpath.join(self.name, name))
+        return ZarrNode(self._store, posixpath.join(self.name, name), self._surveys)
 
     def could_be_matrix(self) -> bool:
         kind = self._metadata.get("dtype", self._metadata.get("data_type"))
@@ -78,15 +79,19 @@ class ZarrNode:
             warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")  # Meant for writers.
             store = zarr.storage.LocalStore(self._folder, read_only=True)
             array = zarr.open_array(store, mode="r", zarr_format=self._version)
-        files = dict(_chunk_files(self._folder))
+        # Short of a survey, only enough chunks are sought to show that the array is no bomb.
+        enough = math.inf if self._surveys else max(array.nbytes // 2**6, SMALL_BYTES)
+        files = dict(_chunk_files(self._folder, enough))
         shape, chunks = tuple(array.shape), tuple(array.chunks)
         if min((*chunks, 1)) < 1:
             raise ValueError(f"{name} has chunks of no size")
         stored = Stored(_Values(array), shape, np.dtype(array.dtype), chunks, sum(files.values()))
         stored.check(name)
-        if compressor and stored.disk_bytes <= SMALL_BYTES:
+        if not self._surveys:
+            return stored
+        if (compressor or stored.dtype.kind in "OT") and stored.disk_bytes <= SMALL_BYTES:
             for file in files:
-                codecs.check_inflation(Path(file).read_bytes(), compressor, array)
+                codecs.check_chunks(Path(file).read_bytes(), compressor, array)
         grid = zip(shape, array.shards or chunks, strict=True)
         expected = math.prod(-(-size // chunk) for size, chunk in grid)
         if len(files) < expected and not _may_be_blank(self.name, stored):
@@ -118,7 +123,7 @@ def _may_be_blank(name: str, stored: Stored) -> bool:
     return stored.dtype.kind == "b" or name.removeprefix("raw/").startswith(("obs/", "var/"))
 
 
-def _chunk_files(folder: Path) -> Iterator[tuple[str, int]]:
+def _chunk_files(folder: Path, enough: float) -> Iterator[tuple[str, int]]:
     for parent, _, names in os.walk(folder):
         prefix = Path(parent).relative_to(folder).as_posix() + "/"
         for name in names:
@@ -126,7 +131,9 @@ def _chunk_files(folder: Path) -> Iterator[tuple[str, int]]:
                 file = os.path.join(parent, name)
                 if not os.path.isfile(file):
                     raise ValueError(f"the chunk {name} is no ordinary file")
-                yield file, os.path.getsize(file)
+                yield file, (size := os.path.getsize(file))
+                if (enough := enough - size) < 0:
+                    return
 
 
 def _load(file: Path) -> dict[str, Any]:

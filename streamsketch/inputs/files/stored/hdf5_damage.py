@@ -1,0 +1,89 @@
+"""Damage that the HDF5 library does not report, and would crash on, hang on or inflate."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import struct
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamsketch.checks.limits import MAX_HEADER_BYTES
+from streamsketch.inputs.files.stored.base import HELD_BYTES, SMALL_BYTES, Stored, require, round_up
+from streamsketch.inputs.files.streams import map_file
+
+_DEFLATE_RATIO = 1032
+_HEAP = b"GCOL\1\0\0\0"
+_HEAP_OBJECT = struct.Struct("<H6xQ")  # Its number, which is 0 for free space, and its size.
+_SEARCHED_BYTES = 2**22
+
+
+def check_type(dtype: np.dtype[Any], name: str) -> None:
+    """Of the types of varying length, only text is read. A damaged one can end the process."""
+    for field in dtype.names or ():
+        check_type(dtype[field], name)
+    if dtype.base.kind == "O" and not require("h5py", "hdf5").check_string_dtype(dtype.base):
+        raise ValueError(f"{name} holds neither numbers nor text")
+
+
+def check_attribute(attribute: Any, name: str) -> None:
+    check_type(attribute.dtype, name)
+    if attribute.shape and math.prod(attribute.shape) == 0:
+        return
+    if attribute.shape is not None and attribute.get_storage_size() > MAX_HEADER_BYTES:
+        raise ValueError(f"{name} is too long for an attribute")
+
+
+def check_strings(stored: Stored, name: str, path: Path) -> None:
+    """HDF5 allocates whatever length a string declares. In a plain array those can be seen."""
+    count, start = math.prod(stored.shape), stored.values.id.get_offset()
+    if start is not None and stored.disk_bytes == 16 * count <= SMALL_BYTES:
+        lengths = np.fromfile(path, "<u4", 4 * count, offset=start)[::4]
+        if lengths.sum(dtype=np.int64) > path.stat().st_size:
+            raise ValueError(f"the strings of {name} are longer than the file")
+
+
+def check_heaps(path: Path, length_bytes: int) -> None:
+    """HDF5 never returns from a heap of strings in which an object has no size, as zeros have.
+
+    Nothing lists the heaps, so they are sought near the two ends, where names and attributes lie.
+    """
+    if length_bytes == 8:
+        status = path.stat()
+        _check_heaps(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+@functools.lru_cache(maxsize=1)  # Every piece of a file asks.
+def _check_heaps(path: Path, size: int, *times: int) -> None:
+    with map_file(path) as data:
+        tail = max(size - _SEARCHED_BYTES, _SEARCHED_BYTES)
+        for start, stop in ((0, _SEARCHED_BYTES), (tail, size)):
+            while (start := data.find(_HEAP, start, stop)) >= 0:
+                end = min(start + int.from_bytes(data[start + 8 : start + 16], "little"), size)
+                start = place = start + 16
+                while place + _HEAP_OBJECT.size <= end:
+                    number, length = _HEAP_OBJECT.unpack_from(data, place)
+                    step = _HEAP_OBJECT.size + round_up(length, 8) if number else length
+                    if not step or place + step > end:
+                        raise ValueError("a heap of its strings is broken")
+                    place += step
+                start = max(start, end)
+
+
+def check_inflation(stored: Stored, name: str, file_bytes: int) -> None:
+    """HDF5 inflates a chunk to whatever size it turns out to have."""
+    chunks: list[Any] = []
+    stored.values.id.chunk_iter(chunks.append)
+    most = 2 * max(stored.dtype.itemsize, 16) * math.prod(stored.chunks) + 2**10
+    for chunk in chunks:
+        if chunk.size > file_bytes:
+            raise ValueError(f"a chunk of {name} is larger than the file")
+        if chunk.size * _DEFLATE_RATIO > HELD_BYTES:
+            packed = stored.values.id.read_direct_chunk(chunk.chunk_offset)[1]
+            with contextlib.suppress(zlib.error):  # Under a further filter, or damaged.
+                if len(zlib.decompressobj().decompress(packed, most)) == most:
+                    raise ValueError(f"a chunk of {name} inflates beyond its size")
