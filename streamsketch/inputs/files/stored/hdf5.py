@@ -154,7 +154,7 @@ class _Attributes(Mapping[str, Any]):
         return name in self._attributes
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._attributes)
+        yield from self._attributes
 
     def __len__(self) -> int:
         return len(self._attributes)
