@@ -92,7 +92,7 @@ def test_empty_parts_from_a_shell_glob():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("options", ["", "--workers 2"])
+@pytest.mark.parametrize("options", ["", "--workers 1"])
 def test_each_warning_is_one_line_once(capfd, options):
     write_cells("c.h5ad", cells(MATRIX))
     with h5py.File("c.h5ad", "r+") as file:

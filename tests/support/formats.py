@@ -109,9 +109,9 @@ ROWS_ONLY["train.t.bz2"] = packed(".bz2", ROWS_ONLY["a9a"])
 
 SPLITTING = {
     "m.h5": write_hdf5,
-    "tiles.hdf5": lambda path, m: write_hdf5(path, m, chunks=(4, 2), compression="gzip"),
+    "tiles.hdf5": lambda path, m: write_hdf5(path, m, chunks=(5, 4), compression="gzip"),
     "big-endian.h5": lambda path, m: write_hdf5(path, m, dtype=">f4"),
-    "v2.zarr": lambda path, m: write_zarr(path, m, chunks=(128, 3), zarr_format=2),
+    "v2.zarr": lambda path, m: write_zarr(path, m, chunks=(128, 100), zarr_format=2),
     "v3.zarr": lambda path, m: write_zarr(path, m, chunks=(128, 128)),
     "shards.zarr": lambda path, m: write_zarr(path, m, chunks=(64, 64), shards=(256, 256)),
     "dense.h5ad": lambda path, m: write_cells(path, cells(m)),

@@ -26,7 +26,14 @@ from numpy.typing import NDArray
 from streamsketch.errors import InputError
 from streamsketch.inputs.files import delimited, ipc, jsonl, matrices, parquet, stored, svmlight
 from streamsketch.inputs.files.columns import Request
-from streamsketch.inputs.files.formats import BY_ROWS_ONLY, Format, format_of, format_of_stream
+from streamsketch.inputs.files.formats import (
+    ARROW_MESSAGE,
+    BY_ROWS_ONLY,
+    HEAD_BYTES,
+    Format,
+    format_of,
+    format_of_stream,
+)
 from streamsketch.inputs.files.paths import expand, locate, statuses
 from streamsketch.inputs.files.stored.anndata import OBS_NAMES
 from streamsketch.inputs.files.streams import open_bytes, peek, unzipped
@@ -262,6 +269,8 @@ def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Decoded]:
 
 def _read_stream(stream: BinaryIO, request: Request, by: str) -> Iterator[Decoded]:
     head, stream = peek(unzipped(stream))
+    if not head.startswith(ARROW_MESSAGE):  # whose batches are taken as soon as they come
+        head, stream = peek(stream, HEAD_BYTES)
     kind = format_of_stream(head)
     _check_direction(kind, by)
     if kind is Format.ARROW:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import enum
 import re
 from pathlib import Path, PurePosixPath
@@ -79,7 +80,7 @@ _FOREIGN = {
 }
 _SVMLIGHT_LINE = re.compile(rb"[-+\d.,eE]*+([ \t]+qid:\d+)?(?P<pairs>([ \t]+\d+:[-+\d.eE]+)*)")
 _CLOCK_TIMES = re.compile(rb"([ \t]+\d\d?:[0-5]\d(\.\d+)?)*")
-_HEAD_BYTES = 2**12
+HEAD_BYTES = 2**12
 
 
 class ForeignFormatError(InputError):
@@ -98,7 +99,7 @@ def format_of(path: Path) -> Format:
     if path.is_dir():
         raise InputError("it is a folder; name the files in it")
     with open_bytes(path) as stream:
-        head = stream.read(_HEAD_BYTES)
+        head = stream.read(HEAD_BYTES)
     if not head:
         raise InputError("the file is empty; write it again, or remove it")
     suffix = _suffix(inner_name(path) or "") or _suffix(path.name)
@@ -143,14 +144,17 @@ def _signed(head: bytes) -> Format | None:
 
 
 def _is_json(head: bytes) -> bool:
-    return bool(re.match(rb'(\xef\xbb\xbf)?\s*(\{\s*"|\[\s*-?\d[\d.eE+-]*\s*(,\s*-?\d|$))', head))
+    """Every line must look it, since a table may begin with a title in JSON."""
+    lines = head.removeprefix(codecs.BOM_UTF8).strip().splitlines()
+    begins = bool(lines) and re.match(rb'\{\s*"|\[\s*-?\d', lines[0]) is not None
+    return begins and all(line.lstrip()[:1] in (lines[0][:1], b"") for line in lines)
 
 
 def _text_format(head: bytes) -> Format | None:
     """JSON Lines and svmlight often come with no suffix of their own."""
     if _is_json(head):
         return Format.JSON
-    if len(head) == _HEAD_BYTES:
+    if len(head) == HEAD_BYTES:
         head = head.rpartition(b" ")[0]
     lines = (line.partition(b"#")[0].rstrip() for line in head.splitlines())
     found = [_SVMLIGHT_LINE.fullmatch(line) for line in lines]

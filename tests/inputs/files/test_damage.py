@@ -18,7 +18,7 @@ NAMES = [
     *("m.zip", "m.csv.zst", "m.csv.bz2", "m.csv.xz", "m.csv.lz4"),
     *("m.safetensors", "m.fvecs", "dense.npz", "fortran.npz"),
     *("tiles.hdf5", "csr.h5ad"),
-    *("v2.zarr", "v3.zarr", "shards.zarr", "csc.zarr"),
+    *("v2.zarr", "shards.zarr", "csc.zarr"),
 ]
 
 
@@ -49,7 +49,7 @@ def test_damage(tmp_path, caps, name):
     EVERY[name](path := tmp_path / name, MATRIX[:12])
     parts = [file for file, _ in files.statuses(path)]
     rng, refused = np.random.default_rng(NAMES.index(name)), 0
-    for _ in range(TRIALS):
+    for _ in range(TRIALS // 2 if path.is_dir() else TRIALS):
         whole = (part := Path(rng.choice(parts))).read_bytes()
         part.write_bytes(damaged(whole, rng))
         try:

@@ -182,6 +182,10 @@ def test_json_through_a_pipe():
     assert batch.to_pydict() == {"a": [1, 2]}
 
 
+def test_a_title_in_json_makes_no_table_json():
+    assert_array_equal(matrix_in(written("m.txt", '{"run": 7}\na,b\n1,2\n3,4\n')), [[1, 2], [3, 4]])
+
+
 def test_zip_archives():
     with zipfile.ZipFile("m.zip", "w") as archive:
         archive.writestr("a.csv", "a\n1\n")
