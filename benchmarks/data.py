@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 from scipy.sparse.linalg import eigsh, svds
+from scipy.special import ndtr
 
 
 class MissingDataError(Exception):
@@ -39,6 +40,45 @@ def wordnet(folder: Path) -> Any:
     return matrix
 
 
+def embeddings() -> Any:
+    """The 30,522 word embeddings of google-bert/bert-base-uncased, 768 wide, in float32."""
+    return _bert("embeddings.word_embeddings.weight")
+
+
+def activations() -> Any:
+    """What BERT's first feed-forward layer makes of those, once normalized: 3,072 wide."""
+    rows = embeddings()
+    rows = (rows - rows.mean(axis=1, keepdims=True)) / rows.std(axis=1, keepdims=True)
+    rows = rows * _bert("embeddings.LayerNorm.gamma") + _bert("embeddings.LayerNorm.beta")
+    layer = "encoder.layer.0.intermediate.dense"
+    rows = rows @ _bert(f"{layer}.weight").T + _bert(f"{layer}.bias")
+    return rows * ndtr(rows)  # GELU
+
+
+def _bert(name: str) -> Any:
+    from huggingface_hub import hf_hub_download
+    from safetensors import safe_open
+
+    try:
+        path = hf_hub_download("google-bert/bert-base-uncased", "model.safetensors")
+    except OSError as error:
+        raise MissingDataError(f"BERT cannot be downloaded: {error}") from error
+    with safe_open(path, "np") as weights:
+        return weights.get_tensor(f"bert.{name}")
+
+
+def counts(rows: int = 100_000, width: int = 2000) -> Any:
+    """Like single cells: log(1 + x) of Poisson counts, at sparse mixtures of 60 profiles."""
+    rng = np.random.default_rng(0)
+    profiles = rng.gamma(0.3, size=(60, width))
+    parts = []
+    for start in range(0, rows, 10_000):
+        mixtures = rng.dirichlet(np.full(60, 0.05), min(rows - start, 10_000))
+        drawn = rng.poisson(0.51 * mixtures @ profiles)
+        parts.append(sparse.csr_array(np.log1p(drawn, dtype=np.float32)))
+    return sparse.vstack(parts, format="csr")
+
+
 def _read(path: Path, package: str) -> bytes:
     if not path.exists():
         raise MissingDataError(f"{path} is missing; install Debian's {package}, or give its folder")
@@ -46,12 +86,13 @@ def _read(path: Path, package: str) -> bytes:
 
 
 def decaying(rows: int, width: int) -> Any:
-    """400 orthogonal directions with scales 1 / j^0.7, plus noise of 0.005 for each entry."""
+    """Up to 400 orthogonal directions with scales 1 / j^0.7, plus noise of 0.005 for each entry."""
     rng = np.random.default_rng(0)
-    directions = np.linalg.qr(rng.normal(size=(width, 400))).Q.T
+    count = min(width, 400)
+    directions = np.linalg.qr(rng.normal(size=(width, count))).Q.T
     matrix = rng.normal(scale=0.005, size=(rows, width))
     for batch in batches(matrix):
-        batch += rng.normal(size=(len(batch), 400)) / np.arange(1, 401) ** 0.7 @ directions
+        batch += rng.normal(size=(len(batch), count)) / np.arange(1, count + 1) ** 0.7 @ directions
     return matrix
 
 
