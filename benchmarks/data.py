@@ -151,3 +151,12 @@ def over_optimal(matrix: Any, rank: int, center: bool = False) -> Callable[[Any]
         return math.sqrt((energy - captured(basis)) / (energy - best))
 
     return judge
+
+
+def scatter(matrix: Any, center: bool) -> Any:
+    """AᵀA in float64, dense, about the mean if ``center``."""
+    mean = np.asarray(matrix.mean(axis=0, dtype=np.float64)) * center
+    if sparse.issparse(matrix):
+        matrix = matrix.astype(np.float64)
+        return (matrix.T @ matrix).toarray() - matrix.shape[0] * np.outer(mean, mean)
+    return sum((part := batch - mean).T @ part for batch in batches(matrix))

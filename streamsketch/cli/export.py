@@ -30,6 +30,7 @@ _ARRAYS = {
         "singular_values",
         "mean",
         "explained_variance",
+        "variance_error",
         "explained_variance_ratio",
         "count",
     ),

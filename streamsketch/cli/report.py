@@ -47,7 +47,9 @@ def _facts(sketch: Sketch[Any], result: Any) -> dict[str, Any]:
         members = sketch._members.items()
         facts["members"] = {name: _facts(member, result[name]) for name, member in members}
     elif isinstance(result, Factorization):
-        names = ("relative_error", "singular_values", "explained_variance_ratio")
+        names: tuple[str, ...]
+        variances = ("explained_variance", "variance_error", "explained_variance_ratio")
+        names = ("relative_error", "singular_values", *variances, "passes")
         facts |= {"width": len(result.mean)} | {name: getattr(result, name) for name in names}
     elif isinstance(result, Product):
         names = ("relative_error", "targets", "shape")
@@ -87,14 +89,26 @@ def _lines(sketch: Sketch[Any], result: Any) -> Iterator[str]:
 def _factorization(result: Factorization) -> Iterator[str]:
     yield _names("features", result.features, len(result.mean))
     yield _error(result)
-    shares = result.explained_variance_ratio
-    rows = [["component", "singular value", "explained", "cumulative", "largest loadings"]]
+    shares, doubts = result.explained_variance_ratio, result.variance_error
+    rows = [
+        [
+            "component",
+            "singular value",
+            "variance",
+            "±",
+            "explained",
+            "cumulative",
+            "largest loadings",
+        ]
+    ]
     for k, component in enumerate(result.components[:_MOST_ROWS]):
         largest = np.argsort(-abs(component), kind="stable")[:_MOST_LOADINGS]
         loadings = (f"{_name(result.features, j)} {component[j]:+z.2f}" for j in largest)
-        numbers = f"{result.singular_values[k]:.6g}", f"{shares[k]:.1%}"
+        doubt = "?" if math.isnan(doubts[k]) else f"{doubts[k]:.2g}"
+        variance = f"{result.explained_variance[k]:.{3 if doubts[k] > 0 else 6}g}"
+        numbers = f"{result.singular_values[k]:.6g}", variance, doubt, f"{shares[k]:.1%}"
         rows.append([str(k), *numbers, f"{shares[: k + 1].sum():.1%}", ", ".join(loadings)])
-    yield from _table(rows, "<>>><")
+    yield from _table(rows, "<>>>>><")
     if result.rank > _MOST_ROWS:
         yield f"{result.rank - _MOST_ROWS:,} more make it {shares.sum():.1%}; -o writes them all"
 

@@ -237,7 +237,7 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
 
     def _accept(self, alignments: Sequence[Alignment]) -> None:
         if not self.count:
-            self._clear([alignment.width for alignment in alignments])
+            self._clear([0 if self._routes_by_width else a.width for a in alignments])
         for features, alignment in zip(self._features, alignments, strict=True):
             features.accept(alignment)
 

@@ -41,13 +41,20 @@ class Moments:
 
     def deviations(self, side: int, weight: float) -> Array:
         """The standard deviations, with 1 for a constant feature."""
-        squares = self.squares[side]
-        varies = squares > weight * (_CONSTANT * self.means[side]) ** 2
-        return np.where(varies, np.sqrt(squares) / np.sqrt(degrees(weight)), 1.0)
+        return self._deviations(side, weight, 1.0)
+
+    def units(self, weight: float, centered: bool) -> Array:
+        """A's `deviations`. Centered, a constant is zero, and its unit keeps its rounding small."""
+        return self._deviations(0, weight, np.maximum(abs(self.means[0]), 1) if centered else 1.0)
 
     def energies(self, side: int, weight: float, centered: bool) -> Array:
         """Each feature's sum of squares, as the sketch sees the rows."""
         return self.squares[side] + (0.0 if centered else weight * self.means[side] ** 2)
+
+    def _deviations(self, side: int, weight: float, otherwise: Array | float) -> Array:
+        squares = self.squares[side]
+        varies = squares > weight * (_CONSTANT * self.means[side]) ** 2
+        return np.where(varies, np.sqrt(squares) / np.sqrt(degrees(weight)), otherwise)
 
     def _pool(self, side: int, mean: Array, squares: Array, weight: float, before: float) -> None:
         gap, share = mean - self.means[side], weight / (before + weight)

@@ -28,9 +28,15 @@ class WeightedBlock:
     source: Block
     squares: list[Array]  # of each side's data, before its offset and scale
     energy: Array
+    by_feature: Array | None = None  # A's energy in each feature, if the sketch scales
 
     def __len__(self) -> int:
         return len(self.source)
+
+    @property
+    def weight(self) -> float:
+        weights = self.source.weights
+        return float(len(self) if weights is None else weights.sum())
 
     def sizes(self) -> Array:
         """‖aᵢ‖ ‖bᵢ‖, the norm of each row's term in the product."""
@@ -68,11 +74,19 @@ class Tally:
         if count and not len(self.ids):
             self.ids = np.frombuffer(os.urandom(8), np.uint64).copy()
 
+    def mean(self, side: int, width: int) -> Array:
+        """What is taken off each feature, as a new array."""
+        return self.means[side].copy() if self.means else np.zeros(width)
+
     def deviations(self, side: int, width: int) -> Array:
         """What each feature is divided by."""
         return (
             np.ones(width) if self.moments is None else self.moments.deviations(side, self.weight)
         )
+
+    def by_feature(self) -> Array | None:
+        """A's energy in each feature, if the sketch scales."""
+        return self.moments.energies(0, self.weight, bool(self.means)) if self.moments else None
 
     def take(self, block: Block, widths: Sequence[int], precision: str = "double") -> WeightedBlock:
         """Under ``"auto"``, float32 rows are marked single; the sketch may overrule that."""
@@ -80,6 +94,7 @@ class Tally:
         weight = float(weights.sum())
         scale = None if block.weights is None else np.sqrt(block.weights)
         sides, squares, energy = [], list(block.squares), np.zeros(len(widths))
+        before = self.by_feature()
         for side, (data, width) in enumerate(zip(block.sides, widths, strict=True)):
             data, offset = data if data.shape[1] == width else widened(data, width), None
             single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
@@ -95,7 +110,9 @@ class Tally:
             sides.append(Rows(data, scale, offset, bool(safe and _is_mild(scale))))
         self.weight += weight
         self.energy += energy
-        return WeightedBlock(sides, block, squares, energy)
+        after = self.by_feature()
+        gained = None if before is None or after is None else (after - before).clip(min=0)
+        return WeightedBlock(sides, block, squares, energy, gained)
 
     def absorb(self, other: Tally, widths: Sequence[int]) -> WeightedBlock | None:
         """Add the other's totals. When centering, return the row for the gap between the means.

@@ -16,7 +16,10 @@ except ImportError as error:
     ) from error
 
 
-def spectrum_and_shares(values: Array, ratios: Array, relative_error: float) -> Figure:
+def spectrum_and_shares(
+    values: Array, ratios: Array, doubts: Array, relative_error: float
+) -> Figure:
+    """``doubts`` are the standard deviations of the ``ratios``."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     figure.suptitle(f"Rank {len(values)}, relative error {relative_error:.3g}")
     spectrum, shares = figure.subplots(1, 2)
@@ -24,6 +27,8 @@ def spectrum_and_shares(values: Array, ratios: Array, relative_error: float) -> 
     ranks = np.arange(len(values))
     shares.bar(ranks, ratios, color="C0", alpha=0.5, label="each")
     shares.plot(ranks, ratios.cumsum(), ".-", color="C1", label="cumulative")
+    if (doubts > 0).any():
+        shares.errorbar(ranks, ratios, doubts, fmt="none", color="black", label="± its error")
     shares.set(xlabel="component", ylabel="explained variance", ylim=(0, 1.02))
     shares.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     shares.yaxis.set_major_formatter(PercentFormatter(1))

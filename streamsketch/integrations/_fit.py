@@ -80,12 +80,9 @@ class Fit:
         if result.rank < rank:
             components = linalg.completed(components, rank)
             components = components * linalg.leading_signs(components)
-        values = (
-            result.singular_values,
-            result.explained_variance,
-            result.explained_variance_ratio,
-        )
+        ratios, variances = result.explained_variance_ratio, result.explained_variance
+        values = (np.sqrt(result._squares), variances, ratios)
         singular, explained, ratio = (read_only(np.pad(v, (0, rank - len(v)))) for v in values)
         left_out = min(count, len(self.mean)) - rank
-        noise = result.error**2 / (count - 1) / left_out if left_out > 0 else 0.0
+        noise = result._unexplained / left_out if left_out > 0 else 0.0
         return Spectrum(read_only(components), singular, explained, ratio, noise)

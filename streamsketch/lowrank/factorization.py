@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamsketch.core.moments import degrees
 from streamsketch.core.result import Result, feature_table
 from streamsketch.core.saving import Restore
 from streamsketch.errors import InputError, SketchError
@@ -25,7 +26,7 @@ from streamsketch.storage.trees import Tree
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Factorization(Result):
-    """A ≈ QB, where A is the data less ``mean``, with each observation scaled by √weight.
+    """A ≈ QB, where A is the data less ``mean``, over ``scale``, and times √weight.
 
     Attributes
     ----------
@@ -36,17 +37,25 @@ class Factorization(Result):
         Those of QB, largest first.
     mean
         The weighted mean of the observations; zeros if the sketch did not center.
+    scale
+        What each feature was divided by; ones if the sketch did not scale.
     error
         ‖A - QB‖ in the Frobenius norm. Projecting A on ``components`` loses at most this.
     count
         The number of observations behind it.
+    passes
+        How often the data was read.
     """
 
     components: Array
     singular_values: Array
     mean: Array
+    scale: Array
     error: float
     count: int
+    passes: int
+    _squares: Array
+    _spread: Array
     _energy: float
     _weight: float
     _long: Array | None
@@ -69,13 +78,17 @@ class Factorization(Result):
 
     @property
     def explained_variance(self) -> Array:
-        """The squared singular values over n - 1, for a total weight n; over n if n ≤ 1."""
-        degrees = self._weight - 1 if self._weight > 1 + 1e-9 else self._weight
-        return np.asarray(self.singular_values**2 / (degrees or 1.0))
+        """The variance of the data along each component, counting what the sketch has cut."""
+        return self._squares / degrees(self._weight)
+
+    @property
+    def variance_error(self) -> Array:
+        """The standard deviation of each ``explained_variance``: 0 if exact, NaN if unknown."""
+        return self._spread / degrees(self._weight)
 
     @property
     def explained_variance_ratio(self) -> Array:
-        return np.asarray(self.singular_values**2 / (self._energy or 1.0))
+        return self._squares / (self._energy or 1.0)
 
     @property
     def Q(self) -> Array:
@@ -100,7 +113,7 @@ class Factorization(Result):
             width = len(self.mean)
             data = self._features.align(block.given[0]).apply(block.sides[0])
             rows = Rows(data if data.shape[1] == width else data[:, :width], offset=self.mean)
-            out[block.index] = rows.dots(self.components).T
+            out[block.index] = rows.dots(self.components / self.scale).T
         return out[0] if block.given[0].vector else self._oriented(out)
 
     def inverse_transform(self, Z: Any) -> Array:
@@ -112,7 +125,7 @@ class Factorization(Result):
                 f"expected {self.rank} coordinates for each observation, got "
                 f"{coordinates.shape[1]}; pass what transform() returns"
             )
-        out: Array = coordinates @ self.components + self.mean
+        out: Array = coordinates @ (self.components * self.scale) + self.mean
         return out[0] if given.vector else self._oriented(out)
 
     def cx(self, n: int) -> CX:
@@ -133,8 +146,10 @@ class Factorization(Result):
         """A matplotlib figure of the spectrum and the explained variance (the plot extra)."""
         from streamsketch.display import figures
 
-        ratios = self.explained_variance_ratio
-        return figures.spectrum_and_shares(self.singular_values, ratios, self.relative_error)
+        ratios, doubts = self.explained_variance_ratio, self._spread / (self._energy or 1.0)
+        return figures.spectrum_and_shares(
+            self.singular_values, ratios, doubts, self.relative_error
+        )
 
     def __repr__(self) -> str:
         return (
@@ -142,6 +157,12 @@ class Factorization(Result):
             f"{len(self.mean):,} features, error {self.error:.3g}, "
             f"relative error {self.relative_error:.3g}>"
         )
+
+    @property
+    def _unexplained(self) -> float:
+        """The total variance less that along the components."""
+        cut = float((self._squares - self.singular_values**2).sum())
+        return max(self.error**2 - cut, 0.0) / degrees(self._weight)
 
     def _to_tree(self) -> Tree:
         tree = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
@@ -154,7 +175,10 @@ class Factorization(Result):
         return cls(*(tree[field.name.lstrip("_")] for field in fields(cls)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        values, uncut = state["singular_values"], state["error"] ** 2 <= 1e-14 * state["_energy"]
         state["_reader"] = state.pop("_reading")
+        state |= {"scale": np.ones(len(state["mean"])), "passes": 1, "_squares": values**2}
+        state["_spread"] = np.full(len(values), 0.0 if uncut else np.nan)
         super().__setstate__(state)
 
     def _oriented(self, matrix: Array) -> Array:

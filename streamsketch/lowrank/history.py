@@ -1,7 +1,8 @@
 """The factor of a QB that grows with the stream, kept in pieces until it is asked for.
 
-Each step multiplies all earlier rows of Q by one small matrix. Doing so at once would be
-quadratic, so the matrices are logged, and applied in one backward pass at the end.
+Q has a column for each row of every tier. A step multiplies the last columns of all earlier rows
+of Q by one small matrix. Doing so at once would be quadratic, so the matrices are logged, and
+applied in one backward pass at the end.
 
 Every piece has one more column, the square roots of its rows' weights. A centered step subtracts
 a blend of two means, and each mean is that column's product with the data.
@@ -9,14 +10,16 @@ a blend of two means, and each mean is that column's product with the data.
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from streamsketch.core import centering
+from streamsketch.core.state import weighted
+from streamsketch.core.tally import WeightedBlock
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.steps import Step
 from streamsketch.storage.trees import require
 
 
@@ -24,11 +27,11 @@ from streamsketch.storage.trees import require
 class History:
     pieces: list[Array] = field(default_factory=list)
     links: list[Array] = field(default_factory=list)
-    weight: float = 0.0
-    decay: float = 1.0  # since the last link
+    weight: float = weighted(1, default=0.0)
+    decay: float = weighted(1, default=1.0)  # since the last link
 
     def extend(self, old: Array, new: Array, roots: Array, centered: bool) -> None:
-        """Log a step that made Q into [Q @ old; new], for new rows weighing ``roots**2``."""
+        """Log a step that made Q's last columns T into [T @ old; new], with weights roots²."""
         link = np.zeros((len(old) + 1, old.shape[1] + 1))
         link[:-1, :-1], link[-1, -1] = old, 1.0
         weight = float(roots @ roots)
@@ -42,9 +45,14 @@ class History:
         self.links.append(link)
         self.weight, self.decay = self.weight + weight, 1.0
 
-    def scale(self, factor: float) -> None:
-        self.weight *= factor
-        self.decay *= factor
+    def take(self, step: Step, block: WeightedBlock, centered: bool) -> None:
+        """Log a step that took a block."""
+        old, new = np.split(step.q().T, [-len(block)])
+        self.extend(old, new, np.sqrt(block.source.weights_or_ones()), centered)
+
+    def turn(self, old: Array) -> None:
+        """Log a step that took no new rows."""
+        self.extend(old, np.zeros((0, old.shape[1])), np.zeros(0), False)
 
     def times(self, right: Array) -> tuple[Array, Array]:
         """``Q @ right``, and the square roots of all rows' weights."""
@@ -52,13 +60,15 @@ class History:
         carried[:-1, :-1], carried[-1, -1] = right, math.sqrt(self.decay)
         parts = []
         for piece, link in zip(reversed(self.pieces), reversed(self.links), strict=True):
-            parts.append(piece @ carried)
-            carried = link @ carried
+            others, last = np.split(carried, [len(carried) - link.shape[1]])
+            parts.append(piece @ last)
+            carried = np.concatenate([others, link @ last])
         whole = np.concatenate(parts[::-1])
         return whole[:, :-1], whole[:, -1]
 
     def check(self, kept: int) -> None:
-        columns = [1, *(piece.shape[1] for piece in self.pieces)]
-        shapes = list(itertools.pairwise(columns))
-        fits = [link.shape for link in self.links] == shapes and columns[-1] == kept + 1
-        require(fits, "the pieces of its long factor do not fit together")
+        columns, fits = 1, len(self.pieces) == len(self.links)
+        for piece, link in zip(self.pieces, self.links, strict=False):
+            fits &= 0 < len(link) <= columns and 0 < link.shape[1] == piece.shape[1]
+            columns += link.shape[1] - len(link)
+        require(fits and columns == kept + 1, "the pieces of its long factor do not fit together")

@@ -1,26 +1,38 @@
-"""The power scheme: further passes over a source that can be read again."""
+"""Further passes over a source that can be read again."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from streamsketch.checks import settings
-from streamsketch.errors import InputError
+from streamsketch.core.tally import WeightedBlock
+from streamsketch.errors import InputError, warn
+from streamsketch.lowrank import krylov
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.rows import Scaled
+from streamsketch.numerics.steps import fresh_count
 
 
 def factorize(
-    source: Any, rank: int, *, power: int = 2, progress: bool = False, **options: Any
+    source: Any,
+    rank: int,
+    *,
+    power: int = 2,
+    accuracy: float | None = None,
+    max_passes: int = 20,
+    progress: bool = False,
+    **options: Any,
 ) -> Factorization:
-    """A QB factorization sharpened by power iterations, in ``power + 1`` passes.
+    """A QB factorization sharpened by further passes. Narrow data is exact after the first.
 
     Parameters
     ----------
@@ -31,6 +43,11 @@ def factorize(
         The number of components.
     power
         The number of passes after the first. Each helps most on a slowly decaying spectrum.
+    accuracy
+        In place of ``power``: pass until each singular value is within this share of itself.
+        Those under 1e-7 of the largest count as converged.
+    max_passes
+        With ``accuracy``, the most passes to make. It warns if they were not enough.
     **options
         Further arguments of `QB`.
 
@@ -41,39 +58,130 @@ def factorize(
     array([4.])
     """
     power = settings.whole("power", power, least=0)
+    max_passes = settings.whole("max_passes", max_passes)
+    if accuracy is not None:
+        accuracy = settings.fraction("accuracy", accuracy)
     if not callable(source) and _is_one_shot(source):
         raise InputError(
             f"factorize reads its source again, and this {type(source).__name__} can be read only "
             "once; pass a list, paths or a function that returns the stream, or use QB"
         )
-    previous: QB | None = None
-    for passes_left in range(power, -1, -1):
-        chosen = options | {"both_factors": False} if passes_left else options
-        sketch = QB(rank, **chosen) if previous is None else _Pass(previous, chosen)
+
+    def feed(sketch: QB) -> None:
         sketch.consume(source() if callable(source) else source, progress=progress)
+
+    first = first_pass(rank, options, accuracy, last=max_passes == 1 if accuracy else not power)
+    feed(first)
+    return sharpened(first, feed, options, power, accuracy, max_passes)
+
+
+def first_pass(rank: int, options: dict[str, Any], accuracy: float | None, last: bool) -> QB:
+    if accuracy is not None and accuracy < 1e-4:
+        options = options | {"precision": "double"}
+    return QB(rank, **options if last else options | {"both_factors": False})
+
+
+def sharpened(
+    first: QB,
+    feed: Callable[[QB], None],
+    options: dict[str, Any],
+    power: int = 0,
+    accuracy: float | None = None,
+    max_passes: int = 20,
+) -> Factorization:
+    """The result of further passes after that of ``first``. ``feed`` gives a sketch the source."""
+    first = first._flushed()
+    passes, exact = 1, first._is_exact(first._held[0])
+    options = options | {"precision": first._options["precision"]}
+
+    def read(directions: Array, kind: type[_Pass] = _Pass, last: bool = False) -> Any:
+        nonlocal passes
+        sketch = kind(first, directions, options if last else options | {"both_factors": False})
+        feed(sketch)
         sketch.flush()
-        if previous is None:
-            sketch._require_data()
-        else:
-            _check_unchanged(previous, sketch)
-        previous = sketch
-    return sketch.finalize()
+        _check_unchanged(first, sketch)
+        passes += 1
+        return sketch
+
+    sketch, doubt = first, 0.0 if exact or accuracy is None else math.inf
+    if exact:
+        if options.get("both_factors"):
+            sketch = read(_leading(first), last=True)
+    elif accuracy is None:
+        for left in reversed(range(power)):
+            sketch = read(_leading(sketch), last=not left)
+    elif max_passes > 1:
+
+        def times(block: Array) -> Array:
+            return np.asarray(read(block, _Multiply).images)
+
+        best, doubt = krylov.refine(times, _start(first), first.rank, accuracy, max_passes - 2)
+        sketch = read(best[: first._size], last=True)
+    if accuracy is not None and doubt > accuracy:
+        reached = f", and they may be off by {doubt:.1g}" if doubt < 1 else ""
+        warn(
+            f"{passes} passes did not bring the singular values within {accuracy:g}{reached}; "
+            "raise max_passes or oversample"
+        )
+    return dataclasses.replace(sketch.finalize(), passes=passes)
+
+
+def _leading(sketch: QB) -> Array:
+    count = min(sketch._size, sketch._held[0])
+    return linalg.completed(sketch._spectrum(count).components, count)
+
+
+def _start(first: QB) -> Array:
+    """The leading directions, and mixtures of what was cut, in which any that were missed are."""
+    spectrum, width = first._spectrum(first._size), first._held[0]
+    count = min(first._size + 2 * fresh_count(first._size), width)
+    rows = spectrum.components
+    if spectrum.cuts is not None:
+        mixtures = linalg.left_singular(spectrum.cuts)[0][: count - len(rows)] @ spectrum.cuts
+        rows = linalg.orthonormal(np.concatenate([rows, mixtures]))
+    return linalg.completed(rows, count)
 
 
 class _Pass(QB):
-    """One power iteration: the range of AΩ, for the Ω that the pass before has found."""
+    """One power iteration: the range of AΩ, for the Ω and the scales of earlier passes."""
 
-    def __init__(self, previous: QB, options: dict[str, Any]) -> None:
-        fixed: dict[str, Any] = {"method": "adaptive", "oversample": previous._size - previous.rank}
-        super().__init__(previous.rank, **options | fixed)
-        count = min(previous._size, previous._widths[0])
-        self._found = linalg.completed(linalg.svd(previous._kept)[2], count)
+    def __init__(self, first: QB, directions: Array, options: dict[str, Any]) -> None:
+        oversample = first._size - first.rank
+        fixed = {"method": "adaptive", "projection": "gaussian", "oversample": oversample}
+        super().__init__(first.rank, **options | fixed)  # type: ignore[arg-type]
+        self._found, self._known_units = directions, first._units()
 
-    def _directions(self) -> Array:
-        # Dicts reveal their features bit by bit; a changed source may even bring more.
-        width, found = self._widths[0], self._found
-        extra = width - found.shape[1]
-        return np.pad(found, ((0, 0), (0, extra))) if extra > 0 else found[:, :width]
+    def _is_exact(self, width: int) -> bool:
+        return False
+
+    def _directions(self, units: Array | None) -> Array:
+        return _as_wide(self._found, self._held[0], 0.0)
+
+    def _units(self) -> Array | None:
+        units = self._known_units
+        return None if units is None else _as_wide(units[None], self._held[0], 1.0)[0]
+
+
+class _Multiply(_Pass):
+    """Only ΩAᵀA."""
+
+    def __init__(self, first: QB, directions: Array, options: dict[str, Any]) -> None:
+        super().__init__(first, directions, options)
+        self.images: Array = np.zeros(directions.shape)
+
+    def _fold(self, block: WeightedBlock) -> None:
+        rows, units = block.sides[0].in_double(), self._units()
+        operator = rows if units is None else Scaled(rows, units)
+        images = operator.mix(operator.dots(self._directions(units)))
+        self.images += _as_wide(images, self.images.shape[1], 0.0)
+
+
+def _as_wide(rows: Array, width: int, filler: float) -> Array:
+    # Dicts reveal their features bit by bit; a changed source may even bring more.
+    extra = width - rows.shape[1]
+    return (
+        np.pad(rows, ((0, 0), (0, extra)), constant_values=filler) if extra > 0 else rows[:, :width]
+    )
 
 
 def _is_one_shot(source: Any) -> bool:

@@ -7,6 +7,8 @@ alternating with SciPy's makes their two thread pools fight.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from streamsketch.numerics.arrays import Array, sum_squares
@@ -29,6 +31,16 @@ def side_by_side(first: Array, second: Array) -> Array:
     shape = (len(second), first.shape[1] + second.shape[1])
     out = np.empty(shape, order="F" if second.flags.fnc else "C")
     return np.concatenate([first, second], axis=1, out=out)
+
+
+def stacked(parts: Sequence[Array]) -> Array:
+    """``vstack``, by columns in memory if any part is. A lone part with rows is not copied."""
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if len(parts) == 1:
+        return parts[0]
+    shape = (sum(map(len, parts)), parts[0].shape[1])
+    by_columns = any(len(part) > 1 and part.strides[0] < part.strides[1] for part in parts)
+    return np.concatenate(parts, out=np.empty(shape, order="F" if by_columns else "C"))
 
 
 def orthonormal(rows: Array) -> Array:
@@ -78,6 +90,27 @@ def svd(rows: Array) -> tuple[Array, Array, Array]:
     return u[:, :rank], values[:rank], combine(vt[:rank] @ factor, basis)
 
 
+def graded_svd(rows: Array) -> tuple[Array, Array]:
+    """Singular values and right vectors, each accurate to its own size in any units of the columns.
+
+    That takes Jacobi's method, which is slow, so it runs only where the units call for it.
+    """
+    norms = abs(rows).max(axis=0, initial=0.0)
+    used = np.flatnonzero(norms)
+    part = rows[:, used]
+    _, values, vt = small_svd(part)
+    if len(used) and values[-1] < 1e-5 * values[0] and norms[used].min() < 1e-3 * norms.max():
+        from scipy.linalg.lapack import dgejsv
+
+        tall = len(part) >= len(used)
+        scaled, u, v, work, _, failed = dgejsv(part if tall else part.T, joba=2, jobr=0, jobp=0)
+        if not failed:
+            values, vt = scaled * (work[0] / work[1]), (v if tall else u).T
+    vectors = np.zeros((len(values), rows.shape[1]))
+    vectors[:, used] = vt
+    return values, vectors
+
+
 def eigen(gram: Array) -> tuple[Array, Array]:
     """A Gram matrix's eigenvalues, largest first, and its eigenvectors, one to a row."""
     try:
@@ -85,6 +118,12 @@ def eigen(gram: Array) -> tuple[Array, Array]:
     except np.linalg.LinAlgError:
         return small_svd(gram)[1:]
     return values[::-1].clip(min=0), vectors.T[::-1].copy()
+
+
+def leading_eigen(gram: Array, count: int) -> tuple[Array, Array, float]:
+    """As `eigen`, for the ``count`` largest only. The sum of the others comes third."""
+    values, vectors = eigen(gram)
+    return values[:count], vectors[:count], float(values[count:].sum())
 
 
 def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Array]:
@@ -103,6 +142,11 @@ def leading_signs(rows: Array) -> Array:
     sizes = np.abs(rows)
     first = (sizes >= (1 - 1e-9) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
     return np.where(rows[np.arange(len(rows)), first] < 0, -1.0, 1.0)[:, None]
+
+
+def steady_signs(rows: Array) -> Array:
+    """Signs, as a column, that turn each row the same way whichever way LAPACK left it."""
+    return np.where(rows @ np.cos(np.arange(rows.shape[1]) * 1.0) < 0, -1.0, 1.0)[:, None]
 
 
 def numerical_rank(values: Array) -> int:

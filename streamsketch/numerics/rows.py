@@ -46,6 +46,9 @@ class Rows:
     def is_dense(self) -> bool:
         return is_dense(self.data)
 
+    def in_double(self) -> Rows:
+        return dataclasses.replace(self, single=False) if self.single else self
+
     def to_array(self) -> Array:
         """X as a new float64 array."""
         array: Array = self.data.astype(np.float64) if self.is_dense else self.data.toarray()
@@ -151,3 +154,32 @@ class Rows:
     @cached_property
     def _transposed(self) -> Matrix:
         return self.data.T.tocsr()
+
+
+@dataclass(frozen=True)
+class Scaled:
+    """Rows with each feature divided by its unit, which are not formed."""
+
+    rows: Rows
+    units: Array
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def width(self) -> int:
+        return self.rows.width
+
+    def to_array(self) -> Array:
+        return np.asarray(self.rows.to_array() / self.units)
+
+    def dots(self, directions: Array) -> Array:
+        return self.rows.dots(directions / self.units)
+
+    def mix(self, weights: Array) -> Array:
+        return np.asarray(self.rows.mix(weights) / self.units)
+
+    def scatter(self, out: Array, buckets: Array, values: Array) -> None:
+        raw = np.zeros(out.shape)
+        self.rows.scatter(raw, buckets, values)
+        out += raw / self.units

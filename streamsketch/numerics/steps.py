@@ -57,7 +57,7 @@ def fresh_count(size: int) -> int:
 
 def exact_step(kept: Array, rows: Array, size: int) -> Step:
     """Keep the best ``size`` rows of a short stack."""
-    stack = np.concatenate([kept, rows])
+    stack = linalg.stacked([kept, rows])
     rotation = linalg.left_singular(stack)[0][:size]
     return Step(linalg.combine(rotation, stack), rotation)
 
@@ -68,19 +68,31 @@ def fixed_step(kept: Array, block: Operator, directions: Array, size: int) -> St
 
 
 def adaptive_step(
-    kept: Array, block: Operator, energy: float, size: int, power: int, key: int
+    kept: Array,
+    block: Operator,
+    energy: float,
+    size: int,
+    power: int,
+    key: int,
+    guide: Array | None = None,
 ) -> Step:
-    """Ω spans the kept rows and random mixtures of the block's, whose ‖X‖² is ``energy``."""
+    """Ω spans the kept rows, or a guide's, and random mixtures of the block's.
+
+    ``energy`` is the block's ‖X‖².
+    """
     tried = size + fresh_count(size)
     if len(kept) + len(block) <= tried:
         return exact_step(kept, block.to_array(), size)
     if block.width <= tried:
         return fixed_step(kept, block, np.eye(block.width), size)
-    directions = linalg.orthonormal(_with_mixtures(kept, block, tried, len(kept) == size, key))
-    total, known, iteration = sum_squares(kept) + energy, len(kept), 0
+    guide = kept if guide is None else guide
+    directions = linalg.orthonormal(with_mixtures(guide, block, tried, len(guide) == size, key))
+    total, known, iteration = sum_squares(kept) + energy, len(guide), 0
     worth = _WORTH_ANOTHER if len(block) <= _LONG_BLOCK else _WORTH_ANOTHER_IF_LONG
     while True:
         found = _project(kept, block, directions)
+        if len(found.values) < len(guide) and guide is not kept:  # it led outside the block's rows
+            return adaptive_step(kept, block, energy, size, power, key)
         held = sum_squares(found.values[:size])
         gain, loss = held - found.along[:known].sum(), max(total - held, 1e-9 * held)
         settled = iteration >= power and gain <= worth * loss
@@ -91,7 +103,7 @@ def adaptive_step(
         del found  # its arrays are the largest, and the next iteration makes its own
 
 
-def _with_mixtures(kept: Array, block: Operator, count: int, settled: bool, key: int) -> Array:
+def with_mixtures(kept: Array, block: Operator, count: int, settled: bool, key: int) -> Array:
     """The kept rows, then random mixtures of the block's rows, ``count`` in all."""
     fresh = count - len(kept)
     words = bits(np.uint64(key), counters(len(block)))

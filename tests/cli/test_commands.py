@@ -83,8 +83,8 @@ def test_report():
         "features      2: x, y",
         "error         3 (60% of the norm)",
         "",
-        "component  singular value  explained  cumulative  largest loadings",
-        "0                       4      64.0%       64.0%  y +1.00, x +0.00",
+        "component  singular value  variance  ±  explained  cumulative  largest loadings",
+        "0                       4        16  0      64.0%       64.0%  y +1.00, x +0.00",
     ]
     assert succeed("product d.csv --method exact --missing zero").out.splitlines()[-3:] == [
         "   x   y",

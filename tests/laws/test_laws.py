@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import streamsketch as ss
+from streamsketch.core import pending, tiers
 from streamsketch.numerics import threads
-from tests.support.catalog import KINDS, assert_same, fed, named, rows
+from tests.support.catalog import KINDS, TIERED, assert_same, fed, named, rows
 
 seeded = settings(
     derandomize=True,
@@ -24,12 +25,24 @@ seeded = settings(
     max_examples=6,
     suppress_health_check=list(HealthCheck),
 )
-every_kind = pytest.mark.parametrize("name", KINDS)
+every_kind = pytest.mark.parametrize("name", KINDS | TIERED)
 seeds = st.integers(0, 2**32)
 # Long enough to cross the ends of several blocks.
 streams = st.builds(rows, st.sampled_from([1300, 2, 40, 600, 2100]), seed=seeds)
 cuts = st.lists(st.floats(0, 1), min_size=1, max_size=5)
 NAMES = [f"x{j}" for j in range(30)]
+
+
+KINDS = KINDS | TIERED
+
+
+@pytest.fixture(autouse=True)
+def small_tiers(request, monkeypatch):
+    """For the tiered kinds, 30 features are wide and 2,000 rows make several tiers."""
+    if getattr(request.node, "callspec", None) and request.node.callspec.params["name"] in TIERED:
+        monkeypatch.setattr(ss.QB, "_exact_width", 20)
+        monkeypatch.setattr(pending, "_MOST_ROWS", 256)
+        monkeypatch.setattr(tiers, "_YOUNG_BLOCKS", 0.5)
 
 
 def cut(matrix, shares):
@@ -45,6 +58,11 @@ def test_the_catalog_holds_every_public_sketch():
     public = {getattr(ss, name) for name in ss.__all__}
     classes = {c for c in public if isinstance(c, type) and issubclass(c, ss.Sketch)} - {ss.Sketch}
     assert {type(kind()) for kind in KINDS.values()} == classes
+
+
+@pytest.mark.parametrize("name", ["tiers"])
+def test_the_tiered_kinds_have_three_tiers(name):
+    assert len(fed(KINDS[name](), rows(2100))._state.route.tiers) >= 3
 
 
 @every_kind
@@ -141,7 +159,7 @@ def test_the_container_does_not_matter(name, A, center):
             assert_same(fed(kind(center=center), batch), expected)
     expected = fed(kind(center=center), A)
     assert_same(fed(kind(center=center, by="columns"), A.T), expected)
-    rounding = 1e-5 if expected._settings().get("precision") == "auto" else 1e-8
+    rounding = 1e-5 if "auto" in kind.traits else 1e-8
     assert_same(fed(kind(center=center), A.astype("f4")), expected, rounding)
 
 
@@ -251,7 +269,7 @@ def test_saving_and_going_on_equals_never_stopping(name, A, shares, center, as_s
     assert_same(fed(steady.spawn(1)[0], A), fed(travelled.spawn(1)[0], A), 0)
 
 
-@pytest.mark.parametrize("name", named(without="counter"))
+@pytest.mark.parametrize("name", [*named(without="counter"), *TIERED])
 @pytest.mark.parametrize("center", [False, True])
 def test_decay_is_a_weight_on_the_past(name, center):
     A = rows(1500)

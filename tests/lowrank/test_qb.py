@@ -156,7 +156,7 @@ def test_each_pass_sharpens_a_factorization(container, center):
 
 
 def test_factorize_needs_a_source_that_can_be_read_again():
-    batches = np.split(rows(100), 4)
+    batches = np.split(rows(100, 300), 4)
     once = iter(batches)
     with pytest.raises(ss.InputError, match="read only once"):
         ss.factorize(once, 2)

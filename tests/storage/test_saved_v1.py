@@ -83,3 +83,38 @@ def test_new_pickles_name_only_what_is_public():
     Recorder(io.BytesIO(pickle.dumps([sketches, results, others]))).load()
     ours = {name for name in found if not name.startswith("numpy")}
     assert ours == {"streamsketch.unpickle", "streamsketch.CX"}
+
+
+# Each QB took rows(540, width), of which the last 28 still wait. Its rank is 3 and its seed 0.
+QBS = {
+    "narrow": (30, {}),
+    "narrow-centered": (30, {"center": True}),
+    "uncut": (8, {"center": True}),
+    "both": (30, {"center": True, "both_factors": True}),
+    "wide": (260, {"center": True}),
+    "wide-single": (260, {"precision": "single"}),
+    "wide-power": (260, {"power": 1, "oversample": 2}),
+}
+
+
+@pytest.mark.parametrize("name", QBS)
+def test_a_saved_qb_gives_its_result_goes_on_and_merges(name):
+    expected, (width, options) = json.loads((FOLDER / "qb/expected.json").read_text()), QBS[name]
+    sketch, tolerance = ss.load(FOLDER / f"qb/{name}.sketch"), 1e-5 if "single" in name else 1e-10
+    twins = [pickle.loads((FOLDER / "qb/wide.pickle").read_bytes())] if name == "wide" else []
+    for opened in (sketch, ss.from_bytes(sketch.to_bytes()), *twins):
+        for member, value in expected[name].items():
+            found = getattr(opened.finalize(), member)
+            np.testing.assert_allclose(found, value, rtol=tolerance, atol=tolerance)
+    A = np.vstack([rows(540, width), rows(5000, width, 1), rows(700, width, 2)])
+    new = fed(ss.QB(3, seed=0, **options), A[5540:])
+    fed(sketch, A[540:5540])
+    C = A - options.get("center", False) * A.mean(axis=0)
+    for result in (ss.merge(order).finalize() for order in ([sketch, new], [new, sketch])):
+        np.testing.assert_allclose(result.singular_values, np.linalg.svd(C, False)[1][:3], 1e-2)
+        total = result.error**2 + (result.singular_values**2).sum()
+        assert total == pytest.approx((C**2).sum())
+        assert np.isnan(result.variance_error).all() == (name != "uncut")
+    if name == "both":
+        result = ss.merge([sketch, new]).finalize()
+        np.testing.assert_allclose(result.B, result.Q.T @ C, atol=1e-9)

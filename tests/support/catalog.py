@@ -56,20 +56,28 @@ KINDS = {
         ss.SampledProduct, SIZE, f"{SPARSE} function", size=16, probabilities=by_first_column
     ),
     **{f: kind(ss.ProjectedProduct, SIZE, SPARSE, size=16, projection=f) for f in FAMILIES},
-    "deflated": kind(ss.DeflatedProduct, {"rank": 5}, size=16),
+    "deflated": kind(ss.DeflatedProduct, {"rank": 5}, "auto", size=16),
     "directions": kind(ss.FrequentDirections, SIZE, "deterministic", size=8),
     "median": kind(median, {"replicas": 5}, SPARSE, size=16, replicas=3),
     "exact": kind(ss.ExactProduct, {"precision": "single"}, f"{SPARSE} deterministic square"),
-    "qb": kind(ss.QB, RANK, rank=3),
-    "qb-power": kind(ss.QB, {"power": 2}, rank=3, power=1),
-    "qb-both": kind(ss.QB, {"both_factors": False}, "grows", rank=3, both_factors=True),
+    "qb": kind(ss.QB, RANK, "auto", rank=3),
+    "qb-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1),
+    "qb-both": kind(ss.QB, {"both_factors": False}, "auto grows", rank=3, both_factors=True),
     **{
-        f"oblivious-{f}": kind(ss.QB, RANK, "by_name", rank=3, method="oblivious", projection=f)
+        f"oblivious-{f}": kind(
+            ss.QB, RANK, "by_name auto", rank=3, method="oblivious", projection=f
+        )
         for f in FAMILIES
     },
     "morris": kind(ss.MorrisCounter, {"replicas": 2}, f"{SPARSE} counter", replicas=3),
     "morris-features": kind(ss.MorrisCounter, {"base": 2.0}, f"{SPARSE} counter", per="feature"),
-    "bundle": kind(bundle, SIZE, size=16),
+    "bundle": kind(bundle, SIZE, "auto", size=16),
+}
+# The laws run these with the exact route narrowed, so that they are in tiers.
+TIERED = {
+    "tiers": KINDS["qb"],
+    "tiers-power": KINDS["qb-power"],
+    "tiers-both": KINDS["qb-both"],
 }
 
 
@@ -116,3 +124,6 @@ def assert_same(first, second, tolerance=1e-8):
     for ours, theirs in zip(figures(first.finalize()), figures(second.finalize()), strict=True):
         margin = tolerance * abs(ours).max(initial=0.0) + tolerance * 1e-2
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=margin)
+    if isinstance(first, ss.QB):
+        ours, theirs = (sketch.finalize().explained_variance for sketch in (first, second))
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=2 * tolerance * (ours[0] + 1e-2))

@@ -61,8 +61,7 @@ class Subspace:
         axes[:, :rank] = result.components[chosen].T * signs
         noise = 0.0
         if 0 < rank < len(axes) and result.relative_error > 1e-6:
-            lost = result.error * spread[0] / result.singular_values[0]
-            noise = float(lost**2 / (len(axes) - rank))
+            noise = result._unexplained / (len(axes) - rank)
         return Subspace(result.mean, axes, spread[chosen] ** 2, noise)
 
     def coordinates(self, values: Matrix, positions: Array) -> Array:

@@ -173,4 +173,4 @@ class Tracker:
         # There is no result before the first feature, or once a stream has been constant for so
         # many half-lives that its variance underflows. The last subspace then stands.
         with contextlib.suppress(SketchError):
-            self.subspace = self.subspace.followed_by(self._sketch.finalize(), rows)
+            self.subspace = self.subspace.followed_by(self._sketch._flushed()._result(), rows)

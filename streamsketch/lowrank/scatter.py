@@ -1,0 +1,182 @@
+"""The exact route of a QB, for narrow data: AᵀA itself, or rows R with RᵀR = AᵀA.
+
+The scatter matrix AᵀA is many times faster to add to, but squares the condition number. So it is
+used only while the singular values that matter are shown to keep their digits. Rounding moves its
+entry (i, j) by a small share of √(dᵢdⱼ), for its diagonal d. That is harmless if
+
+- the last eigenvalue that matters is large beside d, or
+- the matrix is well conditioned once scaled to a unit diagonal.
+
+More rows only raise eigenvalues, so either proof holds until d passes a ceiling.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.core.state import Move, weighted
+from streamsketch.lowrank.spectrum import Spectrum
+from streamsketch.numerics import linalg
+from streamsketch.numerics.arrays import Array, sum_squares
+from streamsketch.numerics.gram import gram
+from streamsketch.numerics.rows import Rows
+from streamsketch.storage.trees import require
+
+# The least ratio of an eigenvalue to the diagonal that keeps singular values right to 1e-9 in
+# float64, and to 1e-5 in float32. These index `Scatter.ceilings` and `Scatter.retries`.
+_DOUBLE, _SINGLE = 0, 1
+_MARGINS = (1e-6, 1 / 64)
+
+
+@dataclass
+class Scatter:
+    """Holds ``matrix`` or ``rows``, and the other is empty.
+
+    For each precision, ``ceilings`` bound the diagonal, and ``retries`` is the trace from which a
+    proof that failed is worth another try.
+    """
+
+    matrix: Array = weighted(1)
+    rows: Array = weighted(0.5)
+    ceilings: Array = weighted(1)
+    retries: Array = weighted(1)
+
+    @classmethod
+    def of(cls, rows: Array) -> Scatter:
+        width = rows.shape[1]
+        return cls(np.zeros((0, width)), rows, np.zeros((2, width)), np.zeros(2))
+
+    @property
+    def width(self) -> int:
+        return int(self.rows.shape[1])
+
+    def fold(self, rows: Rows, size: int, units: Array | None, forced: bool = False) -> None:
+        """Add rows. If ``forced``, those marked single are multiplied in float32 without proof."""
+        if len(self.matrix) or 2 * (len(self.rows) + len(rows)) > self.width:
+            if rows.single and forced:
+                self._keep(self._as_matrix() + gram(rows))
+                return
+            if rows.single and self._add(lambda: gram(rows), _SINGLE, size, units):
+                return
+            if self._add(lambda: gram(rows.in_double()), _DOUBLE, size, units):
+                return
+        step = max(4 * self.width, 1024)
+        for start in range(0, len(rows), step):
+            self._append(rows[start : start + step].to_array())
+
+    def absorb(self, other: Scatter, size: int, units: Array | None) -> None:
+        if not len(other.matrix):
+            self.fold(Rows(other.rows), size, units)
+        elif not self._add(other.matrix.copy, _DOUBLE, size, units):
+            self._append(other.as_rows())
+
+    def as_rows(self) -> Array:
+        """Rows with the same scatter matrix, found in a way that suits any units."""
+        if not len(self.matrix):
+            return self.rows
+        norms = np.sqrt(self.matrix.diagonal().clip(min=0))
+        used = np.flatnonzero(norms)
+        values, vectors = linalg.eigen(_unit(self.matrix[np.ix_(used, used)], norms[used]))
+        real = values > 2e-15 * values.max(initial=0.0)
+        rows = np.zeros((np.count_nonzero(real), self.width))
+        rows[:, used] = np.sqrt(values[real])[:, None] * vectors[real] * norms[used]
+        return rows
+
+    def move_features(self, move: Move) -> None:
+        self.rows, self.ceilings = move(0, self.rows), move(0, self.ceilings)
+        self.matrix = move(0, self.matrix)
+        if len(self.matrix):
+            self.matrix = move(0, self.matrix.T)
+
+    def spectrum(self, count: int, units: Array | None, shift: Array) -> Spectrum:
+        """The ``count`` leading components. ``shift`` is the norm of each column's mean part."""
+        divisors = np.ones(self.width) if units is None else units
+        found = None
+        if len(self.matrix):
+            matrix = self.matrix if units is None else _unit(self.matrix, units)
+            squares, vectors, rest = linalg.leading_eigen(matrix, count)
+            if squares[-1] > _MARGINS[_DOUBLE] * squares[0]:
+                found = np.sqrt(squares), vectors
+        if found is None:
+            values, vectors = linalg.graded_svd(self.as_rows() / divisors)
+            found, rest = (values[:count], vectors[:count]), sum_squares(values[count:])
+        values, vectors = found
+        # A value is rounding if it is negligible beside the columns that its component draws on.
+        sizes = np.sqrt(self._diagonal()) / divisors + shift / 50
+        real = values > linalg.NEGLIGIBLE * np.linalg.norm(vectors * sizes, axis=1) * 4
+        return Spectrum(values[real], vectors[real], rest)
+
+    def check(self) -> None:
+        square = len(self.matrix) == self.width and not len(self.rows)
+        fits = square or (not len(self.matrix) and len(self.rows) <= self.width)
+        require(fits and bool((self._diagonal() >= 0).all()), "its scatter matrix is misshapen")
+
+    def _add(self, term: Callable[[], Array], kind: int, size: int, units: Array | None) -> bool:
+        """Add a new scatter matrix, made in the precision ``kind``, if that is shown to be safe."""
+        if self._diagonal().sum() < self.retries[kind]:
+            return False
+        total = term()
+        total += self._as_matrix()
+        if (total.diagonal() > self.ceilings[kind]).any():
+            if (ceiling := _ceiling(total, size + 1, _MARGINS[kind], units)) is None:
+                self.retries[kind] = 2 * total.trace()
+                return False
+            self.ceilings[kind] = ceiling
+        self._keep(total)
+        return True
+
+    def _keep(self, matrix: Array) -> None:
+        self.matrix, self.rows = matrix, np.zeros((0, self.width))
+
+    def _append(self, rows: Array) -> None:
+        stack = np.concatenate([self.as_rows(), rows])
+        self.matrix = np.zeros((0, self.width))
+        self.rows = np.asarray(np.linalg.qr(stack, mode="r")) if len(stack) > self.width else stack
+
+    def _as_matrix(self) -> Array:
+        return self.matrix if len(self.matrix) else self.rows.T @ self.rows
+
+    def _diagonal(self) -> Array:
+        if len(self.matrix):
+            return self.matrix.diagonal()
+        return np.asarray(np.einsum("ij,ij->j", self.rows, self.rows))
+
+
+def _ceiling(matrix: Array, count: int, margin: float, units: Array | None) -> Array | None:
+    """How large the diagonal may grow with ``count`` eigenvalues safe; None if they are not now."""
+    if units is not None:
+        ceiling = _ceiling(_unit(matrix, units), count, margin, None)
+        return None if ceiling is None else ceiling * units * units
+    diagonal = matrix.diagonal()
+    used = np.argsort(-diagonal, kind="stable")[: np.count_nonzero(diagonal)]
+    if not len(used) or diagonal[used[-1]] < 1e-280:  # squares may have underflowed
+        return None
+    largest, enough = diagonal[used[0]], len(used) >= count
+    # By interlacing, the least eigenvalue of a corner is a floor under the last one that matters.
+    if enough and (room := _room(matrix[np.ix_(used[:count], used[:count])], margin * largest)):
+        return np.full(len(matrix), room * largest)
+    if room := _room(_unit(matrix[np.ix_(used, used)], np.sqrt(diagonal[used])), margin):
+        return np.asarray(room * diagonal)
+    if enough and (ceiling := np.linalg.eigvalsh(matrix)[-count] / margin) >= 1.5 * largest:
+        return np.full(len(matrix), ceiling)
+    return None
+
+
+def _room(matrix: Array, floor: float) -> float:
+    """A factor by which the least eigenvalue is sure to exceed ``floor``, or 0."""
+    for room in (1024.0, 64.0, 8.0, 2.0):
+        if room * floor < matrix.diagonal().min():
+            try:
+                np.linalg.cholesky(matrix - np.diag(np.full(len(matrix), room * floor)))
+            except np.linalg.LinAlgError:
+                continue
+            return room
+    return 0.0
+
+
+def _unit(matrix: Array, norms: Array) -> Array:
+    scaled: Array = matrix / norms / norms[:, None]
+    return scaled
