@@ -19,7 +19,6 @@ from streamsketch.lowrank.qb import QB
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.rows import Scaled
-from streamsketch.numerics.steps import fresh_count
 
 
 def factorize(
@@ -134,7 +133,7 @@ def _leading(sketch: QB) -> Array:
 def _start(first: QB) -> Array:
     """The leading directions, and mixtures of what was cut, in which any that were missed are."""
     spectrum, width = first._spectrum(first._size), first._held[0]
-    count = min(first._size + 2 * fresh_count(first._size), width)
+    count = min(first._size + max(first._size // 2, 12), width)
     rows = spectrum.components
     if spectrum.cuts is not None:
         mixtures = linalg.left_singular(spectrum.cuts)[0][: count - len(rows)] @ spectrum.cuts

@@ -120,7 +120,7 @@ class Scatter:
             return False
         total = term()
         total += self._as_matrix()
-        if (total.diagonal() > self.ceilings[kind]).any():
+        if (total.diagonal() > self.ceilings[kind]).any() or not total.trace():
             if (ceiling := _ceiling(total, size + 1, _MARGINS[kind], units)) is None:
                 self.retries[kind] = 2 * total.trace()
                 return False
