@@ -18,6 +18,7 @@ class Inputs(TypedDict, total=False):
     by: str
     features: Any
     targets: Any
+    exclude: Any
     missing: str
 
 
@@ -39,6 +40,7 @@ SHARED: dict[str, tuple[Any, str]] = {
     "by": ("rows", '``"rows"`` or ``"columns"``: which of the two are the observations.'),
     "features": (None, "Names or glob patterns of the columns that form A; by default all."),
     "targets": (None, "Those of the columns that form B. They are not features."),
+    "exclude": (None, "Those of the columns to leave out, which need not be numeric."),
     "center": (False, "Subtract each feature's mean, in the same pass."),
     "missing": ("error", 'A NaN or null is an ``"error"``, a ``"zero"``, or a row to ``"skip"``.'),
 }

@@ -22,6 +22,7 @@ from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Commit, Outcome, Sketch, mismatch
 from streamsketch.core.tally import Tally, WeightedBlock
 from streamsketch.errors import InputError, MergeError, SketchError
+from streamsketch.inputs import absences
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment, Features
@@ -157,7 +158,15 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
         clone.flush()
         return clone
 
+    def _require_data(self) -> None:
+        super()._require_data()
+        absences.warn_of_unseen(self._reader.selection, self._features)
+
+    def _why_empty(self) -> str:
+        return absences.why_skipped(self._empty) if self._offered else super()._why_empty()
+
     def _clear(self, widths: Sequence[int] = (0,)) -> None:
+        self._empty: list[str] | None = None  # columns with no value, while all rows are skipped
         self._features = [Features() for _ in widths]
         self._pending = Pending()
         self._tally = Tally.blank(widths, self._center, self._options.get("scale", False))
@@ -213,6 +222,8 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
                 self._accept(alignments)
                 self._tally.count_rows(len(block))
                 self._tally.keyed = keyed
+            elif not before:
+                self._empty = absences.still_empty(self._empty, absences.empty_columns(block.given))
             self._tally.offered = offered
             for ready in self._pending.push(block, before, self._blocking()):
                 self._fold_block(ready)
@@ -299,6 +310,8 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
             if before:
                 self.flush()
                 self._renumber(before)
+        elif not self.count:
+            self._empty = absences.still_empty(self._empty, other._empty)
         self._tally.offered = before + other._offered
 
     def _absorb(self, other: Self, alignments: Sequence[Alignment]) -> None:
@@ -325,7 +338,7 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
             "tally": trees.to_tree(self._tally),
             "state": trees.to_tree(self._state),
             "pending": self._pending.to_tree(),
-        }
+        } | ({} if self._empty is None else {"empty": self._empty})
 
     @classmethod
     def _from_tree(cls, saved: Tree, restore: Restore) -> Self:
@@ -341,5 +354,6 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
         sketch._tally = trees.from_tree(saved["tally"], sketch._tally)
         sketch._state = trees.from_tree(saved["state"], sketch._state)
         sketch._pending = Pending.from_tree(saved["pending"], widths)
+        sketch._empty = list(map(str, saved["empty"])) if "empty" in saved else None
         sketch._check_restored()
         return sketch

@@ -43,8 +43,8 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         Parameters
         ----------
         A
-            An array, a sparse matrix, an Arrow table or batch, a data frame, a dict, or a list of
-            rows or of dicts.
+            An array or a tensor, a sparse matrix, an Arrow table or batch, a data frame, a dict,
+            or a list of rows or of dicts.
         B
             For products only: the matching rows of the second matrix.
         weights
@@ -52,17 +52,13 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         keys
             For projected products only: an integer or a string that names each row.
         """
-        if B is not None and not self._takes_pairs:
-            raise InputError(f"{type(self).__name__} takes one matrix; only products take B")
-        if keys is not None and not self._takes_keys:
-            raise InputError(f"this {type(self).__name__} takes no keys; use ProjectedProduct")
-        self._prepare(Batch(A, B, weights, keys))()
+        self._update(Batch(A, B, weights, keys))
 
     def consume(self, source: Any, *, progress: bool = False, keys: str | None = None) -> None:
         """Take a whole stream, a batch at a time.
 
         ``source`` is an iterable of batches or of ``(A, B)`` pairs, an Arrow reader, table or
-        dataset, a data frame, a large or memory-mapped array, or file paths. If a batch is
+        dataset, a data frame, an array in memory or on disk, or file paths. If a batch is
         refused, those before it stay in the sketch. For a projected product, ``keys`` is the name
         of the column that names each row; that column is no feature.
         """
@@ -151,7 +147,17 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             return [name for name in names if name in wanted or name == keys]
 
         missing = next((each.missing for each in readers if each.missing != "error"), "error")
-        return Source(readers[0].by, needed, missing, keys)
+        return Source(readers[0].by, needed, missing, keys, self._takes_pairs)
+
+    def _update(self, batch: Batch) -> None:
+        if batch.b is not None and not self._takes_pairs:
+            raise InputError(
+                f"{type(self).__name__} takes one matrix; only products take B. "
+                "Of a stream of pairs, give (a for a, b in pairs)"
+            )
+        if batch.keys is not None and not self._takes_keys:
+            raise InputError(f"this {type(self).__name__} takes no keys; use ProjectedProduct")
+        self._prepare(batch)()
 
     def _take(self, batches: Iterable[Batch], advance: Callable[[int], None]) -> None:
         """Update with each batch, and say where in the stream a refused one began."""
@@ -161,7 +167,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             if batch.origin != origin:
                 origin, start = batch.origin, before
             try:
-                self.update(batch.a, batch.b, keys=batch.keys)
+                self._update(batch)
             except InputError as error:
                 places = [repr(origin)] if origin else []
                 if before > start:
@@ -191,7 +197,10 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     def _require_data(self) -> None:
         if not self.count:
-            raise SketchError(f"this {type(self).__name__} has no data; update it first")
+            raise SketchError(f"this {type(self).__name__} has no data; {self._why_empty()}")
+
+    def _why_empty(self) -> str:
+        return "update it first"
 
     @property
     @abstractmethod

@@ -1,111 +1,179 @@
-"""Tell what kind of thing a batch is, and hand it to its converter."""
+"""Hand a batch to the converter for its kind, and choose among its columns."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import os
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
-from scipy import sparse
 
-from streamsketch.errors import InputError
-from streamsketch.inputs import mappings, numbers, tables
-from streamsketch.inputs.named import NamedMatrix
-from streamsketch.inputs.selection import Selection
-
-
-@dataclass(frozen=True)
-class Columns:
-    """A container with names, from which columns can be converted without touching the others."""
-
-    names: list[Any]
-    convert: Callable[[list[Any]], NamedMatrix]
-    strict: bool = True
-
-
-def is_pandas(value: Any, kind: str) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, getattr(pandas, kind))
+from streamsketch.errors import InputError, listed
+from streamsketch.inputs import (
+    columns,
+    corpora,
+    frames,
+    kinds,
+    labelled,
+    loaders,
+    mappings,
+    numbers,
+    scans,
+    tables,
+)
+from streamsketch.inputs.foreign import in_memory
+from streamsketch.inputs.kinds import Kind, kind_of
+from streamsketch.inputs.named import Columns, NamedMatrix
+from streamsketch.inputs.selection import Selection, column_of
 
 
 def convert(a: Any, b: Any, selection: Selection) -> list[NamedMatrix]:
     """A alone, or A and B, each as it came: nothing is transposed or validated yet."""
     if b is not None:
-        targets = Selection(features=selection.targets)
-        return [convert(a, None, Selection(selection.features))[0], convert(b, None, targets)[0]]
-    source = _open(a)
-    if isinstance(source, NamedMatrix):
-        if source.data.shape[0] and (selection.features or selection.targets):
-            raise InputError(
-                "features= and targets= select columns by name, but this batch has no names; "
-                "pass a table, or slice the array and build the sketch without them"
+        for_a = for_b = selection
+        if not selection.takes_all:
+            for_a = dataclasses.replace(selection, targets=None, ignored=None)
+            exclude = tuple(
+                p for p in selection.exclude or () if p not in (selection.targets or ())
             )
+            for_b = Selection(selection.targets, None, None, selection.targets and exclude, True)
+        return [convert(a, None, for_a)[0], convert(b, None, for_b)[0]]
+    source = open_batch(a)
+    if selection.takes_all:
+        return [source if isinstance(source, NamedMatrix) else source.take(source.names)]
+    source = by_name(source)
+    if isinstance(source, NamedMatrix):
+        excludes = selection.exclude and not selection.lenient
+        if source.data.shape[0] and (selection.features or selection.targets or excludes):
+            raise no_names()
         return [source]
-    features, targets_found = selection.split(source.names, source.strict)
-    chosen = [features] if selection.targets is None else [features, targets_found]
-    return [source.convert(names) for names in chosen]
+    features, targets = selection.split(source.names, source.strict)
+    chosen = [features] if selection.targets is None else [features, targets]
+    return [take(source, names, selection) for names in chosen]
 
 
-def _open(value: Any) -> NamedMatrix | Columns:
-    if isinstance(value, NamedMatrix | Columns):
-        return value
-    if sparse.issparse(value):
-        return numbers.from_sparse(value)
-    if isinstance(value, Mapping):
-        return _open_mappings([value], vector=True)
-    if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):
-        return _open_mappings(value, vector=False)
-    if isinstance(value, pa.RecordBatch | pa.Table):
-        return _table(
-            tables.column_names(value.schema), functools.partial(tables.from_arrow, value)
-        )
-    if is_pandas(value, "DataFrame"):
-        return _table(list(value.columns), functools.partial(tables.from_pandas, value))
-    if is_pandas(value, "Series"):
-        return _open_series(value)
-    if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
-        return _open_arrow(value)
-    if isinstance(value, str | os.PathLike | Iterator):
+def no_names() -> InputError:
+    return InputError(
+        "features=, targets= and exclude= select columns by name, but this batch has no names; "
+        "pass a table, or slice the array and build the sketch without them"
+    )
+
+
+def by_name(source: NamedMatrix | Columns) -> NamedMatrix | Columns:
+    """As `Columns`, if it has names to choose by."""
+    if isinstance(source, Columns) or source.names is None:
+        return source
+    return Columns(list(source.names), source.only, not source.open, source.vector)
+
+
+def take(source: Columns, names: list[Any], selection: Selection) -> NamedMatrix:
+    """These columns, less the elements of list columns that are excluded."""
+    side = source.take(names)
+    if not (gone := selection.elements(names)):
+        return side
+    features = list(side.names or ())
+    if side.partial:
+        # A list of unknown length has one element to show that it is missing, which must stay.
+        for column in dict.fromkeys(map(column_of, gone)):
+            if f"{column}[0]" in features and f"{column}[1]" not in features:
+                spare = (f"{column}[{j}]" for j in itertools.count())
+                features[features.index(f"{column}[0]")] = next(n for n in spare if n not in gone)
+        side = dataclasses.replace(side, names=tuple(features))
+    elif source.strict and (absent := [name for name in gone if name not in features]):
         raise InputError(
-            f"expected a batch of real numbers, got a {type(value).__name__}; "
-            "give a file or a stream of batches to consume()"
+            f"exclude asks for {listed(absent)}, but there is no such element; "
+            f"the features are {listed(features)}"
         )
-    if value is None:
-        raise InputError("expected a batch of real numbers, got None")
-    return numbers.from_array(value)
+    return side.only([name for name in features if name not in gone])
 
 
-def _table(names: list[Any], convert: Callable[[list[Any]], NamedMatrix]) -> Columns:
-    tables.check_distinct(names)
-    return Columns(names, convert)
+def open_batch(value: Any) -> NamedMatrix | Columns:
+    """Convert a batch or, if it is a table, get ready to convert some of its columns."""
+    if type(value) is np.ndarray and value.dtype.names is None and not value.dtype.hasobject:
+        return numbers.from_array(value)
+    match kind_of(value):
+        case Kind.TABLE:
+            return tables.open_table(value)
+        case Kind.CONVERTED:
+            converted: NamedMatrix | Columns = value
+            return converted
+        case Kind.SPARSE:
+            return numbers.from_sparse(value)
+        case Kind.MAPPING:
+            return loaders.open_fields(value) or mappings.open_mappings([value], vector=True)
+        case Kind.FRAME:
+            return frames.open_frame(value)
+        case Kind.SERIES:
+            return frames.open_series(value)
+        case Kind.SCAN:
+            return _open_scan(value)
+        case Kind.ARROW:
+            return _open_arrow(scans.as_arrow(value))
+        case Kind.ANNOTATED:
+            return labelled.from_labelled(value)
+        case Kind.ARRAY:
+            return _open_array(value)
+        case Kind.CORPUS:
+            return corpora.whole(value)
+        case Kind.SEQUENCE if not kinds.is_from(value, "torch.utils.data", "TensorDataset"):
+            return _open_sequence(value)
+        case Kind.NUMBER:
+            return numbers.from_array(value)
+        case _:
+            raise kinds.refusal(value, "a batch of real numbers")
 
 
-def _open_mappings(rows: Any, vector: bool) -> Columns:
-    convert = functools.partial(mappings.from_mappings, rows, vector=vector)
-    return Columns(mappings.keys_of(rows), convert, strict=False)
+def _open_array(array: Any) -> NamedMatrix | Columns:
+    if fields := getattr(getattr(array, "dtype", None), "names", None):
+        if len(array.shape) != 1:
+            raise InputError(
+                f"expected a record for each row, got records of shape {array.shape}; "
+                "flatten them with x[...].ravel()"
+            )
+        records = in_memory(array)
+        return Columns(list(fields), functools.partial(tables.from_arrays, records, len(records)))
+    is_boxed = isinstance(array, np.ndarray) and array.dtype == object and array.ndim == 1
+    if is_boxed and len(array) and isinstance(array[0], Mapping):
+        return _open_sequence(array.tolist())
+    return labelled.from_labelled(array)
 
 
-def _open_series(series: Any) -> NamedMatrix | Columns:
-    """A series labelled by text is a row of a frame. In any other, the index is not data."""
-    labels = list(series.index)
-    if labels and all(isinstance(label, str) for label in labels) and series.index.is_unique:
-        row = _open_mappings([series.to_dict()], vector=True)
-        return Columns(labels, lambda names: dataclasses.replace(row.convert(names), open=False))
-    return tables.from_column(tables.series_to_arrow(series, series.name))
+def _open_sequence(rows: Any) -> NamedMatrix | Columns:
+    first = rows[0] if isinstance(rows, list | tuple) and rows else None
+    if isinstance(first, Mapping):
+        return mappings.open_mappings(rows, vector=False)
+    try:
+        is_series = kind_of(first) is Kind.SERIES
+        return numbers.from_array(frames.in_one_order(rows) if is_series else rows)
+    except InputError as error:
+        if corpora.looks_like_document(first):
+            raise InputError(f"{error}; {corpora.ADVICE}") from None
+        raise
+
+
+def _open_scan(source: Any) -> NamedMatrix | Columns:
+    scan = scans.open_scan(source)
+    if scan.names is None:
+        return open_batch(scan.whole([]))
+
+    def convert_some(names: list[Any]) -> NamedMatrix:
+        table = scan.whole(names or (scan.names or [])[:1])  # no columns would have no rows
+        return (tables.from_arrow if isinstance(table, pa.Table) else frames.from_pandas)(
+            table, names
+        )
+
+    return Columns(scan.names, convert_some)
 
 
 def _open_arrow(value: Any) -> NamedMatrix | Columns:
-    """Anything that speaks the Arrow PyCapsule interface: a table is an array of structs."""
-    if isinstance(value, pa.RecordBatchReader):
-        return _open(value.read_all())
+    if isinstance(value, pa.RecordBatch):
+        return tables.open_table(value)
     if not isinstance(value, pa.Array | pa.ChunkedArray):
-        stream = hasattr(value, "__arrow_c_stream__")
-        value = pa.chunked_array(value) if stream else pa.array(value)
-    if pa.types.is_struct(value.type):
-        return _open(pa.Table.from_arrays(value.flatten(), [field.name for field in value.type]))
+        return _open_scan(value)
+    if pa.types.is_struct(value.type) and not columns.is_vectors(value.type):
+        schema = pa.schema([field.with_nullable(True) for field in value.type])
+        return tables.open_table(pa.Table.from_arrays(value.flatten(), schema=schema))
     return tables.from_column(value)

@@ -26,6 +26,7 @@ class Alignment:
     positions: Array | None = None
     added: Names = ()
     opens: bool = False
+    labels: Names | None = None
 
     def apply(self, data: Matrix) -> Matrix:
         if self.positions is None:
@@ -39,7 +40,10 @@ class Features:
     """The names, or only the number, of one side's features.
 
     ``open`` features have come from dicts, so that one which is absent elsewhere is zero here.
+    ``labels`` are those of the first series, by which later ones are put in its order.
     """
+
+    labels: Names | None = None
 
     def __init__(self, width: int = 0, names: Iterable[Hashable] | None = None, open: bool = False):
         self.width = width
@@ -49,6 +53,7 @@ class Features:
     def __deepcopy__(self, memo: Any) -> Features:
         clone = Features(self.width, None, self.open)
         clone._positions = None if self._positions is None else self._positions.copy()
+        clone.labels = self.labels
         return clone
 
     @property
@@ -56,7 +61,8 @@ class Features:
         return None if self._positions is None else tuple(self._positions)
 
     def to_tree(self) -> Tree:
-        return {"width": self.width, "names": from_names(self.names), "open": self.open}
+        tree = {"width": self.width, "names": from_names(self.names), "open": self.open}
+        return tree if self.labels is None else tree | {"labels": from_names(self.labels)}
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Features:
@@ -64,7 +70,11 @@ class Features:
         require(type(width) is int and width >= 0, "its width is not a count")
         limits.check_width(width)
         require(names is None or len(set(names)) == len(names) == width, "its names are miscounted")
-        return cls(width, names, bool(tree["open"]))
+        features = cls(width, names, bool(tree["open"]))
+        if (labels := to_names(tree.get("labels"))) is not None:
+            require(len(set(labels)) == len(labels) <= width, "its labels are miscounted")
+            features.labels = tuple(labels)
+        return features
 
     def ids(self) -> Array:
         return counters(self.width) if self._positions is None else name_ids(list(self._positions))
@@ -73,7 +83,9 @@ class Features:
         """An empty batch with these features, to align with ``other`` in a merge."""
         if not self.width:  # as in a counter that was only incremented
             return NamedMatrix(np.empty((0, 0)), (), open=self.open, partial=True)
-        return NamedMatrix(np.empty((0, self.width)), self.names, open=self.open or other.open)
+        labels = self.labels if len(self.labels or ()) == self.width else None
+        empty = np.empty((0, self.width))
+        return NamedMatrix(empty, self.names, open=self.open or other.open, labels=labels)
 
     def align(self, batch: NamedMatrix, what: str = "the batch") -> Alignment:
         """Plan how ``batch`` lines up. Nothing changes until the plan is given to `accept`."""
@@ -81,7 +93,11 @@ class Features:
         limits.check_width(width)
         if self.width == 0 and not self.open:
             opens = batch.open or batch.partial
-            return Alignment(width, added=tuple(map(plain_name, names or ())), opens=opens)
+            added = tuple(map(plain_name, names or ()))
+            return Alignment(width, None, added, opens, self._first_labels(batch))
+        if (order := self._by_labels(batch)) is not None:
+            in_place = (order == np.arange(width)).all()
+            return Alignment(width, None if in_place else order, opens=batch.open)
         known = self._positions
         if known is None and names is not None and _are_integers(names):
             known = {j: j for j in range(self.width)}
@@ -93,7 +109,8 @@ class Features:
                     f"{what} has {width:,} features where {self.width:,} were expected; "
                     "only dicts can add features or leave them out"
                 )
-            return Alignment(width, added=tuple(map(plain_name, names or ())), opens=batch.open)
+            added = tuple(map(plain_name, names or ()))
+            return Alignment(width, None, added, batch.open, self._first_labels(batch))
         if width == self.width and names == tuple(known):
             return Alignment(width, opens=batch.open)
         positions = np.array([known.get(name, -1) for name in names], np.intp)
@@ -108,13 +125,37 @@ class Features:
         if added and not (batch.open or self.open):
             raise InputError(
                 f"{what} has the unknown column {listed(added)}; "
-                "drop it, or name the columns to use with features="
+                "leave it out with exclude=, or name the columns to use with features="
             )
         limits.check_width(self.width + len(added))
         positions[new] = self.width + np.arange(len(added))
         if added and self._positions is None:
             added = (*known, *added)
         return Alignment(self.width + len(new), positions, added, batch.open)
+
+    def _by_labels(self, batch: NamedMatrix) -> Array | None:
+        """Where a batch's columns go, if on either side labels are the other's in some order."""
+        if batch.names is None:
+            given, candidates = batch.labels, [self._positions, self.labels]
+        elif self._positions is None and _are_integers(batch.names):
+            given, candidates = batch.names, [self.labels]
+        else:
+            return None
+        for known in candidates if given is not None else ():
+            if known and given and len(known) == len(given) == self.width:
+                place = {label: j for j, label in enumerate(known)}
+                if place.keys() == set(given):
+                    return np.array([place[label] for label in given], np.intp)
+        return None
+
+    def _first_labels(self, batch: NamedMatrix) -> Names | None:
+        if self.labels is not None or batch.labels is None:
+            return None
+        try:
+            labels = tuple(map(plain_name, batch.labels))
+        except InputError:  # dates, say, which cannot be saved
+            return None
+        return labels if len(set(labels)) == len(labels) else None
 
     def _named_by_place(self) -> bool:
         """Whether the names are column numbers, which an unnamed batch has too."""
@@ -127,6 +168,7 @@ class Features:
             self._positions.update(zip(alignment.added, itertools.count(len(self._positions))))
         self.width = alignment.width
         self.open |= alignment.opens
+        self.labels = self.labels or alignment.labels
 
 
 def _are_integers(names: Iterable[Hashable]) -> bool:

@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch.errors import InputError
+from streamsketch.inputs.foreign import in_memory
+from streamsketch.inputs.kinds import Kind, kind_of
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.jit import kernel
 from streamsketch.numerics.randomness import bits
@@ -43,6 +45,8 @@ def name_ids(names: Sequence[Hashable]) -> Array:
 def key_ids(keys: Any) -> Array:
     if isinstance(keys, str | numbers.Integral):
         keys = [keys]
+    elif kind_of(keys) is Kind.ARRAY:
+        keys = in_memory(keys)
     try:
         column = pa.chunked_array(keys) if hasattr(keys, "__arrow_c_stream__") else pa.array(keys)
     except (pa.ArrowException, TypeError, OverflowError) as error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,15 +11,17 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.kinds import is_cell
+from streamsketch.inputs.named import Columns, NamedMatrix
 from streamsketch.inputs.numbers import as_floats
 
 
-def keys_of(rows: Sequence[Mapping[Any, Any]]) -> list[Any]:
-    """Every key, in the order of first appearance."""
+def open_mappings(rows: Sequence[Mapping[Any, Any]], vector: bool) -> Columns:
+    """The columns are the keys, in the order of their first appearance."""
     if not all(isinstance(row, Mapping) for row in rows):
         raise InputError("the batch mixes dicts with other things; make every row a dict")
-    return list(dict.fromkeys(itertools.chain.from_iterable(rows)))
+    keys = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
+    return Columns(keys, functools.partial(from_mappings, rows, vector=vector), False, vector)
 
 
 def from_mappings(rows: Sequence[Mapping[Any, Any]], names: list[Any], vector: bool) -> NamedMatrix:
@@ -44,7 +47,7 @@ def _numbers(cells: list[Any], names: list[Any], columns: Any) -> Any:
     if set(map(type, cells)) <= {float, np.float64, bool}:
         return np.array(cells, np.float64)
     for cell, column in zip(cells, columns, strict=True):
-        if isinstance(cell, list | tuple | np.ndarray):
+        if not is_cell(cell) and not isinstance(cell, Mapping):
             raise InputError(
                 f"a dict is one observation, but its key {names[column]!r} holds a sequence; "
                 "for a dict of columns, pass pyarrow.table(columns)"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import sparse
 from streamsketch.checks import limits, settings
 from streamsketch.errors import InputError, SketchError
 from streamsketch.inputs.block import Block, Sweep
-from streamsketch.inputs.convert import convert, is_pandas
+from streamsketch.inputs.convert import convert
 from streamsketch.inputs.identity import key_ids
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.numbers import as_floats
@@ -20,6 +21,8 @@ from streamsketch.inputs.selection import Selection
 from streamsketch.numerics import csr
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.rows import row_squares
+
+_NO_ROWS = np.empty(0, np.intp)
 
 
 @dataclass(frozen=True)
@@ -32,14 +35,21 @@ class Reader:
 
     @classmethod
     def checked(
-        cls, by: Any = "rows", features: Any = None, targets: Any = None, missing: Any = "error"
+        cls,
+        by: Any = "rows",
+        features: Any = None,
+        targets: Any = None,
+        missing: Any = "error",
+        exclude: Any = None,
     ) -> Reader:
         if by == "columns" and targets is not None:
             raise SketchError('targets= needs by="rows"; with by="columns", pass B to update')
         return cls(
             settings.choice("by", by, ("rows", "columns")),
             Selection(
-                settings.patterns("features", features), settings.patterns("targets", targets)
+                settings.patterns("features", features),
+                settings.patterns("targets", targets),
+                exclude=None if _is_empty(exclude) else settings.patterns("exclude", exclude),
             ),
             settings.choice("missing", missing, ("error", "zero", "skip")),
         )
@@ -47,12 +57,20 @@ class Reader:
     def settings(self) -> dict[str, Any]:
         """The arguments of `checked` that give this reader."""
         chosen = {"features": self.selection.features, "targets": self.selection.targets}
-        return {"by": self.by, **chosen, "missing": self.missing}
+        return {"by": self.by, **chosen, "exclude": self.selection.exclude, "missing": self.missing}
 
     def without_targets(self) -> Reader:
         """For batches in which the target columns may or may not be present."""
-        selection = self.selection
-        return Reader(self.by, Selection(selection.features, None, selection.targets), self.missing)
+        selection = dataclasses.replace(
+            self.selection, targets=None, ignored=self.selection.targets, lenient=True
+        )
+        return Reader(self.by, selection, self.missing)
+
+    def lenient(self) -> Reader:
+        """For tables from which the excluded columns may be gone."""
+        if self.selection.exclude is None:
+            return self
+        return Reader(self.by, dataclasses.replace(self.selection, lenient=True), self.missing)
 
     def read(
         self,
@@ -80,11 +98,13 @@ class Reader:
             None if weights is None else _weights(weights, length),
             None if keys is None else _one_each("keys", key_ids(keys), length),
             sweep=sweep,
+            given=given,
         )
         if self.missing == "skip" and any(len(rows) for rows in gaps):
-            block = block[np.setdiff1d(block.index, np.concatenate(gaps))]
+            whole = np.setdiff1d(block.index, np.concatenate(gaps))
+            block = dataclasses.replace(block[whole], given=given)
         _check_magnitude(block)
-        return dataclasses.replace(block, given=given)
+        return block
 
     def _oriented(self, given: list[NamedMatrix], b: Any) -> list[NamedMatrix]:
         """Make each observation a row."""
@@ -92,7 +112,7 @@ class Reader:
         if self.by == "columns" and not first.vector and not first.open:
             given[0] = first = _transposed(first)
         length, second = first.data.shape[0], given[-1]
-        flat = second.vector and (second.names is None or is_pandas(b, "Series"))
+        flat = second.vector and not second.open
         if b is not None and flat and not first.vector and second.data.shape[1] == length:
             given[1] = _transposed(second)  # one target for each observation
         return given
@@ -106,9 +126,9 @@ class Reader:
             data = sparse.csr_array((data.data, data.indices, data.indptr), data.shape, copy=True)
             data.sum_duplicates()
             squares = row_squares(data)
+        if squares.max(initial=0) < np.inf:
+            return data, squares, _NO_ROWS
         suspects = np.flatnonzero(~np.isfinite(squares))
-        if not len(suspects):
-            return data, squares, suspects
         cells = sparse.coo_array(data[suspects])
         faults = np.isinf(cells.data) | (np.isnan(cells.data) & (self.missing == "error"))
         if faults.any():
@@ -127,6 +147,10 @@ class Reader:
         data = data.copy()
         np.nan_to_num(data if is_dense(data) else data.data, copy=False)
         return data, row_squares(data), suspects[cells.row[np.isnan(cells.data)]]
+
+
+def _is_empty(patterns: Any) -> bool:
+    return isinstance(patterns, Sized) and not isinstance(patterns, str) and not len(patterns)
 
 
 def _transposed(side: NamedMatrix) -> NamedMatrix:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +12,14 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from streamsketch.errors import InputError
+from streamsketch.errors import InputError, warn
+from streamsketch.inputs import chunked, corpora, foreign, frames, kinds, labelled, loaders, scans
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.convert import is_pandas
-from streamsketch.inputs.named import NamedMatrix
-from streamsketch.inputs.numbers import from_sparse
-from streamsketch.inputs.tables import column_names
+from streamsketch.inputs.kinds import Kind, kind_of
+from streamsketch.inputs.kinds import is_container as is_container
+from streamsketch.inputs.kinds import is_file as is_file
+from streamsketch.inputs.kinds import is_pair as is_pair
+from streamsketch.inputs.numbers import check_dimensions, workable
 
 _BATCH_ENTRIES = 2**23
 _VIEW_ENTRIES = 2**24  # a slice of floats costs no memory, and whole blocks of it need no copy
@@ -28,12 +30,14 @@ class Source:
     """How to read a stream for one sketch.
 
     ``needed`` picks the columns to decode, and ``keys`` is the one that names the rows.
+    ``pairs`` tells that the sketch takes a B.
     """
 
     by: str
     needed: Callable[[Sequence[str]], list[str]]
     missing: str
     keys: str | None = None
+    pairs: bool = False
 
     def batches(self, source: Any) -> Iterator[Batch]:
         batches = self._batches(source)
@@ -41,13 +45,15 @@ class Source:
 
     def _split_keys(self, batch: Batch) -> Batch:
         table, name = batch.a, self.keys
-        if is_pandas(table, "DataFrame"):
-            if name in table.columns:
-                return Batch(table.drop(columns=name), batch.b, None, table[name], batch.origin)
-        elif hasattr(table, "__arrow_c_stream__"):
-            table = pa.table(table)
-            if name in table.schema.names:
-                return Batch(table.drop_columns([name]), batch.b, None, table[name], batch.origin)
+        if kind_of(table) is Kind.ARROW:
+            table = scans.as_arrow(table)
+            if not isinstance(table, pa.Array | pa.ChunkedArray | pa.RecordBatch):
+                scan = scans.open_scan(table)
+                table = scan.whole(scan.names or [])
+        if kind_of(table) is Kind.FRAME and name in table.columns:
+            return dataclasses.replace(batch, a=table.drop(columns=name), keys=table[name])
+        if kind_of(table) is Kind.TABLE and name in table.schema.names:
+            return dataclasses.replace(batch, a=table.drop_columns([name]), keys=table[name])
         raise InputError(
             f"keys={name!r} names a column, but {batch.origin or 'a batch'} has no such column; "
             "stream tables that have it, or give update() the keys themselves"
@@ -55,22 +61,32 @@ class Source:
 
     def _batches(self, source: Any) -> Iterator[Batch]:
         if is_file(source):
-            yield from self._files(source)
-        elif is_container(source):
-            yield from map(Batch, self._slices(source))
-        elif isinstance(source, Iterable):
-            for element in source:
-                if is_pair(element):
-                    yield Batch(*element)
-                elif is_file(element) or is_container(element):
-                    yield from self._batches(element)
-                else:
-                    yield Batch(element)
-        else:
-            raise InputError(
-                f"cannot read a stream from a {type(source).__name__}; give an iterable of "
-                "batches, an array, a table, an Arrow reader or dataset, or file paths"
-            )
+            return self._files(source)
+        if kinds.is_nested(source):
+            return map(Batch, self._nested(source))
+        is_stream = kind_of(source) in (Kind.SEQUENCE, Kind.ITERABLE)
+        if (is_stream and isinstance(source, Iterable)) or _is_listing(source):
+            return self._elements(source)
+        if is_container(source):
+            _warn_of_vector(source)
+            return self._container(source)
+        raise kinds.refusal(source, "an iterable of batches, an array, a table or file paths")
+
+    def _elements(self, source: Any) -> Iterator[Batch]:
+        collated_by, warned = loaders.collation(source), False
+        for element in source:
+            if type(element) not in (np.ndarray, pa.RecordBatch):
+                element = loaders.unpack(element, collated_by, self.pairs)
+                if not warned and (warned := corpora.looks_like_document(element)):
+                    warn(f"each list of pairs is read as rows of two columns; {corpora.ADVICE}")
+            if is_container(element):
+                yield from self._container(element)
+            elif is_pair(element):
+                yield Batch(*element)
+            elif is_file(element):
+                yield from self._files(element)
+            else:
+                yield Batch(element)
 
     def _files(self, source: Any) -> Iterator[Batch]:
         from streamsketch.inputs import files
@@ -80,90 +96,129 @@ class Source:
             for part in parts:
                 yield Batch(part, origin=str(file))
 
-    def _slices(self, source: Any) -> Iterator[Any]:
-        if isinstance(source, np.ndarray) or sparse.issparse(source):
-            yield from self._array_slices(source)
-        elif self.by == "columns" and _is_row_stream(source):
-            raise InputError(
-                f'a {type(source).__name__} is read row by row, not with by="columns"; '
-                'use by="rows", or give the whole table'
-            )
-        elif _is_instance(source, "pyarrow.dataset", "Dataset"):
-            columns = self.needed(column_names(source.schema))
-            yield from source.to_batches(columns=columns, batch_readahead=1, fragment_readahead=1)
-        elif _is_instance(source, "pyarrow.dataset", "Scanner"):
-            yield from source.to_batches()
-        elif isinstance(source, pa.RecordBatchReader):
-            yield from source
-        elif self.by == "columns" or isinstance(source, Mapping | NamedMatrix):
-            yield source
-        elif is_pandas(source, "DataFrame"):
-            yield from _cut(source.iloc, len(source), source.size)
-        elif isinstance(source, pa.Table | pa.RecordBatch):
-            entries = max(source.num_rows * source.num_columns, source.get_total_buffer_size() // 8)
-            yield from _cut(source, source.num_rows, entries)
-        elif hasattr(source, "columns"):  # a frame or a relation that speaks Arrow
-            for batch in pa.RecordBatchReader.from_stream(source):
-                yield from self._slices(batch)
-        else:
-            yield from self._foreign(source)
+    def _container(self, source: Any) -> Iterator[Batch]:
+        match kind_of(source):
+            case Kind.SCAN if self.by == "columns":
+                raise InputError(
+                    f'a {type(source).__name__} is read row by row, not with by="columns"; '
+                    'use by="rows", or give the whole table'
+                )
+            case Kind.SCAN:
+                return self._scan(source)
+            case Kind.ARROW if self.by == "rows":
+                source = scans.as_arrow(source)
+                if not isinstance(source, pa.Array | pa.ChunkedArray | pa.RecordBatch):
+                    return self._scan(source)
+        return map(Batch, slices(source, self.by))
 
-    def _foreign(self, source: Any) -> Iterator[Any]:
-        if not hasattr(source, "__len__") and hasattr(source, "__arrow_c_stream__"):
-            yield from pa.RecordBatchReader.from_stream(source)
-        else:
-            yield source
+    def _scan(self, source: Any) -> Iterator[Batch]:
+        scan = scans.open_scan(source)
+        for table in scan.batches([] if scan.names is None else self.needed(scan.names)):
+            for part in slices(table, self.by):
+                yield Batch(part, pruned=scan.names is not None)
 
-    def _array_slices(self, matrix: Any) -> Iterator[Any]:
-        if matrix.ndim != 2:
-            yield matrix
+    def _nested(self, rows: Any) -> Iterator[Any]:
+        return (
+            _cut(rows, len(rows), len(rows) * len(rows[0])) if self.by == "rows" else iter([rows])
+        )
+
+
+def slices(container: Any, by: str) -> Iterable[Any]:
+    """A matrix, a table or a corpus in runs of observations. Anything else stays whole."""
+    match kind_of(container):
+        case Kind.ARRAY if isinstance(container, np.ndarray):
+            return _matrix_slices(container, by)
+        case Kind.ARRAY | Kind.SPARSE | Kind.ANNOTATED:
+            matrix, names = labelled.unwrap(container)
+            parts = _matrix_slices(matrix, by)
+            return parts if names is None or by != "rows" else _named(parts, names)
+        case Kind.CORPUS:
+            return corpora.batches(container)
+        case Kind.TABLE if by == "rows":
+            length, width = container.shape
+            entries = max(length * width, container.get_total_buffer_size() // 8)
+            return _cut(container, length, entries)
+        case Kind.FRAME if by == "rows":
+            frame = frames.as_pandas(container)
+            return _cut(frame.iloc, len(frame), frame.size)
+        case Kind.ARROW if by == "rows" and _holds_vectors(container):
+            return _cut(container, len(container), container.get_total_buffer_size() // 8)
+    return [container]
+
+
+def _named(parts: Iterable[Any], names: Any) -> Iterator[Any]:
+    return (labelled.with_names(part, names) for part in parts)
+
+
+def _holds_vectors(column: Any) -> bool:
+    kind = getattr(column, "type", None)
+    return isinstance(kind, pa.FixedShapeTensorType) or hasattr(kind, "value_field")
+
+
+def _matrix_slices(matrix: Any, by: str) -> Iterator[Any]:
+    axis = int(by == "columns")
+    if not isinstance(matrix, np.ndarray):
+        check_dimensions(matrix)
+        is_cuttable = kinds.has(matrix, "shape", "__getitem__") and not foreign.is_sparse(matrix)
+        if not is_cuttable:
+            matrix = foreign.in_memory(matrix)
+        elif len(matrix.shape or ()) == 2 and (
+            runs := chunked.slices(matrix, axis, _BATCH_ENTRIES)
+        ):
+            yield from runs
             return
-        by_rows = self.by == "rows"
-        if sparse.issparse(matrix):
-            if matrix.format == "coo":  # its duplicates must not be added up in a narrow type
-                matrix = from_sparse(matrix).data
-            matrix = matrix.tocsr() if by_rows else matrix.tocsc()
-        observations = matrix if by_rows else matrix.T
+    if len(matrix.shape or ()) != 2:
+        yield matrix
+        return
+    length, is_view = matrix.shape[axis], False
+    if sparse.issparse(matrix):
+        matrix = workable(matrix).asformat("csc" if axis else "csr")
+        entries = matrix.nnz
+    else:
+        entries = math.prod(matrix.shape)
         is_view = isinstance(matrix, np.ndarray) and matrix.dtype in (np.float32, np.float64)
-        for piece in _cut(observations, observations.shape[0], matrix.size, is_view):
-            yield piece if by_rows else piece.T
-
-
-def _cut(container: Any, length: int, entries: int, is_view: bool = False) -> Iterator[Any]:
-    """Slices whose length is a power of two, so that they line up with a sketch's blocks."""
-    rows = max(1, (_VIEW_ENTRIES if is_view else _BATCH_ENTRIES) * length // max(entries, 1))
-    step = min(1 << rows.bit_length(), 2**18)
+    step = _step(length, entries, is_view)
     for start in range(0, length, step):
-        yield container[start : start + step]
+        run = slice(start, min(start + step, length))
+        yield matrix if step >= length else matrix[:, run] if axis else matrix[run, :]
 
 
-def is_pair(value: Any) -> bool:
-    """A tuple of two is (A, B), unless it is an observation of two numbers."""
-    if not isinstance(value, tuple) or len(value) != 2:
+def _cut(container: Any, length: int, entries: int) -> Iterator[Any]:
+    step = _step(length, entries)
+    if step >= length > 0 and isinstance(container, pa.RecordBatch | pa.Table):
+        return iter([container])
+    return (container[start : start + step] for start in range(0, length, step))
+
+
+def _step(length: int, entries: int, is_view: bool = False) -> int:
+    """A power of two, so that slices line up with a sketch's blocks."""
+    rows = max(1, (_VIEW_ENTRIES if is_view else _BATCH_ENTRIES) * length // max(entries, 1))
+    return min(1 << rows.bit_length(), 2**18)
+
+
+def _is_listing(source: Any) -> bool:
+    """Whether it is a series or an array of paths or of whole batches, rather than of numbers."""
+    kind = kind_of(source)
+    if kind not in (Kind.SERIES, Kind.ARRAY) or getattr(source, "ndim", 0) != 1:
         return False
-    return isinstance(value[0], list | tuple) or is_container(value[0])
+    if getattr(getattr(source, "dtype", None), "kind", "") not in set("OUT"):
+        return False
+    first = next(iter(source), None)
+    if is_file(first):  # a row of a frame may begin with text too
+        return all(map(is_file, source))
+    return is_pair(first) or (is_container(first) and len(getattr(first, "shape", ())) > 1)
 
 
-def _is_instance(value: Any, module: str, kind: str) -> bool:
-    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
-
-
-def is_file(value: Any) -> bool:
-    piece = _is_instance(value, "streamsketch.inputs.files", "Piece")
-    return piece or isinstance(value, str | os.PathLike)
-
-
-def is_container(value: Any) -> bool:
-    return (
-        isinstance(value, np.ndarray | Mapping | NamedMatrix)
-        or sparse.issparse(value)
-        or is_pandas(value, "DataFrame")
-        or hasattr(value, "__arrow_c_stream__")
-        or hasattr(value, "__arrow_c_array__")
-        or _is_row_stream(value)
-    )
-
-
-def _is_row_stream(value: Any) -> bool:
-    scans = (_is_instance(value, "pyarrow.dataset", kind) for kind in ("Dataset", "Scanner"))
-    return isinstance(value, pa.RecordBatchReader) or any(scans)
+def _warn_of_vector(source: Any) -> None:
+    """Such a thing can be iterated, and so may be meant as a stream of single numbers."""
+    kind = kind_of(source)
+    if kind not in (Kind.SERIES, Kind.ARRAY) or isinstance(source, np.ndarray):
+        return
+    if getattr(source, "ndim", 0) != 1 or getattr(source.dtype, "kind", "f") not in set("biuf"):
+        return
+    if kind is Kind.ARRAY or not frames.is_text(source.index.tolist()):
+        cure = "x.to_frame()" if hasattr(source, "to_frame") else "it a second dimension"
+        warn(
+            f"a {type(source).__name__} of one dimension is read as one observation; "
+            f"for an observation from each number, give {cure}"
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import numbers
 from typing import Any, ClassVar, Self
 
@@ -18,7 +19,8 @@ except ImportError as error:
     ) from error
 
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.integrations import _pickles
+from streamsketch.inputs.features import Features
+from streamsketch.integrations import _matrices, _pickles
 from streamsketch.integrations._fit import Fit
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics.arrays import Array, Matrix, read_only
@@ -49,6 +51,11 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     random_state
         An integer or a ``RandomState``, to make results repeatable.
 
+    Attributes
+    ----------
+    sketch_
+        A copy of the fitted `streamsketch.QB`, to save or merge.
+
     Examples
     --------
     >>> from streamsketch.integrations.sklearn import StreamingPCA
@@ -77,15 +84,19 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start afresh, and learn all of ``X``. ``y`` is ignored."""
-        rows = self._first_rows(X)
-        length, width = rows.shape
-        fit = self._blank(width, most=min(length, width))
-        step = self.batch_size or max(1, _SLICE_ENTRIES * length // max(rows.size, 1))
-        for batch in gen_batches(length, step):
-            fit.update(rows[batch])
+        self._validate_params()
+        parts, length = _matrices.parts_of(X)
+        checked = map(self._checked, parts)
+        rows, header = first = next(checked)
+        width = rows.shape[1]
+        fit = self._blank(width, most=min(length or rows.shape[0], width))
+        for rows, _ in itertools.chain([first], checked):
+            step = self.batch_size or max(1, _SLICE_ENTRIES * rows.shape[0] // max(rows.size, 1))
+            for batch in gen_batches(rows.shape[0], step):
+                fit.update(rows[batch])
         fit.sketch.flush()
         fit.spectrum()
-        self._adopt(fit, X)
+        self._adopt(fit, header)
         self.batch_size_ = self.batch_size or 5 * width
         return self
 
@@ -96,12 +107,13 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         """
         if self.__sklearn_is_fitted__():
             self._check_n_components()
-            self._fit.update(validate_data(self, X, accept_sparse="csr", reset=False))
+            self._fit.update(self._matching(X, accept_sparse="csr"))
         else:
-            rows = self._first_rows(X)
+            self._validate_params()
+            rows, header = self._checked(X)
             fit = self._blank(rows.shape[1], most=rows.shape[1])
             fit.update(rows)
-            self._adopt(fit, X)
+            self._adopt(fit, header)
         return self
 
     def merge(self, other: Self) -> Self:
@@ -131,16 +143,29 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     def transform(self, X: Any) -> Array:
         """The coordinates of each row. Sparse input is never made dense."""
+        self._fitted()
+        scores = list(map(self._scores, _matrices.parts_of(X)[0]))
+        return scores[0] if len(scores) == 1 else np.concatenate(scores)
+
+    def _scores(self, X: Any) -> Array:
         components = self.components_
-        X = validate_data(
-            self, X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32), reset=False
-        )
+        X = self._matching(X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
         out: Array = X @ components.T - self.mean_ @ components.T
         if self.whiten:
             spread = np.sqrt(self.explained_variance_)
             rounding = 1e-14 * (spread[0] + np.linalg.norm(self.mean_))
             out /= np.where(spread > rounding, spread, np.inf)
         return out.astype(X.dtype, copy=False)
+
+    @property
+    def sketch_(self) -> QB:
+        """A copy of the fitted sketch, with the features' names. Changing it changes no more."""
+        sketch = copy.deepcopy(self._fitted().sketch)
+        if hasattr(self, "feature_names_in_"):
+            names = list(map(str, self.feature_names_in_))
+            if len(set(names)) == self.n_features_in_:
+                sketch._features = [Features(len(names), names)]
+        return sketch
 
     @property
     def components_(self) -> Array:
@@ -201,10 +226,18 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
             check_is_fitted(self)
         return self._fit
 
-    def _first_rows(self, X: Any) -> Matrix:
-        """Check the settings and a first batch, and record nothing of it yet."""
-        self._validate_params()
-        return check_array(X, accept_sparse="csr", estimator=self, input_name="X")
+    def _checked(self, X: Any) -> tuple[Matrix, Any]:
+        """A first batch and what has its names, of which nothing is recorded yet."""
+        values, header = _matrices.read(X)
+        return check_array(values, accept_sparse="csr", estimator=self, input_name="X"), header
+
+    def _matching(self, X: Any, **options: Any) -> Matrix:
+        """A later batch, which must have the features of the first."""
+        values, header = _matrices.read(X)
+        if header is values:
+            return validate_data(self, values, reset=False, **options)
+        validate_data(self, header, reset=False, skip_check_array=True)
+        return check_array(values, estimator=self, input_name="X", **options)
 
     def _blank(self, width: int, most: int) -> Fit:
         if self.n_components is not None and self.n_components > width:
@@ -217,8 +250,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         sketch = QB(self.n_components or most, center=True, seed=int(seed))
         return Fit(sketch, np.zeros(width), np.zeros(width), grows=self.n_components is None)
 
-    def _adopt(self, fit: Fit, X: Any) -> None:
-        validate_data(self, X, skip_check_array=True)
+    def _adopt(self, fit: Fit, header: Any) -> None:
+        validate_data(self, header, skip_check_array=True)
         self.n_features_in_ = len(fit.mean)
         self._fit = fit
 

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, cast
 
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.sources import is_container, is_file, is_pair
+from streamsketch.inputs.kinds import Kind, is_container, is_file, is_pair, kind_of
 from streamsketch.numerics.threads import limit_threads
 
 Feed = Callable[[Sketch[Any]], None]
@@ -57,7 +58,14 @@ def feed(source: Any, keys: str | None, sketch: Sketch[Any]) -> None:
     """Give ``sketch`` a stream, a batch or an (A, B) pair, or whichever a function returns."""
     if callable(source):
         source = source()
-    sketch.consume([source] if is_pair(source) or _is_rows(source) else source, keys=keys)
+    is_batch = is_pair(source) or _is_rows(source) or is_container(source)
+    sketch.consume([source] if is_batch else source, keys=keys)
+
+
+def feed_columns(frame: Any, keys: str | None, sketch: Sketch[Any]) -> None:
+    """Give ``sketch`` a frame that has only its `needed_columns`."""
+    batches = sketch._source(keys).batches(frame)
+    sketch._take((dataclasses.replace(b, pruned=True) for b in batches), lambda amount: None)
 
 
 def fill(empty: Sketch[Any], feed: Feed, name: str, threads: int = 1) -> Shard:
@@ -102,6 +110,6 @@ def _is_rows(source: Any) -> bool:
     if not isinstance(source, list | tuple) or not source:
         return False
     first = source[0]
-    if isinstance(first, Mapping) or getattr(first, "ndim", 2) < 2:
+    if kind_of(first) is Kind.MAPPING or getattr(first, "ndim", 2) < 2:
         return True
     return not (is_pair(first) or is_file(first) or is_container(first))

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from streamsketch.checks import settings
-from streamsketch.inputs.numbers import from_array
+from streamsketch.inputs.convert import open_batch
+from streamsketch.inputs.named import Columns
 from streamsketch.numerics.randomness import Seed
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.deflated import DeflatedProduct
@@ -54,7 +53,10 @@ def matmul(
     array([[11.]])
     """
     sketch = product_sketch(method, size, seed, by="columns", **options)
-    if isinstance(A, list | tuple | np.ndarray) and (given := from_array(A)).vector:
-        A = given.data  # a row, as for NumPy; a sketch would take it for one column
+    A = open_batch(A)
+    if isinstance(A, Columns) and A.vector and A.strict:
+        A = A.take(A.names)
+    if not isinstance(A, Columns) and A.vector:
+        A = A.data  # a row, as for NumPy; a sketch would take it for one column
     sketch.update(A, B)
     return sketch.finalize()

@@ -9,8 +9,13 @@ from scipy import sparse
 
 from streamsketch.checks import settings
 from streamsketch.core.saving import Restore, Savable
+from streamsketch.errors import listed, warn
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.convert import by_name, open_batch
 from streamsketch.inputs.identity import name_ids
+from streamsketch.inputs.named import Columns
 from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.selection import unmatched
 from streamsketch.numerics.arrays import Array, is_dense
 from streamsketch.numerics.projections import FAMILIES, Projection
 from streamsketch.numerics.randomness import Seed, derive, plain_seed
@@ -30,7 +35,7 @@ class RandomProjection(Savable):
         The length of a projected row.
     projection
         The family of maps; see `ProjectedProduct`.
-    features, missing
+    features, exclude, missing
         As on the sketches. With ``missing="skip"``, a row with a gap becomes NaN.
 
     Examples
@@ -47,6 +52,7 @@ class RandomProjection(Savable):
         projection: str = "sparse",
         seed: Seed = None,
         features: Any = None,
+        exclude: Any = None,
         missing: str = "error",
     ) -> None:
         self._map = Projection(
@@ -54,7 +60,7 @@ class RandomProjection(Savable):
             settings.whole("n_components", n_components),
             derive("features", plain_seed(seed)),
         )
-        self._reader = Reader.checked("rows", features, None, missing)
+        self._reader = Reader.checked("rows", features, None, missing, exclude)
 
     @property
     def n_components(self) -> int:
@@ -62,7 +68,7 @@ class RandomProjection(Savable):
 
     def transform(self, X: Any) -> Array:
         """Project one observation or a batch, given as to ``update``."""
-        block = self._reader.read(X)
+        block = self._read(X)
         data, names = block.sides[0], block.given[0].names
         if is_dense(data):
             used, columns = np.arange(data.shape[1]), data.T
@@ -76,6 +82,17 @@ class RandomProjection(Savable):
         out = np.full((block.offered, self.n_components), np.nan)
         out[block.index] = projected.T
         return out[0] if block.given[0].vector else out
+
+    def _read(self, X: Any) -> Block:
+        """The map fits any table, so one that lacks a column to exclude is not refused."""
+        selection = self._reader.selection
+        source = by_name(open_batch(X)) if selection.exclude else X
+        if not isinstance(source, Columns) or not source.strict:
+            return self._reader.read(source)
+        inside = selection.elements(source.names)
+        if absent := [p for p in unmatched(selection.exclude, source.names) if p not in inside]:
+            warn(f"exclude asks for {listed(absent)}, but no column matches; check the spelling")
+        return self._reader.lenient().read(source)
 
     def __repr__(self) -> str:
         return f"RandomProjection({self.n_components}, projection={self._map.family!r})"

@@ -230,3 +230,16 @@ def test_works_in_a_grid_search():
     search = GridSearchCV(pipeline, {"streamingpca__n_components": [1, 4]}, cv=2).fit(X, y)
     assert search.best_params_ == {"streamingpca__n_components": 4}
     assert search.best_score_ > 0.9
+
+
+def test_the_sketch_can_be_saved_and_merged_without_touching_the_estimator(tmp_path):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=list("abc"))
+    assert not hasattr(StreamingPCA(), "sketch_")
+    first, second = (StreamingPCA(2, random_state=0).fit(part) for part in (frame[:9], frame[9:]))
+    sketch = first.sketch_
+    sketch.merge(second.sketch_)
+    sketch.save(tmp_path / "pca.sketch")
+    result = ss.load(tmp_path / "pca.sketch").finalize()
+    assert first.n_samples_seen_ == first.sketch_.count == 9
+    assert result.features == ("a", "b", "c")
+    np.testing.assert_allclose(result.components, first.merge(second).components_, atol=1e-9)

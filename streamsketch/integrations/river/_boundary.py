@@ -38,7 +38,7 @@ def read_row(x: Mapping[Any, Any]) -> Array:
     except OverflowError:
         pass
     with _cure_in_pipeline():
-        row: Array = _READER.read(x).sides[0][0]
+        row: Array = _READER.read([x]).sides[0][0]  # in a list, so that it is one observation
     return row
 
 

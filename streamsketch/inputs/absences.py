@@ -1,0 +1,62 @@
+"""What never came: columns that had no value in any row, and names that no dict had."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamsketch.errors import listed, warn
+from streamsketch.inputs.features import Features
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.selection import Selection, column_of, unmatched
+from streamsketch.numerics.arrays import is_dense
+
+_MOST_NAMES, _LONGEST = 1024, 80
+
+
+def empty_columns(given: Sequence[NamedMatrix]) -> list[str]:
+    """The first columns that are missing in every row of a batch, as a message names them."""
+    found = []
+    for side, owner in zip(given, ("", " of B"), strict=False):
+        data = side.data
+        if is_dense(data):
+            columns = np.flatnonzero(np.isnan(data).all(axis=0))
+        else:
+            columns, counts = np.unique(data.indices[np.isnan(data.data)], return_counts=True)
+            columns = columns[counts >= data.shape[0]]
+        found += [repr(side.name(j))[:_LONGEST] + owner for j in columns[:_MOST_NAMES].tolist()]
+    return found
+
+
+def still_empty(before: list[str] | None, now: list[str] | None) -> list[str] | None:
+    """The columns that are empty in both of two runs of rows. None stands for no rows."""
+    if before is None or now is None:
+        return now if before is None else before
+    kept = set(now)
+    return [name for name in before if name in kept]
+
+
+def why_skipped(empty: list[str] | None) -> str:
+    if not empty:
+        return 'missing="skip" dropped every row, as each had a gap; use missing="zero"'
+    more = ", among others," if len(empty) > 6 else ""
+    return (
+        f'column {", ".join(empty[:6])}{more} is missing in every row, so missing="skip" dropped '
+        'them all; leave it out with exclude=, or use missing="zero"'
+    )
+
+
+def warn_of_unseen(selection: Selection, sides: Sequence[Features]) -> None:
+    """A dict may lack any key, so only the end of a stream shows that a name is misspelt."""
+    asked = [("features", selection.features), ("targets", selection.targets)]
+    for (setting, patterns), side in zip(asked, sides, strict=False):
+        if patterns and side.open:
+            names = side.names or ()
+            rest = tuple(unmatched(patterns, names))
+            known = [*map(column_of, names), *(selection.exclude or ())] if rest else []
+            if unseen := unmatched(rest, known):
+                warn(
+                    f"{setting} asks for {listed(unseen)}, but no row had such a key; "
+                    "check the spelling"
+                )
