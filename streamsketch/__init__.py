@@ -20,6 +20,7 @@ from streamsketch.parallel.executor import sketch_parallel
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct
+from streamsketch.products.lowrank import LowRankProduct
 from streamsketch.products.matmul import matmul
 from streamsketch.products.median import MedianProduct
 from streamsketch.products.product import Product
@@ -40,6 +41,7 @@ __all__ = [
     "FormatError",
     "FrequentDirections",
     "InputError",
+    "LowRankProduct",
     "MedianProduct",
     "MergeError",
     "MorrisCounter",

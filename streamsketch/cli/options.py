@@ -49,7 +49,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--size", type=_whole(1), metavar="C", help="rows to keep; required, unless exact"
     )
     product.add_argument(
-        "--method", choices=METHODS, default="deflated", help="the sketch (default: deflated)"
+        "--method",
+        choices=METHODS,
+        default="deflated",
+        help="lowrank has the least error, deflated (the default) the least without bias, sampled "
+        "keeps real rows, projected takes keyed updates, directions has a certain bound, "
+        "and exact suits narrow data",
     )
     _add_names(product, "--targets", "the columns of B, written as for --features")
     _add_reading(product)

@@ -65,6 +65,13 @@ class Tiers:
         first = max(len(self) - 1, 0)
         self._replace(first, len(self), rows, self.weights[first:].sum() + weight)
 
+    def prepend(self, rows: Sides) -> None:
+        """Add rows of no weight to the oldest tier, which `settle` then cuts to size."""
+        self.rows = Sides(map(np.concatenate, zip(rows, self.rows, strict=True)))
+        if not len(self):
+            self.lengths, self.weights = np.zeros(1, np.int64), np.zeros(1)
+        self.lengths[0] += len(rows[0])
+
     def unite(self, other: Tiers) -> Array:
         """Take in the other's tiers, heaviest first. Returns the new order of both sides' rows."""
         lengths = np.concatenate([self.lengths, other.lengths])

@@ -85,8 +85,7 @@ class Basis:
     def absorb(self, other: Basis, bridge: Array, plan: Plan) -> None:
         """Take in the other's tiers, and ``bridge``, the row for the gap between means, if any."""
         theirs, held = other.tiers, len(other.rows)
-        theirs.rows = Sides([np.concatenate([bridge, other.rows])])
-        theirs.lengths[:1] += len(bridge)
+        theirs.prepend(Sides([bridge]))
         if len(other.cuts[0]):
             self._cuts()[...] += cuts.shuffled(other.cuts[0], plan.key)
         if self.history is not None and other.history is not None:

@@ -30,8 +30,8 @@ def record(cuts: Array, stack: list[Rows], step: Step, key: int) -> None:
     image = np.zeros((ROWS, len(basis)))
     Rows(basis.T).scatter(image, buckets, signs)
     # All that is to be taken off, as factors: SQ and N, and each part's mean.
-    left, right = [image if step.basis is None else image @ step.rotation.T], [step.kept]
-    start = 0
+    left: list[Array] = [image if step.basis is None else image @ step.rotation.T]
+    right, start = [step.kept], 0
     for part in filter(len, stack):
         own, start = slice(start, start + len(part)), start + len(part)
         Rows(part.data, part.scale).scatter(cuts, buckets[own], signs[own])

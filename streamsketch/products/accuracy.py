@@ -95,7 +95,26 @@ class MedianBound:
         return factor * max(replica.at(chance) for replica in self.replicas)
 
 
-_BOUNDS = {"markov": MarkovBound, "keyed": KeyedBound, "median": MedianBound}
+@dataclass(frozen=True)
+class ProbedBound:
+    """From an error's norm as measured on ``probes`` Gaussian vectors, plus a certain part.
+
+    By Chernoff's inequality, its square is under t of the true one with probability at most
+    (t e¹⁻ᵗ)^(probes / 2), whatever the error's rank.
+    """
+
+    measured: float
+    probes: int
+    certain: float
+
+    def at(self, delta: float) -> float:
+        from scipy.special import lambertw
+
+        share = -lambertw(-(delta ** (2 / self.probes)) / math.e).real
+        return self.measured / math.sqrt(share) + self.certain
+
+
+_BOUNDS = {"probed": ProbedBound, "markov": MarkovBound, "keyed": KeyedBound, "median": MedianBound}
 
 
 def bound_to_tree(bound: Bound) -> Tree:

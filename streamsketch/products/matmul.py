@@ -12,11 +12,12 @@ from streamsketch.products.base import ProductSketch
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct
+from streamsketch.products.lowrank import LowRankProduct
 from streamsketch.products.product import Product
 from streamsketch.products.projected import ProjectedProduct
 from streamsketch.products.sampled import SampledProduct
 
-METHODS = ("deflated", "sampled", "projected", "directions", "exact")
+METHODS = ("deflated", "sampled", "projected", "directions", "exact", "lowrank")
 
 
 def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) -> ProductSketch[Any]:
@@ -24,6 +25,8 @@ def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) ->
     match settings.choice("method", method, METHODS):
         case "deflated":
             return DeflatedProduct(size, seed=seed, **options)
+        case "lowrank":
+            return LowRankProduct(size, seed=seed, **options)
         case "sampled":
             return SampledProduct(size, seed=seed, **options)
         case "projected":
@@ -42,7 +45,9 @@ def matmul(
     Parameters
     ----------
     method
-        ``"deflated"``, ``"sampled"``, ``"projected"``, ``"directions"`` or ``"exact"``.
+        ``"lowrank"`` has the least error, and ``"deflated"`` the least without bias. ``"sampled"``
+        keeps real rows, ``"projected"`` is linear, ``"directions"`` has a certain bound, and
+        ``"exact"`` suits a small result.
     **options
         Further arguments of that method's sketch.
 

@@ -56,7 +56,9 @@ def test_every_kind_of_seed_repeats(make):
     assert not np.allclose(first.finalize(), other.finalize())
 
 
-@pytest.mark.parametrize("method", ["deflated", "sampled", "projected", "directions", "exact"])
+@pytest.mark.parametrize(
+    "method", ["deflated", "sampled", "projected", "directions", "exact", "lowrank"]
+)
 def test_a_product_is_a_linear_operator(method):
     A, B = rows(6, 300), rows(300, 5)
     product = ss.matmul(A, sparse.csr_array(B), 64, method=method, seed=0)

@@ -41,6 +41,7 @@ def small_tiers(request, monkeypatch):
     """For the tiered kinds, 30 features are wide and 2,000 rows make several tiers."""
     if getattr(request.node, "callspec", None) and request.node.callspec.params["name"] in TIERED:
         monkeypatch.setattr(ss.QB, "_exact_width", 20)
+        monkeypatch.setattr(ss.LowRankProduct, "_exact_rows", 10)
         monkeypatch.setattr(pending, "_MOST_ROWS", 256)
         monkeypatch.setattr(tiers, "_YOUNG_BLOCKS", 0.5)
 
@@ -60,7 +61,7 @@ def test_the_catalog_holds_every_public_sketch():
     assert {type(kind()) for kind in KINDS.values()} == classes
 
 
-@pytest.mark.parametrize("name", ["tiers"])
+@pytest.mark.parametrize("name", ["tiers", "tiers-lowrank"])
 def test_the_tiered_kinds_have_three_tiers(name):
     assert len(fed(KINDS[name](), rows(2100))._state.route.tiers) >= 3
 

@@ -57,6 +57,7 @@ KINDS = {
     ),
     **{f: kind(ss.ProjectedProduct, SIZE, SPARSE, size=16, projection=f) for f in FAMILIES},
     "deflated": kind(ss.DeflatedProduct, {"rank": 5}, "auto", size=16),
+    "lowrank": kind(ss.LowRankProduct, SIZE, "auto", size=4),
     "directions": kind(ss.FrequentDirections, SIZE, "deterministic", size=8),
     "median": kind(median, {"replicas": 5}, SPARSE, size=16, replicas=3),
     "exact": kind(ss.ExactProduct, {"precision": "single"}, f"{SPARSE} deterministic square"),
@@ -77,6 +78,7 @@ KINDS = {
 TIERED = {
     "tiers": KINDS["qb"],
     "tiers-power": KINDS["qb-power"],
+    "tiers-lowrank": KINDS["lowrank"],
     "tiers-both": KINDS["qb-both"],
 }
 

@@ -1,0 +1,95 @@
+"""The true product applied to a few fixed vectors Ω, which shows the error of any estimate.
+
+Ω is the same under every seed, so that shards add. It must play no part in making the estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.core.state import weighted
+from streamsketch.inputs.features import Features
+from streamsketch.numerics.arrays import Array, Sides, sum_squares
+from streamsketch.numerics.projections import Projection
+from streamsketch.numerics.randomness import derive
+from streamsketch.numerics.rows import Rows
+from streamsketch.storage.trees import require
+
+COUNT = 48
+_OMEGA = Projection("gaussian", COUNT, derive("low-rank probes"))
+
+
+@dataclass
+class Probes:
+    """PΩ for two Ω, each with no rows where it is not known.
+
+    One goes by the place of B's features, and so does not depend on the container. The other goes
+    by their names, and so survives a merge that reorders them. Where neither does, ``unprobed``
+    takes over the errors so far.
+    """
+
+    by_place: Sides = weighted(1)
+    by_name: Sides = weighted(1)
+    unprobed: float = weighted(1, default=0.0)
+
+    @classmethod
+    def blank(cls, width: int) -> Probes:
+        return cls(Sides.zeros(0, [width]), Sides.zeros(0, [width]))
+
+    def take(self, sides: Sequence[Rows], features: Features) -> None:
+        """Add the product of these rows. ``features`` are those of B."""
+        a, b = sides[0], sides[-1]
+        if not (len(self.by_place[0]) or len(self.by_name[0])):
+            self.by_place = Sides.zeros(COUNT, [a.width])
+            self.by_name = Sides.zeros(0 if features.names is None else COUNT, [a.width])
+        for probed, omega in self._known(features, b.width):
+            probed += a.mix(b.dots(omega))
+
+    def error(self, estimate: Sides, features: Features) -> float:
+        for probed, omega in self._known(features, estimate[-1].shape[1])[:1]:
+            return math.sqrt(sum_squares(probed - _probed(estimate, omega))) + self.unprobed
+        return self.unprobed
+
+    def forget_places(self, estimate: Sides, features: Features) -> None:
+        """B's features are about to be reordered."""
+        if not len(self.by_name[0]):
+            self.unprobed = self.error(estimate, features)
+        self.by_place = Sides([self.by_place[0][:0]])
+
+    def absorb(self, other: Probes, ours: Sides, theirs: Sides, features: Features) -> None:
+        """Add the other's. ``ours`` and ``theirs`` are the two estimates, already aligned."""
+        shared = [
+            (mine, added)
+            for mine, added in ((self.by_place, other.by_place), (self.by_name, other.by_name))
+            if len(mine[0]) and len(added[0])
+        ]
+        sums = [mine[0] + added[0] for mine, added in shared]
+        errors = self.unprobed + other.unprobed
+        if not shared:
+            errors = self.error(ours, features) + other.error(theirs, features)
+        self.by_place[0], self.by_name[0] = self.by_place[0][:0], self.by_name[0][:0]
+        self.unprobed = errors
+        for (mine, _), total in zip(shared, sums, strict=True):
+            mine[0] = total
+        for estimate in () if shared else (ours, theirs):
+            self.take(list(map(Rows, estimate)), features)
+
+    def check(self) -> None:
+        lengths = {len(self.by_place[0]), len(self.by_name[0])}
+        require(lengths <= {0, COUNT}, "its probes are misshapen")
+
+    def _known(self, features: Features, width: int) -> list[tuple[Array, Array]]:
+        known = []
+        if len(self.by_place[0]):
+            known.append((self.by_place[0], _OMEGA.matrix(range(width))))
+        if len(self.by_name[0]):
+            known.append((self.by_name[0], _OMEGA.matrix(features.ids()[:width])))
+        return known
+
+
+def _probed(estimate: Sides, omega: Array) -> Array:
+    return np.asarray(omega @ estimate[-1].T @ estimate[0])
