@@ -161,9 +161,8 @@ def _open_scan(source: Any) -> NamedMatrix | Columns:
 
     def convert_some(names: list[Any]) -> NamedMatrix:
         table = scan.whole(names or (scan.names or [])[:1])  # no columns would have no rows
-        return (tables.from_arrow if isinstance(table, pa.Table) else frames.from_pandas)(
-            table, names
-        )
+        is_arrow = isinstance(table, pa.Table)
+        return (tables.open_table if is_arrow else frames.open_frame)(table).convert(names)
 
     return Columns(scan.names, convert_some)
 

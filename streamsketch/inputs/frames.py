@@ -34,11 +34,12 @@ def as_pandas(frame: Any) -> Any:
 
 def open_frame(frame: Any) -> Columns:
     frame = as_pandas(frame)
-    return Columns(frame.columns.tolist(), functools.partial(from_pandas, frame))
+    present = frame.columns.tolist()  # once, since a name that is NaN equals only itself
+    return Columns(present, functools.partial(_from_pandas, frame, present))
 
 
-def from_pandas(frame: Any, names: list[Any]) -> NamedMatrix:
-    if names != (present := frame.columns.tolist()):
+def _from_pandas(frame: Any, present: list[Any], names: list[Any]) -> NamedMatrix:
+    if names != present:
         place = {name: j for j, name in enumerate(present)}
         frame = frame.iloc[:, [place[name] for name in names]]
     types = set(frame.dtypes)

@@ -155,7 +155,19 @@ def is_file(value: Any) -> bool:
 
 def is_container(value: Any) -> bool:
     """Whether it is one matrix or table, and never a mere run of things."""
-    return kind_of(value) not in _LOOSE
+    return kind_of(value) not in _LOOSE and not is_listing(value)
+
+
+def is_listing(value: Any) -> bool:
+    """Whether it is a series or an array of paths or of whole batches, rather than of numbers."""
+    if kind_of(value) not in (Kind.SERIES, Kind.ARRAY) or getattr(value, "ndim", 0) != 1:
+        return False
+    if getattr(getattr(value, "dtype", None), "kind", "") not in ("O", "U", "T"):
+        return False
+    first = next(iter(value), None)
+    if is_file(first):  # a row of a frame may begin with text too
+        return all(map(is_file, value))
+    return is_pair(first) or (is_container(first) and len(getattr(first, "shape", ())) > 1)
 
 
 def is_cell(value: Any) -> bool:

@@ -65,7 +65,7 @@ class Source:
         if kinds.is_nested(source):
             return map(Batch, self._nested(source))
         is_stream = kind_of(source) in (Kind.SEQUENCE, Kind.ITERABLE)
-        if (is_stream and isinstance(source, Iterable)) or _is_listing(source):
+        if (is_stream and isinstance(source, Iterable)) or kinds.is_listing(source):
             return self._elements(source)
         if is_container(source):
             _warn_of_vector(source)
@@ -194,19 +194,6 @@ def _step(length: int, entries: int, is_view: bool = False) -> int:
     """A power of two, so that slices line up with a sketch's blocks."""
     rows = max(1, (_VIEW_ENTRIES if is_view else _BATCH_ENTRIES) * length // max(entries, 1))
     return min(1 << rows.bit_length(), 2**18)
-
-
-def _is_listing(source: Any) -> bool:
-    """Whether it is a series or an array of paths or of whole batches, rather than of numbers."""
-    kind = kind_of(source)
-    if kind not in (Kind.SERIES, Kind.ARRAY) or getattr(source, "ndim", 0) != 1:
-        return False
-    if getattr(getattr(source, "dtype", None), "kind", "") not in set("OUT"):
-        return False
-    first = next(iter(source), None)
-    if is_file(first):  # a row of a frame may begin with text too
-        return all(map(is_file, source))
-    return is_pair(first) or (is_container(first) and len(getattr(first, "shape", ())) > 1)
 
 
 def _warn_of_vector(source: Any) -> None:

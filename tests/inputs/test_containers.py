@@ -26,7 +26,7 @@ from streamsketch.inputs import sources
 from streamsketch.inputs.files import batching
 from streamsketch.integrations import dask as on_dask
 from streamsketch.integrations.sklearn import StreamingPCA
-from tests.support.containers import A, M, assert_reads, assert_same_everywhere, taken
+from tests.support.containers import A, M, assert_reads, assert_same_everywhere, in_threads, taken
 
 NAMES = list("abcde")
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.SketchWarning")
@@ -180,7 +180,7 @@ def test_anndata_is_named_by_its_variables(tmp_path):
 def test_backed_anndata_is_read_in_bounded_memory(layout, tmp_path, monkeypatch):
     monkeypatch.setattr(sources, "_BATCH_ENTRIES", 2**14)
     monkeypatch.setattr(batching, "BATCH_BYTES", 2**18)
-    X = np.random.default_rng(0).random((20_000, 50))
+    X = np.random.default_rng(0).random((10_000, 50))
     data = annotated(layout(X), tmp_path / "x.h5ad")
     taken(annotated(layout(X[:300]), tmp_path / "warm.h5ad"))
     tracemalloc.start()
@@ -191,6 +191,7 @@ def test_backed_anndata_is_read_in_bounded_memory(layout, tmp_path, monkeypatch)
     assert peak < X.nbytes / 2
 
 
+@pytest.mark.filterwarnings("ignore:Warning. converting a masked element")
 def test_a_mask_is_kept(tmp_path):
     masked, zeroed = np.ma.masked_equal(A, 3), np.where(A == 3, 0, A)
     masked.data[1, 1] = 1e20
@@ -296,6 +297,7 @@ def test_a_series_of_paths_or_of_batches_is_a_stream(tmp_path):
     for parts in ([str(tmp_path / "a.npy")], [A[:1], A[1:]]):
         for held in (pd.Series(parts), boxed(parts)):
             assert_allclose(taken(held), A.T @ A)
+            assert_allclose(in_threads(held), A.T @ A)
 
 
 def test_a_dict_that_has_every_attribute_is_a_dict():

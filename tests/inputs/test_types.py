@@ -137,6 +137,13 @@ def test_duplicate_cells_do_not_wrap():
     assert (held.dtype, held.nnz) == (np.int8, 2)
 
 
+def test_a_column_named_nan_is_refused_only_if_it_is_used():
+    held = pd.DataFrame(A, columns=[1, np.nan])
+    assert_reads(held, A[:, :1], features=1)
+    with pytest.raises(ss.InputError, match="named by the float nan"):
+        taken(held)
+
+
 def test_a_named_index_behind_a_capsule_is_no_feature():
     held = pd.DataFrame(A, pd.Index([7, 8, 10], name="id"), ["a", "b"])
     assert_reads(Capsule(held), A)
