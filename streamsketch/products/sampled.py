@@ -239,7 +239,8 @@ class SampledProduct(ProductSketch[_Sample]):
         if uncertain < 2 or not second:
             return Spread(total)
         total *= uncertain / (uncertain - 1)
-        return Spread(total, -total / second / doubts.sum(), doubts)
+        # Terms that agree leave a difference of pure rounding, whose root would be far larger.
+        return Spread(total, -(1 + 1e-13) * total / second / doubts.sum(), doubts)
 
     def _variance(self) -> float:
         """A ceiling on the mean squared error.
