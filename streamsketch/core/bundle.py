@@ -63,9 +63,6 @@ class Bundle(Composite[dict[str, Any]]):
         self._require_data()
         return {name: member.finalize() for name, member in self._members.items()}
 
-    def _why_empty(self) -> str:
-        return _leaves(self)[0]._why_empty()
-
     def _settings(self) -> dict[str, Any]:
         return {"the members": sorted(self._members)}
 

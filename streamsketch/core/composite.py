@@ -38,6 +38,9 @@ class Composite(Sketch[Outcome]):
     def _ids(self) -> set[int]:
         return set().union(*(member._ids() for member in self._members.values()))
 
+    def _why_empty(self) -> str:
+        return next(iter(self._members.values()))._why_empty()
+
     def _readers(self) -> list[Reader]:
         return [reader for member in self._members.values() for reader in member._readers()]
 

@@ -48,7 +48,7 @@ def sketch_parallel(
         A path, or an iterable of: paths, folders and globs; batches, ``(A, B)`` pairs and lists
         of those; or picklable functions of no arguments that return what `consume` takes.
         Parquet, HDF5, zarr and AnnData files are split. Workers read files and call functions
-        themselves.
+        themselves. One tensor, array on disk, AnnData or corpus is cut into slices for them.
     workers
         The number of processes; by default one for each core. With ``executor``, the number of
         tasks that it runs at once.
@@ -81,8 +81,9 @@ def sketch_parallel(
         workers = getattr(executor, "_max_workers", None) or thread_count()
     workers = settings.whole("workers", workers)
     threads = max(1, thread_count() // workers)
-    sources = as_sources(sources)
-    parts: Iterable[tuple[str, Any]] = parts_of(sources, template._source(keys).by)
+    by = template._source(keys).by
+    sources = as_sources(sources, by)
+    parts: Iterable[tuple[str, Any]] = parts_of(sources, by)
     if isinstance(sources, Sized):  # then a wrong path is found before any work is done
         parts = list(parts)
 

@@ -8,15 +8,20 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamsketch.errors import InputError
-from streamsketch.inputs.sources import is_container, is_file, is_pair
+from streamsketch.inputs.foreign import in_memory
+from streamsketch.inputs.kinds import Kind, is_container, is_file, is_nested, is_pair, kind_of
+from streamsketch.inputs.sources import slices
 
 # Files are cut by their size alone, so that the number of workers cannot change the result.
 _PIECES = 64
 _PIECE_BYTES = 2**28
+_CUT = (Kind.ARRAY, Kind.ANNOTATED, Kind.CORPUS)
 
 
-def as_sources(sources: Any) -> Iterable[Any]:
+def as_sources(sources: Any, by: str = "rows") -> Iterable[Any]:
     if is_file(sources) or callable(sources):
         return [sources]
     if is_pair(sources):
@@ -24,7 +29,17 @@ def as_sources(sources: Any) -> Iterable[Any]:
             "a tuple of two could be A and B, or two sources; "
             "pass [(A, B)] for a pair, or [first, second] for two sources"
         )
-    if not isinstance(sources, Iterable) or (is_container(sources) and not _is_reader(sources)):
+    kind = kind_of(sources)
+    if kind in _CUT and is_container(sources) and not isinstance(sources, np.ndarray):
+        # What is open on disk cannot travel, so it is read here.
+        return (in_memory(s) if kind_of(s) is Kind.ARRAY else s for s in slices(sources, by))
+    if (kind is Kind.SCAN and not _is_reader(sources)) or (by == "columns" and is_nested(sources)):
+        return [sources]
+    if (
+        kind is Kind.UNKNOWN
+        or not isinstance(sources, Iterable)
+        or (is_container(sources) and not _is_reader(sources))
+    ):
         raise InputError(
             f"sources is one {type(sources).__name__}; give a path, or a list of paths, "
             "batches or functions, each to be sketched by one worker"

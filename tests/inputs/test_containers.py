@@ -269,6 +269,7 @@ def test_a_list_of_vectors_is_still_a_stream_of_columns():
     assert_allclose(taken(list(A.T), by="columns"), A @ A.T)
     assert_allclose(taken(iter(A.T.tolist()), by="columns"), A @ A.T)
     assert_allclose(taken([1, 2]), [[5]])
+    assert_allclose(in_threads(A.tolist(), by="columns"), A @ A.T)
 
 
 def test_plain_lists_that_look_like_a_corpus_are_rows_with_a_warning():
