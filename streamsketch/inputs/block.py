@@ -123,11 +123,12 @@ def _of_matrix(matrix: Matrix) -> Any:
 
 
 def _to_matrix(tree: Any, rows: int, width: int) -> Matrix:
+    values = tree if is_dense(tree) else tree["data"]
+    dtype = np.float32 if getattr(values, "dtype", None) == np.float32 else np.float64
     if is_dense(tree):
-        dtype = np.float32 if tree.dtype == np.float32 else np.float64
         matrix: Matrix = array_like(tree, np.empty((0, tree.shape[1]), dtype))
     else:
-        parts = (array_like(tree["data"], np.empty(0)), tree["indices"], tree["indptr"])
+        parts = (array_like(values, np.empty(0, dtype)), tree["indices"], tree["indptr"])
         matrix = sparse.csr_array(parts, shape=(rows, tree["width"]), copy=True)
         require(bool((row_squares(matrix) >= 0).all()), "its sparse rows are malformed")
     require(matrix.shape[0] == rows and matrix.shape[1] <= width, "its pending rows are misshapen")

@@ -56,24 +56,32 @@ def from_sparse(matrix: Any) -> NamedMatrix:
     if matrix.ndim > 2:
         raise InputError(f"expected a two-dimensional batch, got shape {matrix.shape}")
     limits.check_width(matrix.shape[-1])
-    matrix, vector = workable(matrix), matrix.ndim == 1
+    dtype, vector = float_type(matrix.dtype), matrix.ndim == 1
+    matrix = workable(matrix)
     if vector:
         matrix = matrix.reshape(1, -1)
-    return NamedMatrix(sparse.csr_array(_holding(matrix, np.float64)), vector=vector)
+    if matrix.format not in ("csr", "csc"):
+        matrix = _as_csr(matrix, dtype)
+    return NamedMatrix(sparse.csr_array(_holding(matrix, float_type(matrix.dtype))), vector=vector)
 
 
 def workable(matrix: Any) -> Any:
     """The same sparse matrix in a form that SciPy can cut and convert, and lose nothing."""
     dtype = float_type(matrix.dtype)
     if matrix.format not in ("csr", "csc"):
-        # Converting adds up duplicates, which in a narrow type can wrap.
-        return _holding(matrix.tocoo(), np.float64)
+        return _as_csr(matrix.tocoo(), dtype) if matrix.ndim == 2 else matrix.tocoo()
     if matrix.indices.dtype.kind != "i" or matrix.indices.dtype != matrix.indptr.dtype:
         matrix = copy.copy(matrix)
         matrix.indices = matrix.indices.astype(np.int64)
         matrix.indptr = matrix.indptr.astype(np.int64)
     is_known = matrix.dtype.isnative and matrix.dtype != np.float16
     return matrix if is_known else _holding(matrix, dtype)
+
+
+def _as_csr(cells: Any, dtype: Any) -> Any:
+    """Converting adds up duplicates, which in a narrow type could wrap or round."""
+    matrix = _holding(cells, np.float64).tocsr()
+    return _holding(matrix, dtype) if matrix.nnz == cells.nnz else matrix
 
 
 def _holding(matrix: Any, dtype: Any) -> Any:

@@ -123,8 +123,11 @@ class Reader:
         if not is_dense(data) and (squares < 0).any():
             if (squares == csr.MALFORMED).any():
                 raise InputError(f"the sparse matrix {name} has indices outside its shape")
-            data = sparse.csr_array((data.data, data.indices, data.indptr), data.shape, copy=True)
+            parts = (data.data, data.indices, data.indptr)
+            data = sparse.csr_array(parts, data.shape, np.float64, copy=True)
             data.sum_duplicates()
+            if data.nnz == side.data.nnz:  # it was only unsorted
+                data = data.astype(side.data.dtype, copy=False)
             squares = row_squares(data)
         if squares.max(initial=0) < np.inf:
             return data, squares, _NO_ROWS

@@ -47,6 +47,7 @@ class Fit:
             variance = np.einsum("ij,ij->j", centered, centered) / len(rows)
         else:
             rows = from_sparse(rows).data.copy()
+            rows.data = rows.data.astype(np.float64, copy=False)
             rows.sum_duplicates()
             mean, variance = mean_variance_axis(rows, axis=0)
         self._pool(rows.shape[0], mean, variance)

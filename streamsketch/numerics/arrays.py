@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
-# A two-dimensional float32 or float64 array, or a canonical float64 CSR array.
+# A two-dimensional float32 or float64 array, or a canonical CSR array of either.
 Matrix: TypeAlias = Any
 
 

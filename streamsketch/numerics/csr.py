@@ -37,7 +37,7 @@ def _row_squares(
         columns, values = indices[indptr[i] : indptr[i + 1]], data[indptr[i] : indptr[i + 1]]
         total, outside, descents = 0.0, 0, 0
         for k in range(len(values)):
-            total += values[k] * values[k]
+            total += np.float64(values[k]) * np.float64(values[k])
             outside += bool(np.uint64(columns[k]) >= np.uint64(width))
         for k in range(len(values) - 1):
             descents += columns[k] >= columns[k + 1]

@@ -51,7 +51,8 @@ class Rows:
 
     def to_array(self) -> Array:
         """X as a new float64 array."""
-        array: Array = self.data.astype(np.float64) if self.is_dense else self.data.toarray()
+        doubles = self.data.astype(np.float64)
+        array: Array = doubles if self.is_dense else doubles.toarray()
         if self.offset is not None:
             array -= self.offset
         if self.scale is not None:

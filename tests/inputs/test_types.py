@@ -19,6 +19,7 @@ import streamsketch as ss
 from streamsketch.inputs.reader import Reader
 from streamsketch.integrations.sklearn import StreamingPCA
 from tests.inputs.test_containers import Capsule
+from tests.support.catalog import KINDS, assert_same, fed, rows
 from tests.support.containers import A, assert_reads, taken
 
 VECTOR = pa.struct(
@@ -210,3 +211,25 @@ def test_the_chosen_columns_decide_the_precision(frame):
 def test_nullable_float32_is_float32():
     held = pd.DataFrame({"a": pd.array([1, None], "Float32"), "b": np.ones(2, np.float32)})
     assert Reader(missing="zero").read(held).sides[0].dtype == np.float32
+
+
+def test_sparse_float32_stays_so_unless_duplicates_are_summed():
+    held = sparse.csr_array(A.astype(np.float32))
+    assert np.shares_memory(Reader().read(held).sides[0].data, held.data)
+    unsorted = sparse.csr_array((np.float32([1, 2]), [1, 0], [0, 2]))
+    for same in (held.tocsc(), held.tocoo(), held.tolil(), unsorted):
+        assert Reader().read(same).sides[0].dtype == np.float32
+    cells = np.float32([2**24, 1])
+    for twice in (
+        sparse.csr_array((cells, [0, 0], [0, 2])),
+        sparse.coo_array((cells, ([0, 0],) * 2)),
+    ):
+        assert Reader().read(twice).sides[0].data.tolist() == [2**24 + 1]
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize("name", KINDS)
+def test_sparse_float32_gives_what_its_float64_copy_does(name, center):
+    X = sparse.csr_array((rows(1300) * 1e20).astype(np.float32))
+    sketch = pickle.loads(pickle.dumps(fed(KINDS[name](center=center), X[:100])))
+    assert_same(fed(sketch, X[100:]), fed(KINDS[name](center=center), X.astype(np.float64)))
