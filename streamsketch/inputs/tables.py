@@ -18,8 +18,7 @@ from streamsketch.errors import InputError
 from streamsketch.inputs import columns
 from streamsketch.inputs.columns import Values
 from streamsketch.inputs.kinds import has
-from streamsketch.inputs.named import Columns, NamedMatrix, Names
-from streamsketch.inputs.named import check_distinct as check_distinct
+from streamsketch.inputs.named import Columns, NamedMatrix, Names, check_distinct
 from streamsketch.inputs.numbers import as_floats, from_array
 
 _FLOATS = {pa.float32(), pa.float64()}

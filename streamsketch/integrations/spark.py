@@ -17,8 +17,8 @@ import pyarrow as pa
 from streamsketch import errors
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, SketchError
-from streamsketch.inputs.tables import check_distinct
-from streamsketch.integrations._vectors import as_batch
+from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.named import check_distinct
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
 
@@ -68,10 +68,10 @@ def sketch(template: AnySketch, frame: Any, *, keys: str | None = None) -> AnySk
         )
     names = shards.needed_columns(template, frame.columns, keys)
     check_distinct(names)
-    selected, vectors = _select(frame, names)
+    selected = _select(frame, names)
     budget = _result_limit(frame) // 2
     size = min(_SLICE_BYTES, budget or _SLICE_BYTES)
-    fill = functools.partial(_fill, template, names, vectors, keys, size)
+    fill = functools.partial(_fill, template, names, keys, size)
     level = selected.mapInArrow(fill, _SCHEMA)
     for _ in range(_LEVELS):
         grouped = level.repartition((level["shard"] / _FAN_IN).cast("long"))
@@ -135,8 +135,8 @@ def _fetch(level: Any, budget: int) -> Generator[Any, None, None]:
         stored.unpersist()
 
 
-def _select(frame: Any, names: list[str]) -> tuple[Any, set[str]]:
-    """The named columns, and which hold vectors. Going by place, no name is parsed as SQL."""
+def _select(frame: Any, names: list[str]) -> Any:
+    """The named columns, with vectors as structs. Going by place, no name is parsed as SQL."""
     from pyspark.sql.functions import col, unwrap_udt
 
     fields = {field.name: (f"c{j}", field.dataType) for j, field in enumerate(frame.schema.fields)}
@@ -145,13 +145,12 @@ def _select(frame: Any, names: list[str]) -> tuple[Any, set[str]]:
     for name in names:
         alias = fields[name][0]
         columns.append(unwrap_udt(alias).alias(alias) if name in vectors else col(alias))
-    return frame.toDF(*(f"c{j}" for j in range(len(frame.columns)))).select(columns), vectors
+    return frame.toDF(*(f"c{j}" for j in range(len(frame.columns)))).select(columns)
 
 
 def _fill(
     template: Sketch[Any],
     names: list[str],
-    vectors: set[str],
     keys: str | None,
     size: int,
     batches: Iterator[pa.RecordBatch],
@@ -159,12 +158,18 @@ def _fill(
     from pyspark import TaskContext
 
     def feed(shard: Sketch[Any]) -> None:
-        items = (as_batch(batch.rename_columns(names), vectors, keys) for batch in batches)
+        items = (_as_batch(batch.rename_columns(names), keys) for batch in batches)
         shard._take(items, lambda amount: None)
 
     index = TaskContext.get().partitionId()
     shard = shards.fill(template._child(index), feed, f"partition {index}")
     yield from _sliced(index, shard, size)
+
+
+def _as_batch(batch: pa.RecordBatch, keys: str | None) -> Batch:
+    if keys is None:
+        return Batch(batch, pruned=True)
+    return Batch(batch.drop_columns([keys]), keys=batch[keys], pruned=True)
 
 
 def _merge(size: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
