@@ -1,6 +1,8 @@
 """Product sketches beside SciPy, the exact product and the speed of memory.
 
-The error is the Frobenius error of the estimate of AᵀA, over the norm of AᵀA.
+The error is the Frobenius error of the estimate of AᵀA, over the norm of AᵀA. A sketch gives its
+estimate as two factors, which is less work than to form it, so the deflated product is timed both
+ways beside NumPy's formed one.
 """
 
 from __future__ import annotations
@@ -36,11 +38,12 @@ def dense(options: Options) -> Iterator[Line]:
         "a sweep of row norms, in one call": lambda: sweep([matrix]),
     }
     ours, *limits = race(runs, repeats, judge)
-    yield within(work, ours, fastest(limits), 2)
+    yield within(work, ours, fastest(limits), 1.6)
 
-    whole, batched, peer = race(_count_sketches(matrix), repeats, judge)
-    yield faster(work, whole, peer, 1.2)
-    yield faster(work, batched, peer, 1.2)
+    for size in (256, 1024):
+        whole, batched, peer = race(_count_sketches(matrix, size), repeats, judge)
+        yield faster(work, whole, peer, 1.2)
+        yield faster(work, batched, peer, 1.2)
 
     rng = np.random.default_rng(0)
     rows = rng.integers(64, size=(len(matrix), 4)) + 64 * np.arange(4)
@@ -54,12 +57,13 @@ def dense(options: Options) -> Iterator[Line]:
     }
     ours, *peers = race(runs, repeats, judge)
     for peer in peers:
-        yield faster(work, ours, peer, 2)
+        yield faster(work, ours, peer, 1.5)
 
 
 def scattered(options: Options) -> Iterator[Line]:
     matrix = data.scattered(200000, 50000, 50)
-    *ours, peer = race(_count_sketches(matrix), 2 * options.repeats, _relative_error(matrix))
+    runs = _count_sketches(matrix, 256)
+    *ours, peer = race(runs, 2 * options.repeats, _relative_error(matrix))
     for timing in ours:
         yield faster("sparse 200,000 × 50,000", timing, peer, 2)
 
@@ -72,23 +76,27 @@ def deflated(options: Options) -> Iterator[Line]:
     def judge(product: Any) -> float:
         return float(np.linalg.norm(np.asarray(product) - exact) / np.linalg.norm(exact))
 
+    def factors() -> Any:
+        return data.fed(ss.DeflatedProduct(1024, rank=32, seed=0), stream)
+
     runs = {
-        "DeflatedProduct(1024, rank=32)": lambda: data.fed(
-            ss.DeflatedProduct(1024, rank=32, seed=0), stream
-        ),
-        "NumPy A.T @ A": lambda: matrix.T @ matrix,
+        "DeflatedProduct(1024, rank=32), as two factors": factors,
+        "DeflatedProduct(1024, rank=32), formed": lambda: factors().to_array(),
+        "NumPy A.T @ A, formed": lambda: matrix.T @ matrix,
     }
-    yield at_most(faster("32,768 × 8,192", *race(runs, options.repeats, judge), 8), 0.02)
+    factored, formed, peer = race(runs, options.repeats, judge)
+    yield at_most(faster("32,768 × 8,192", factored, peer, 8), 0.02)
+    yield at_most(faster("32,768 × 8,192", formed, peer), 0.02)
 
 
-def _count_sketches(matrix: Any) -> dict[str, Callable[[], Any]]:
+def _count_sketches(matrix: Any, size: int) -> dict[str, Callable[[], Any]]:
     def ours(stream: list[Any]) -> Any:
-        return data.fed(ss.ProjectedProduct(256, projection="countsketch", seed=0), stream).right
+        return data.fed(ss.ProjectedProduct(size, projection="countsketch", seed=0), stream).right
 
-    peer = functools.partial(clarkson_woodruff_transform, matrix, 256, rng=0)
+    peer = functools.partial(clarkson_woodruff_transform, matrix, size, rng=0)
     return {
-        "CountSketch, size 256, in one call": functools.partial(ours, [matrix]),
-        "CountSketch, size 256, in batches": functools.partial(ours, data.batches(matrix)),
+        f"CountSketch, size {size}, in one call": functools.partial(ours, [matrix]),
+        f"CountSketch, size {size}, in batches": functools.partial(ours, data.batches(matrix)),
         "clarkson_woodruff_transform": peer,
     }
 

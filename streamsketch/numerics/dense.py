@@ -12,9 +12,11 @@ from numpy.lib.stride_tricks import as_strided
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.buckets import grouped
 from streamsketch.numerics.jit import kernel
-from streamsketch.numerics.threads import run_split
+from streamsketch.numerics.threads import run_split, thread_count
 
 _CACHED_ENTRIES = 2**21
+# A strip of the output stays in cache up to this size. Rows are slow to fetch in narrower pieces.
+_STRIP_ROWS, _STRIP_WIDTH, _LEAST_STRIP_WIDTH = 256, 1024, 512
 
 
 def has_lines(matrix: Array) -> bool:
@@ -86,13 +88,16 @@ def squares_and_dots(matrix: Array, direction: Array) -> tuple[Array, Array]:
 def _dots_by_rows(
     flat: Array, step: int, direction: Array, squares: Array, dots: Array, start: int, stop: int
 ) -> None:
-    for i in range(start, stop):
-        row = flat[i * step :]
-        square = dot = 0.0
+    """Two rows at a time, from the two halves, which keeps memory busy."""
+    half = (stop - start + 1) // 2
+    for i in range(start, start + half):
+        k = min(i + half, stop - 1)
+        p, q = flat[i * step :], flat[k * step :]
+        pp = qq = pd = qd = 0.0
         for j in range(len(direction)):
-            square += np.float64(row[j]) * np.float64(row[j])
-            dot += np.float64(row[j]) * direction[j]
-        squares[i], dots[i] = square, dot
+            x, y = np.float64(p[j]), np.float64(q[j])
+            pp, qq, pd, qd = pp + x * x, qq + y * y, pd + x * direction[j], qd + y * direction[j]
+        squares[i], squares[k], dots[i], dots[k] = pp, qq, pd, qd
 
 
 @kernel
@@ -107,11 +112,16 @@ def _dots_by_columns(
             own_dots[i] += np.float64(column[i]) * factor
 
 
-def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array | None:
+def scatter(
+    out: Array, matrix: Array, buckets: Array, values: Array, base: Array | None = None
+) -> Array | None:
     """For every i and z, add ``values[i, z] * matrix[i]`` to ``out[buckets[i, z]]``.
 
-    If the rows are contiguous, `row_squares` comes from the same sweep, and is returned.
+    If the rows are contiguous, `row_squares` comes from the same sweep, and is returned. With
+    ``base``, ``out`` starts as a copy of that, which is made on the way.
     """
+    if base is not None and not (matrix.size and is_by_rows(matrix) and has_lines(matrix)):
+        out[...], base = base, None
     if not matrix.size:
         return None
     flat, step, by_rows = _lines(matrix)
@@ -119,6 +129,13 @@ def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array |
         work = matrix.size * buckets.shape[1]
         run_split(_scatter_by_columns, matrix.shape[1], work, out, flat, step, buckets, values)
         return None
+    strips = thread_count() * -(-matrix.shape[1] // (_STRIP_WIDTH * thread_count()))
+    short = len(out) <= min(_STRIP_ROWS, len(matrix) // 4)
+    if buckets.shape[1] == 4 and short and matrix.shape[1] >= strips * _LEAST_STRIP_WIDTH:
+        parts, start_from = np.zeros((strips, len(matrix))), out if base is None else base
+        arguments = (out, start_from, parts, flat, step, buckets, values)
+        run_split(_scatter_by_strips, strips, 4 * matrix.size, *arguments)
+        return np.asarray(parts.sum(axis=0))
     squares = np.empty(len(matrix))
     # A row with several buckets is read once for each, so take as many as stay in the cache.
     cached = max(_CACHED_ENTRIES // matrix.shape[1], 4 * len(out))
@@ -127,13 +144,15 @@ def scatter(out: Array, matrix: Array, buckets: Array, values: Array) -> Array |
         slab = slice(start, start + length)
         plan = grouped(buckets[slab], values[slab], len(out))
         work, rest = buckets[slab].size * matrix.shape[1], flat[start * step :]
-        run_split(_scatter_by_rows, len(out), work, out, squares[slab], rest, step, *plan)
+        first = out[:0] if base is None or start else base
+        run_split(_scatter_by_rows, len(out), work, out, first, squares[slab], rest, step, *plan)
     return squares
 
 
 @kernel
 def _scatter_by_rows(
     out: Array,
+    base: Array,
     squares: Array,
     flat: Array,
     step: int,
@@ -146,6 +165,10 @@ def _scatter_by_rows(
     """Four rows at a time, which keeps memory busy. A short group repeats its last, times zero."""
     for bucket in range(start, stop):
         target, last = out[bucket], starts[bucket + 1] - 1
+        before, copying = (base if len(base) else out)[bucket], len(base) > 0
+        if copying and last < starts[bucket]:
+            for j in range(len(target)):
+                target[j] = before[j]
         for e in range(starts[bucket], last + 1, 4):
             f, g, h = min(e + 1, last), min(e + 2, last), min(e + 3, last)
             a, b, c, d = values[e], values[f] * (f > e), values[g] * (g > f), values[h] * (h > g)
@@ -154,9 +177,50 @@ def _scatter_by_rows(
             pp = qq = rr = ss = 0.0
             for j in range(len(target)):
                 w, x, y, z = np.float64(p[j]), np.float64(q[j]), np.float64(r[j]), np.float64(s[j])
-                target[j] += a * w + b * x + c * y + d * z
+                term = a * w + b * x + c * y + d * z
+                if copying:
+                    target[j] = before[j] + term
+                else:
+                    target[j] += term
                 pp, qq, rr, ss = pp + w * w, qq + x * x, rr + y * y, ss + z * z
             squares[rows[e]], squares[rows[f]], squares[rows[g]], squares[rows[h]] = pp, qq, rr, ss
+            copying = False
+
+
+@kernel
+def _scatter_by_strips(
+    out: Array,
+    base: Array,
+    squares: Array,
+    flat: Array,
+    step: int,
+    buckets: Array,
+    values: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """For four buckets to a row. Each strip of columns is read once, and by one thread."""
+    for strip in range(start, stop):
+        left = out.shape[1] * strip // len(squares)
+        width = out.shape[1] * (strip + 1) // len(squares) - left
+        sums = np.zeros((len(out), width))
+        for i in range(len(buckets)):
+            p, q = sums[buckets[i, 0]], sums[buckets[i, 1]]
+            r, s = sums[buckets[i, 2]], sums[buckets[i, 3]]
+            a, b, c, d = values[i, 0], values[i, 1], values[i, 2], values[i, 3]
+            row, square = flat[i * step + left :], 0.0
+            for j in range(width):
+                x = np.float64(row[j])
+                p[j] += a * x
+                q[j] += b * x
+                r[j] += c * x
+                s[j] += d * x
+                square += x * x
+            squares[strip, i] = square
+        for bucket in range(len(out)):
+            target, before = out[bucket, left:], base[bucket, left:]
+            for j in range(width):
+                target[j] = before[j] + sums[bucket, j]
 
 
 @kernel
@@ -191,6 +255,23 @@ def _copy_rows(
         target, row = out[slots[i]], flat[chosen[i] * step :]
         for j in range(len(target)):
             target[j] = row[j]
+
+
+def scaled_rows(matrix: Array, chosen: Array, factors: Array) -> Array:
+    """``matrix[chosen] * factors[:, None]``, with no array in between."""
+    out = np.empty((len(chosen), matrix.shape[1]))
+    run_split(_scaled_rows, len(out), out.size, out, np.ascontiguousarray(matrix), chosen, factors)
+    return out
+
+
+@kernel
+def _scaled_rows(
+    out: Array, matrix: Array, chosen: Array, factors: Array, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        target, row, factor = out[i], matrix[chosen[i]], factors[i]
+        for j in range(len(target)):
+            target[j] = row[j] * factor
 
 
 def walsh_hadamard(matrix: Array) -> None:

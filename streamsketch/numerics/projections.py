@@ -85,11 +85,9 @@ class Projection:
     def _nonzeros(self, ids: Array | range) -> tuple[Array, Array]:
         """One signed entry in each band of rows. Unequal bands are weighted by their height."""
         bands = min(_NONZEROS[self.family], self.size)
-        edges = np.arange(bands + 1) * self.size // bands
-        heights = np.diff(edges)
-        words = bits(self._words(ids)[:, None], counters(bands))
-        buckets = edges[:-1] + ((words >> 32).astype(np.intp) * heights >> 32)
-        return buckets, _signs(words) * np.sqrt(heights / self.size)
+        buckets, values = np.empty((len(ids), bands), np.intp), np.empty((len(ids), bands))
+        _draw_nonzeros(self._words(ids), self.size, buckets, values)
+        return buckets, values
 
     # The Hadamard family cuts the stream into runs. Within a run: random signs, the transform,
     # `size` of its rows drawn with replacement, and random signs again.
@@ -132,36 +130,58 @@ class HeadStart:
     """Stands in for `row_squares` as a batch is validated, and projects it in the same sweep.
 
     A sparse S costs no more than reading the rows, so a second sweep would double the time. The
-    images are used only if those very rows reach `add` unchanged, at the ids that were foreseen.
+    sum of each side's present image and the batch's goes to a new array, so a refusal changes
+    nothing. It is used only if those very rows reach `added` unchanged, at the foreseen ids.
     """
 
-    def __init__(self, projection: Projection, first_id: int) -> None:
-        self._projection, self._first_id = projection, first_id
-        self._images: list[tuple[Matrix, Array]] = []
+    def __init__(self, projection: Projection, first_id: int, images: Sequence[Array]) -> None:
+        """``images`` is empty before the first row."""
+        self._projection, self._first_id, self._images = projection, first_id, list(images)
+        self._sums: list[tuple[Matrix, Array | None, Array]] = []
 
     def __call__(self, matrix: Matrix) -> Array:
         projection, length = self._projection, matrix.shape[0]
+        image = self._images.pop(0) if self._images else None
+        shape = (projection.size, matrix.shape[1])
         suits = is_dense(matrix) and matrix.size and is_by_rows(matrix)
-        if not suits or length < 4 * projection.size:
+        if not suits or length < 3 * projection.size:
             return row_squares(matrix)
-        image = np.zeros((projection.size, matrix.shape[1]))
+        if image is not None and image.shape != shape:
+            return row_squares(matrix)
+        total = np.zeros(shape) if image is None else np.empty(shape)
         ids = range(self._first_id, self._first_id + length)
-        squares = scatter(image, matrix, *projection._nonzeros(ids))
-        self._images.append((matrix, image))
+        squares = scatter(total, matrix, *projection._nonzeros(ids), image)
+        self._sums.append((matrix, image, total))
         return row_squares(matrix) if squares is None else squares
 
-    def add(self, projection: Projection, out: Array, rows: Rows, ids: range) -> None:
+    def added(self, projection: Projection, image: Array, rows: Rows, ids: range) -> Array:
+        """``image + S[:, ids] @ rows``, which may be made in ``image`` itself."""
         foreseen = (projection, ids.start) == (self._projection, self._first_id)
-        for matrix, image in self._images:
-            if foreseen and matrix is rows.data and rows.scale is None and rows.offset is None:
-                out += image
-                return
-        projection.add([out], [rows], ids)
+        if foreseen and rows.scale is None and rows.offset is None:
+            for place, (matrix, before, total) in enumerate(self._sums):
+                if matrix is rows.data and (not image.any() if before is None else before is image):
+                    del self._sums[place]  # no two sides or sketches may get one array
+                    return total
+        projection.add([image], [rows], ids)
+        return image
 
 
 def _signs(words: Array) -> Array:
     signs: Array = 1.0 - 2.0 * (words & 1)
     return signs
+
+
+@kernel
+def _draw_nonzeros(words: Array, size: int, buckets: Array, values: Array) -> None:
+    bands = buckets.shape[1]
+    for band in range(bands):
+        top = band * size // bands
+        height = (band + 1) * size // bands - top
+        value = math.sqrt(height / size)
+        for i in range(len(words)):
+            word = bits(words[i], np.uint64(band))
+            buckets[i, band] = top + (np.int64(word >> np.uint64(32)) * height >> 32)
+            values[i, band] = -value if word & np.uint64(1) else value
 
 
 @kernel

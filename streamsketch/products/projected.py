@@ -94,8 +94,8 @@ class ProjectedProduct(ProductSketch[_Projected]):
         images, ids = self._state.images.sides, range(start, start + len(block))
         projection = self._projection(keyed=keys is not None)
         if keys is None and isinstance(block.source.sweep, HeadStart):
-            for image, rows in zip(images, block.sides, strict=True):
-                block.source.sweep.add(projection, image, rows, ids)
+            for side, rows in enumerate(block.sides):
+                images[side] = block.source.sweep.added(projection, images[side], rows, ids)
         else:
             projection.add(images, block.sides, ids if keys is None else keys)
         self._state.squares += float((block.sizes() ** 2).sum())
@@ -107,7 +107,9 @@ class ProjectedProduct(ProductSketch[_Projected]):
     def _prepare(self, batch: Batch) -> Commit:
         unchanged = batch.weights is None and not (self._center or self._pending.rows)
         if unchanged and batch.keys is None and self._family in SPARSE_FAMILIES:
-            batch.read(self._reader, HeadStart(self._projection(False), self._stream.position))
+            images = self._state.images.sides if self.count else []
+            sweep = HeadStart(self._projection(False), self._stream.position, images)
+            batch.read(self._reader, sweep)
         return super()._prepare(batch)
 
     def _combine(self, other: Self, meeting: Meeting) -> None:

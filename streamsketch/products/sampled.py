@@ -18,6 +18,7 @@ from streamsketch.core.tally import BRIDGE, WeightedBlock
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.dense import scaled_rows
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
 from streamsketch.products.base import ProductSketch
@@ -217,9 +218,7 @@ class SampledProduct(ProductSketch[_Sample]):
         used = np.flatnonzero(sample.held.scores > 0)
         used = used[np.argsort(sample.held.index[used], kind="stable")]
         chances = sample.held.scores[used] / sample.reservoir.adjusted()[used]
-        sides = [rows[used] for rows in sample.rows]
-        for side in sides:
-            side *= chances[:, None] ** -0.5
+        sides = [scaled_rows(rows, used, chances**-0.5) for rows in sample.rows]
         doubts = np.ones(len(used)) if self._replace else (1 - chances).clip(min=0)
         spread = self._spread(sample.held.sizes[used] / chances, doubts)
         if sample.gauge.aimed:

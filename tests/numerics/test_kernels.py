@@ -28,6 +28,50 @@ def test_a_scatter_of_more_rows_than_the_cache_holds(dtype, nonzeros, order):
         assert_allclose(squares, (matrix.astype(float) ** 2).sum(axis=1))
 
 
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize(("nonzeros", "size"), [(1, 300), (4, 32), (4, 300)])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_scatter_onto_a_base(order, nonzeros, size, threads, monkeypatch):
+    monkeypatch.setenv("STREAMSKETCH_THREADS", str(threads))
+    monkeypatch.setattr(dense, "_CACHED_ENTRIES", 1)
+    rng = np.random.default_rng(0)
+    matrix = np.asarray(rng.random((1301 if nonzeros > 1 else 301, 1104)), order=order)[:, 3:]
+    band = size // nonzeros
+    buckets = rng.integers(band, size=(len(matrix), nonzeros)) + band * np.arange(nonzeros)
+    values, base = rng.normal(size=buckets.shape), rng.normal(size=(size, 1101))
+    weights = np.zeros((size, len(matrix)))
+    weights[buckets, np.arange(len(matrix))[:, None]] = values
+    expected, out = base + weights @ matrix, np.full_like(base, np.nan)
+    squares = dense.scatter(out, matrix, buckets, values, base)
+    dense.scatter(base, matrix, buckets, values)
+    assert_allclose([out, base], [expected, expected], atol=1e-10)
+    if order == "C":
+        assert_allclose(squares, (matrix**2).sum(axis=1))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length", [1, 2, 1001])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_squares_and_dots(order, length, dtype):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(length, 603)).astype(dtype, order=order)[:, 3:]
+    direction, exact = rng.normal(size=600), matrix.astype(float)
+    expected = [(exact**2).sum(axis=1), exact @ direction]
+    assert_allclose(dense.squares_and_dots(matrix, direction), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["countsketch", "sparse"])
+def test_sides_and_twins_that_see_one_array_do_not_share_an_image(family):
+    matrix = np.random.default_rng(0).normal(size=(300, 5))
+    first, second, alone = (ss.ProjectedProduct(8, projection=family, seed=0) for _ in range(3))
+    twins = ss.Bundle(first=first, second=second)
+    for batch, weights in [(matrix, None), (matrix + 1, 2.0), (matrix + 2, None)]:
+        twins.update(batch, batch, weights=weights)
+        alone.update(np.asfortranarray(batch), weights=weights)
+    for result in twins.finalize().values():
+        assert_allclose(result.to_array(), alone.finalize().to_array())
+
+
 def test_a_sparse_product_with_rows_of_every_length():
     rng = np.random.default_rng(0)
     matrix, factor = np.tril(rng.normal(size=(14, 13)), -1), rng.normal(size=(13, 19))
