@@ -23,10 +23,14 @@ _EXPECTED = 4  # a squared gap of this many variances is no news
 
 @dataclass
 class Gauge:
-    """``directions`` has no row until the first term comes. ``total`` is the one number."""
+    """``directions`` has no row until the first term comes. ``total`` is the one number.
+
+    Observations before ``start`` came in an older release, and keep the error that it gave them.
+    """
 
     directions: Sides = weighted(0)
     total: Array = weighted(1)
+    start: int = 0
 
     @classmethod
     def blank(cls, widths: Sequence[int]) -> Gauge:

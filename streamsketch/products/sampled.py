@@ -147,7 +147,7 @@ class SampledProduct(ProductSketch[_Sample]):
         digits, exponents = np.frexp(scores)
         scores = np.ldexp(np.round(digits * 2.0**38), exponents - 38)
         certain, gauge = self._certain(), self._state.gauge
-        if not gauge.aimed and sizes.any():
+        if not gauge.aimed and sizes.any() and block.source.index[-1] >= gauge.start:
             first = int((sizes > 0).argmax())
             rows = [side[first : first + 1].to_array() for side in block.sides]
             gauge.aim(rows, self._state.rows, self._factors())

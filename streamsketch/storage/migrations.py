@@ -32,7 +32,8 @@ def _new_state(tree: Tree) -> Tree:
             }
         case "DeflatedProduct":
             return {"rounding": {"product": 0.0, "energy": np.zeros(len(widths))}}
-        case "SampledProduct":  # without a direction, the gauge starts at the next row
+        case "SampledProduct":
             directions = [np.zeros((0, part.shape[1])) for part in state["rows"]]
-            return {"gauge": {"directions": directions, "total": np.zeros(1)}}
+            start = tree["tally"]["offered"]
+            return {"gauge": {"directions": directions, "total": np.zeros(1), "start": start}}
     return {}

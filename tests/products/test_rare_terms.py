@@ -6,6 +6,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from tests.products.test_errors import assert_calibrated
+from tests.storage.test_saved_v1 import FOLDER
 
 rng = np.random.default_rng(0)
 SIZES, NOISE = rng.uniform(1, 2, size=(2000, 1)), rng.normal(size=(2000, 6)) / 100
@@ -55,3 +56,13 @@ def test_terms_that_do_agree_are_not_doubted():
     assert sampled(SIZES, SIZES[::-1], 0, 4).finalize().relative_error < 1e-7
     A = 1 + NOISE
     assert_calibrated([sampled(A, None, seed).finalize() for seed in range(60)], A.T @ A)
+
+
+def test_a_sample_of_format_1_is_gauged_from_its_next_row():
+    sketch = ss.load(FOLDER / "sampled.sketch")
+    sketch.flush()
+    assert not sketch._state.gauge.aimed
+    result = sketch.finalize()
+    sketch.update([dict.fromkeys([*result.features, *result.targets], 1.0)])
+    sketch.flush()
+    assert sketch._state.gauge.aimed
