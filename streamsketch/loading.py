@@ -7,6 +7,7 @@ from typing import Any
 
 from streamsketch.core.saving import unpickle
 from streamsketch.errors import FormatError, SketchError
+from streamsketch.lowrank import exports
 from streamsketch.storage import archive
 
 
@@ -23,8 +24,12 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Any:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a sketch from `Sketch.save`. Anything but an intact one raises `FormatError`."""
+    """Open a saved sketch or result, or the ``.npz`` or ``.parquet`` that ``qb -o`` wrote.
+
+    Anything but an intact one raises `FormatError`.
+    """
     try:
-        return from_bytes(archive.read(path))
+        is_plain = os.path.isfile(path) and not archive.is_sealed(path)
+        return (is_plain and exports.read(path)) or from_bytes(archive.read(path))
     except SketchError as error:
         raise FormatError(f"{os.fspath(path)!r}: {error}") from error.__cause__

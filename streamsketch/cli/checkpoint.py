@@ -101,11 +101,13 @@ class Checkpoint:
         return json.loads(header), sketch
 
     def _check_options(self, saved: dict[str, Any]) -> None:
-        for name, value in saved.items():
-            if self._options.get(name) != value:
+        # An option that an earlier release did not have was not given.
+        for name in saved | self._options:
+            value, now = saved.get(name), self._options.get(name)
+            if now != value and (name in saved or now is not False):
                 what = "the command" if name == "command" else f"--{name}"
                 raise InputError(
-                    f"{what} was {_spelled(value)} and is now {_spelled(self._options.get(name))}; "
+                    f"{what} was {_spelled(value)} and is now {_spelled(now)}; "
                     "repeat the earlier options, or delete the checkpoint to start again"
                 )
 

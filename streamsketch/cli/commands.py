@@ -1,4 +1,4 @@
-"""The four commands."""
+"""The five commands."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from streamsketch import loading
-from streamsketch.cli import export, paths, reading, report, terminal
+from streamsketch.cli import advice, export, paths, reading, report, scoring, terminal
 from streamsketch.cli.checkpoint import Checkpoint, Run, is_checkpoint
 from streamsketch.cli.options import STDIN, UsageError
 from streamsketch.core.bundle import Bundle
@@ -16,8 +16,12 @@ from streamsketch.core.sketch import Sketch
 from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, MergeError, SketchError, listed
 from streamsketch.inputs.files import is_pipe
+from streamsketch.inputs.reader import Reader
+from streamsketch.lowrank import passes
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
 from streamsketch.products.matmul import product_sketch
+from streamsketch.storage.atomic import identity
 
 # The options that shape a sketch, and so must not change while a checkpoint lives.
 _SETTINGS = (
@@ -30,21 +34,26 @@ _SETTINGS = (
     "targets",
     "missing",
     "seed",
+    "exclude",
+    "scale",
+    "accuracy",
+    "keep",
 )
 _MOST_NAMED = 50
 
 
 def run(arguments: Namespace) -> None:
     commands = {"qb": _sketch, "product": _sketch, "merge": _merge, "show": _show}
-    commands[arguments.command](arguments)
+    (commands | {"transform": _transform})[arguments.command](arguments)
 
 
 def _sketch(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     outputs = [arguments.checkpoint, arguments.save, arguments.output, arguments.plot]
-    paths.check_outputs(outputs, inputs)
+    paths.check_outputs([*outputs, arguments.scores], inputs)
     paths.check_not_data(arguments.save)
-    run = Run(_empty_sketch(arguments))
+    options = _options(arguments, inputs)
+    run = Run(_empty_sketch(arguments, options))
     export.check(run.sketch, arguments.output, arguments.plot)
 
     checkpoint = None
@@ -72,9 +81,46 @@ def _sketch(arguments: Namespace) -> None:
     if run.left_out:
         names = listed(run.left_out, _MOST_NAMED)
         terminal.tell("note", f"left out the columns without numbers: {names}")
-    _present(run.sketch, arguments, left_out=run.left_out)
+    if isinstance(run.sketch, QB):
+        result = _factorization(run.sketch, arguments, options, inputs)
+    else:
+        result = run.sketch.finalize()
+    _export(result, arguments)
+    if arguments.scores:
+        scoring.write(result, inputs, arguments.scores, arguments.keep, arguments.workers)
+    _report(run.sketch, result, arguments, left_out=run.left_out)
     if checkpoint:
         checkpoint.remove()
+
+
+def _factorization(
+    first: QB, arguments: Namespace, options: dict[str, Any], inputs: Sequence[Path | None]
+) -> Factorization:
+    def feed(sketch: QB) -> None:
+        reading.read(Run(sketch), inputs, lambda: None)
+
+    if arguments.accuracy is None:
+        result = first.finalize()
+    else:
+        if not first._is_exact(first._widths[0]):
+            if arguments.workers:
+                terminal.tell("note", "the further passes of --accuracy run in one process")
+            if arguments.save:
+                terminal.tell("note", "--save holds the first pass; -o writes the accurate result")
+        result = passes.sharpened(first, feed, options, accuracy=arguments.accuracy)
+    for note in advice.notes(result, arguments.center, arguments.scale):
+        terminal.tell("note", note)
+    return result
+
+
+def _transform(arguments: Namespace) -> None:
+    inputs = _find_data(arguments)
+    paths.check_outputs([arguments.scores], [arguments.model, *inputs])
+    result = scoring.load_model(arguments.model)
+    rows = scoring.write(result, inputs, arguments.scores, arguments.keep, arguments.workers)
+    if arguments.scores.is_file():  # rather than standard output itself
+        name = terminal.printable(repr(str(arguments.scores)))
+        terminal.write(f"wrote {rows:,} x {result.rank:,} scores to {name}\n")
 
 
 def _merge(arguments: Namespace) -> None:
@@ -83,13 +129,13 @@ def _merge(arguments: Namespace) -> None:
     inputs = list(filter(None, paths.find(arguments.sketches)))
     paths.check_outputs([arguments.save], [])
     paths.check_not_data(arguments.save)
-    adds_to_output = paths.identity(arguments.save) in map(paths.identity, inputs)
+    adds_to_output = identity(arguments.save) in map(identity, inputs)
     with progress_bar(True, "sketches", len(inputs)) as advance:
-        total = loading.load(inputs[0])
+        total = _load_sketch(inputs[0])
         advance(1)
         for path in inputs[1:]:
             try:
-                _merge_one(total, loading.load(path), arguments.allow_repeats)
+                _merge_one(total, _load_sketch(path), arguments.allow_repeats)
             except MergeError as error:
                 raise MergeError(f"{str(inputs[0])!r} with {str(path)!r}: {error}") from None
             advance(1)
@@ -100,6 +146,15 @@ def _merge(arguments: Namespace) -> None:
     if arguments.save.is_file():  # rather than standard output itself
         sketches = "1 sketch" if len(inputs) == 1 else f"{len(inputs):,} sketches"
         terminal.write(f"merged {sketches} of {total.count:,} observations into {name}\n")
+
+
+def _load_sketch(path: Path) -> Sketch[Any]:
+    if not isinstance(sketch := loading.load(path), Sketch):
+        raise SketchError(
+            f"{str(path)!r} holds a finished result, and only sketches merge; "
+            "give the files that --save wrote"
+        )
+    return sketch
 
 
 def _merge_one(total: Sketch[Any], other: Sketch[Any], allow_repeats: bool) -> None:
@@ -123,19 +178,23 @@ def _show(arguments: Namespace) -> None:
         except KeyError as error:
             raise SketchError(error.args[0]) from None
     export.check(sketch, arguments.output, arguments.plot)
-    if not sketch.count and (arguments.output or arguments.plot):
+    if isinstance(sketch, Sketch) and not sketch.count and (arguments.output or arguments.plot):
         raise SketchError(
             "the sketch has no data, so there is nothing to write; drop -o and --plot"
         )
-    _present(sketch, arguments)
+    result = report.result_of(sketch)
+    _export(result, arguments)
+    _report(sketch, result, arguments)
 
 
 def _find_data(arguments: Namespace) -> Sequence[Path | None]:
     inputs = paths.find(arguments.files)
-    flag = "--checkpoint" if arguments.checkpoint else "--workers" if arguments.workers else None
-    if flag and any(path is None or is_pipe(path) for path in inputs):
+    names = ["checkpoint", "workers", *(["accuracy", "scores"] * (arguments.command == "qb"))]
+    flag = next((f"--{name}" for name in names if getattr(arguments, name)), None)
+    if flag and (pipes := [path for path in inputs if path is None or is_pipe(path)]):
+        what = "standard input" if pipes[0] is None else f"the pipe {str(pipes[0])!r}"
         raise UsageError(
-            f"{flag} needs files, since standard input or a pipe can be read only once; "
+            f"{flag} needs files, since {what} can be read only once; "
             f"save the data to a file, or drop {flag}"
         )
     if (checkpoint := arguments.checkpoint) is None:
@@ -143,15 +202,26 @@ def _find_data(arguments: Namespace) -> Sequence[Path | None]:
     if checkpoint.exists() and not checkpoint.is_file():
         raise UsageError(f"--checkpoint needs an ordinary file, not {str(checkpoint)!r}")
     # A checkpoint that lies among the data is not data.
-    own = paths.identity(checkpoint) if is_checkpoint(checkpoint) else None
-    return [path for path in inputs if path and paths.identity(path) != own]
+    own = identity(checkpoint) if is_checkpoint(checkpoint) else None
+    return [path for path in inputs if path and identity(path) != own]
 
 
-def _empty_sketch(arguments: Namespace) -> Sketch[Any]:
-    shared = {name: getattr(arguments, name) for name in ("center", "features", "missing", "seed")}
+def _options(arguments: Namespace, inputs: Sequence[Path | None]) -> dict[str, Any]:
+    """The sketch's keywords."""
+    names = ("center", "features", "exclude", "missing", "seed", *["scale"] * arguments.scale)
+    options = {name: getattr(arguments, name) for name in names}
+    if arguments.keep:
+        reader = Reader.checked(features=arguments.features, exclude=arguments.exclude)
+        found = list(filter(None, inputs))
+        kept = scoring.kept_features(found, arguments.keep, reader.selection, arguments.rank)
+        options["exclude"] = list(dict.fromkeys([*(arguments.exclude or ()), *kept]))
+    return options
+
+
+def _empty_sketch(arguments: Namespace, options: dict[str, Any]) -> Sketch[Any]:
     if arguments.command == "qb":
-        return QB(arguments.rank, **shared)
-    return product_sketch(arguments.method, arguments.size, targets=arguments.targets, **shared)
+        return passes.first_pass(arguments.rank, options, arguments.accuracy, last=True)
+    return product_sketch(arguments.method, arguments.size, targets=arguments.targets, **options)
 
 
 def _require_rows(sketch: Sketch[Any]) -> None:
@@ -164,12 +234,14 @@ def _require_rows(sketch: Sketch[Any]) -> None:
         )
 
 
-def _present(sketch: Sketch[Any], arguments: Namespace, **more: Any) -> None:
-    result = report.result_of(sketch)
+def _export(result: Any, arguments: Namespace) -> None:
     if arguments.output:
         export.write_result(result, arguments.output)
     if arguments.plot:
         export.write_plot(result, arguments.plot)
+
+
+def _report(sketch: report.Shown, result: Any, arguments: Namespace, **more: Any) -> None:
     as_json = arguments.json
     terminal.write(
         report.as_json(sketch, result, **more) if as_json else report.as_text(sketch, result)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import csv
+import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, NoReturn
 
 from streamsketch import __version__
 from streamsketch.products.matmul import METHODS
+from streamsketch.storage.tables import SUFFIXES
 
 STDIN = "-"
 
@@ -31,10 +33,11 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(
         prog="streamsketch",
-        description="Sketch matrices in files in one pass, merge the sketches, and show results.",
+        description="Sketch matrices in files in one pass, merge the sketches, and score rows.",
     )
     parser.add_argument("--version", action="version", version=f"streamsketch {__version__}")
     parser.set_defaults(output=None, plot=None, save=None, checkpoint=None, workers=None)
+    parser.set_defaults(scores=None, keep=None, accuracy=None)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -42,7 +45,21 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     qb = command("qb", "Factor the data at low rank: a truncated SVD or, with --center, PCA.")
     qb.add_argument("--rank", type=_whole(1), required=True, metavar="K", help="components to find")
+    qb.add_argument(
+        "--accuracy",
+        type=_fraction,
+        metavar="X",
+        help="read again until each singular value is within this share of itself, as in 1e-4",
+    )
     _add_reading(qb)
+    _add_scores(qb, "--scores")
+
+    transform = command("transform", "Write each row's scores under a fitted model.")
+    transform.add_argument(
+        "model", type=_path(), metavar="MODEL", help="a saved QB or result, or what qb -o wrote"
+    )
+    _add_files(transform)
+    _add_scores(transform, "-o", "--output", required=True)
 
     product = command("product", "Estimate A.T @ A or, with --targets, A.T @ B.")
     product.add_argument(
@@ -77,14 +94,22 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--allow-repeats", action="store_true", help="merge sketches that hold the same rows"
     )
 
-    show = command("show", "Report the result of a saved sketch.")
-    show.add_argument("sketch", type=_path(), metavar="SKETCH", help="a saved sketch of any type")
+    show = command("show", "Report a saved sketch or result.")
+    show.add_argument("sketch", type=_path(), metavar="SKETCH", help="a saved sketch or result")
     show.add_argument("--member", metavar="NAME", help="show only this member of a Bundle")
     _add_results(show)
 
     arguments = parser.parse_args(argv)
     if arguments.command == "product" and arguments.method != "exact" and not arguments.size:
         product.error("--size is required, unless --method is exact")
+    if arguments.command == "product" and arguments.scale and arguments.method != "exact":
+        product.error("--scale needs --method exact")
+    if arguments.keep and not arguments.scores:
+        qb.error("--keep needs --scores; to leave columns out, use --exclude")
+    if arguments.keep and arguments.scores.suffix.lower() == ".npy":
+        raise UsageError(
+            "a .npy file holds only the scores; for --keep, write .parquet, .arrow or .csv"
+        )
     if arguments.workers and arguments.checkpoint:
         raise UsageError(
             "--checkpoint and --workers cannot be combined; drop one, or sketch parts of the "
@@ -93,20 +118,40 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return arguments
 
 
-def _add_reading(parser: argparse.ArgumentParser) -> None:
+def _add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "files",
         nargs="+",
         metavar="FILE",
-        help="Parquet, Arrow, CSV, TSV, .npy, sparse .npz or Matrix Market files, or folders or "
-        "globs of them; - is CSV or an Arrow stream on standard input",
+        help="Parquet, Arrow, CSV, JSON Lines, NumPy, HDF5, AnnData, zarr, Matrix Market or other "
+        "files, or folders or globs of them; - is CSV or an Arrow stream on standard input",
     )
+    add("--workers", type=_whole(1), metavar="N", help="read the files in N processes")
+
+
+def _add_scores(parser: argparse.ArgumentParser, *flags: str, required: bool = False) -> None:
+    parser.add_argument(
+        *flags,
+        dest="scores",
+        type=_path(*SUFFIXES),
+        required=required,
+        metavar="SCORES",
+        help="write each row's scores as .parquet, .arrow, .csv or .npy",
+    )
+    _add_names(parser, "--keep", "columns to copy beside the scores, such as id,label")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _add_files(parser)
     add("--center", action="store_true", help="subtract each column's mean")
+    add("--scale", action="store_true", help="divide each column by its standard deviation")
     _add_names(
         parser, "--features", "names or globs of the columns of A, as in a,b,'x*' (default: all "
         "numeric columns)"
     )  # fmt: skip
+    _add_names(parser, "--exclude", "columns to leave out, written as for --features")
     add(
         "--missing",
         choices=("error", "zero", "skip"),
@@ -114,7 +159,6 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="refuse an empty cell or NaN, read it as zero, or skip its row (default: error)",
     )
     add("--seed", type=_whole(0), metavar="N", help="make the run repeatable")
-    add("--workers", type=_whole(1), metavar="N", help="read the files in N processes")
     add(
         "--checkpoint",
         type=_path(),
@@ -169,6 +213,16 @@ def _whole(least: int) -> Callable[[str], int]:
         return int(text)
 
     return whole
+
+
+def _fraction(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < 1:
+        raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, not {text!r}")
+    return value
 
 
 def _path(*suffixes: str) -> Callable[[str], Path]:

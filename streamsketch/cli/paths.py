@@ -15,6 +15,8 @@ from streamsketch.errors import FormatError, InputError, SketchError
 from streamsketch.inputs import files
 from streamsketch.inputs.files.formats import ForeignFormatError, format_of
 from streamsketch.inputs.files.paths import is_empty_part
+from streamsketch.storage import archive
+from streamsketch.storage.atomic import identity
 
 
 def find(names: Sequence[str]) -> list[Path | None]:
@@ -37,13 +39,6 @@ def find(names: Sequence[str]) -> list[Path | None]:
             )
         seen[key] = path
     return found
-
-
-def identity(path: Path) -> Hashable:
-    """What every path of one file has in common, whether or not the file exists yet."""
-    if path.exists() and (status := path.stat()).st_ino:
-        return status.st_dev, status.st_ino
-    return os.path.realpath(path)
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
@@ -76,7 +71,7 @@ def check_not_data(path: Path | None) -> None:
         pass
     if zipfile.is_zipfile(path):  # as a saved sketch is, under any suffix
         with contextlib.suppress(FormatError):
-            loading.load(path)
+            loading.from_bytes(archive.read(path))
             return
     raise SketchError(
         f"{str(path)!r} holds data, which a sketch would overwrite; give another path"

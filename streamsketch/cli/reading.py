@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -11,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from streamsketch.cli import terminal
 from streamsketch.cli.checkpoint import Run
@@ -34,7 +35,7 @@ _OnText = Callable[[list[str]], None]
 def read(run: Run, inputs: Sequence[Path | None], after_batch: Callable[[], None]) -> None:
     """Feed the run's sketch the rest of the inputs, of which None is standard input."""
     pieces = [_pieces(path) for path in inputs]  # this finds a file of unknown type at once
-    with progress_bar(True, "rows", _total(inputs)) as advance:
+    with progress_bar(True, "rows", total_rows(inputs)) as advance:
 
         def taken(rows: int) -> None:
             run.rows += rows
@@ -50,7 +51,7 @@ def read(run: Run, inputs: Sequence[Path | None], after_batch: Callable[[], None
 def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
     """Replace the run's empty sketch with that of the inputs."""
     selection = run.sketch._readers()[0].selection
-    # Only sketches come back from workers, so they leave text columns and warnings in files.
+    # Only sketches come back from workers, so they leave the text columns in files.
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
         pieces = list(file_pieces(list(inputs)))
         notes = [Path(folder, str(number)) for number in range(len(pieces))]
@@ -59,18 +60,31 @@ def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
             for piece, note in zip(pieces, notes, strict=True)
         ]
         workers = min(workers, len(sources))
+        with noting_pool(workers) as pool:
+            run.sketch = sketch_parallel(
+                run.sketch, sources, workers=workers, executor=pool, progress=True
+            )
+        for note in filter(Path.exists, notes):
+            run.leave_out(json.loads(note.read_text()))
+
+
+@contextlib.contextmanager
+def noting_pool(workers: int) -> Iterator[Executor]:
+    """Worker processes, whose warnings are given here at the end."""
+    with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
         try:
             with process_pool(workers) as pool:
-                executor = _Noting(pool, Path(folder))
-                run.sketch = sketch_parallel(
-                    run.sketch, sources, workers=workers, executor=executor, progress=True
-                )
+                yield _Noting(pool, Path(folder))
         finally:
             for note in sorted(Path(folder).glob("*.warnings")):
                 for line in note.read_text().split("\n")[:-1]:
                     warn(json.loads(line))
-        for note in filter(Path.exists, notes):
-            run.leave_out(json.loads(note.read_text()))
+
+
+def standard_input() -> BinaryIO:
+    if sys.stdin is None:
+        raise InputError("standard input is closed; pipe the data in, or give its path")
+    return sys.stdin.buffer
 
 
 class _Noting(Executor):
@@ -112,11 +126,9 @@ def _leave_out(selection: Selection, record: _OnText, names: list[str]) -> None:
 
 
 def _batches(run: Run, piece: files.Piece | None) -> Iterator[Any]:
-    if piece is None and sys.stdin is None:
-        raise InputError("standard input is closed; pipe the data in, or give its path")
     source = run.sketch._source()
     return files.read(
-        sys.stdin.buffer if piece is None else piece,
+        standard_input() if piece is None else piece,
         source.needed,
         on_text=_on_text(run.sketch._readers()[0].selection, run.leave_out),
         missing=source.missing,
@@ -158,13 +170,13 @@ def _pieces(path: Path | None) -> Sequence[files.Piece | None]:
     return [files.Piece(path)] if pieces[0].span else pieces
 
 
-def _total(inputs: Sequence[Path | None]) -> int | None:
+def total_rows(inputs: Sequence[Path | None], by: str = "rows") -> int | None:
     """The number of rows, if there is a terminal to show it on and every file tells its own."""
     if not (sys.stderr and sys.stderr.isatty()):
         return None
     total = 0
     for path in inputs:
-        if path is None or (rows := files.count_rows(path)) is None:
+        if path is None or (rows := files.count_rows(path, by)) is None:
             return None
         total += rows
     return total

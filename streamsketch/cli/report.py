@@ -11,35 +11,40 @@ import numpy as np
 
 from streamsketch.cli.terminal import printable
 from streamsketch.core.bundle import Bundle
+from streamsketch.core.result import Result
 from streamsketch.core.sketch import Sketch
 from streamsketch.counting.count import Count
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.products.product import Product
 
+Shown = Sketch[Any] | Result
+
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LOADINGS = 10, 5, 3
 _NAME_CHARS, _TITLE_CHARS = 40, 200
 
 
-def result_of(sketch: Sketch[Any]) -> Any:
+def result_of(sketch: Shown) -> Any:
     """The sketch's result, with None for one that has no data, also inside a bundle."""
+    if isinstance(sketch, Result):
+        return sketch
     if isinstance(sketch, Bundle):
         return {name: result_of(member) for name, member in sketch._members.items()}
     return sketch.finalize() if sketch.count else None
 
 
-def as_json(sketch: Sketch[Any], result: Any, **more: Any) -> str:
+def as_json(sketch: Shown, result: Any, **more: Any) -> str:
     return json.dumps(_strict(_facts(sketch, result) | more), allow_nan=False) + "\n"
 
 
-def as_text(sketch: Sketch[Any], result: Any) -> str:
+def as_text(sketch: Shown, result: Any) -> str:
     return "".join(f"{printable(line)}\n" for line in _lines(sketch, result))
 
 
-def _facts(sketch: Sketch[Any], result: Any) -> dict[str, Any]:
+def _facts(sketch: Shown, result: Any) -> dict[str, Any]:
     facts = {
         "type": type(sketch).__name__,
-        "count": sketch.count,
-        "skipped": sketch._offered - sketch.count,
+        "count": getattr(sketch, "count", None),
+        "skipped": sketch._offered - sketch.count if isinstance(sketch, Sketch) else None,
         "features": getattr(result, "features", None),
         "error": getattr(result, "error", None),
     }
@@ -70,10 +75,14 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _lines(sketch: Sketch[Any], result: Any) -> Iterator[str]:
-    yield "Bundle" if isinstance(sketch, Bundle) else _shortened(sketch._call(), _TITLE_CHARS)
-    skipped = sketch._offered - sketch.count
-    yield f"observations  {sketch.count:,}" + (f" ({skipped:,} more skipped)" if skipped else "")
+def _lines(sketch: Shown, result: Any) -> Iterator[str]:
+    if isinstance(sketch, Bundle | Result):
+        yield type(sketch).__name__
+    else:
+        yield _shortened(sketch._call(), _TITLE_CHARS)
+    if (count := getattr(sketch, "count", None)) is not None:
+        skipped = sketch._offered - count if isinstance(sketch, Sketch) else 0
+        yield f"observations  {count:,}" + (f" ({skipped:,} more skipped)" if skipped else "")
     if isinstance(sketch, Bundle):
         for name, member in sketch._members.items():
             title, *rest = _lines(member, result[name])
@@ -89,6 +98,8 @@ def _lines(sketch: Sketch[Any], result: Any) -> Iterator[str]:
 def _factorization(result: Factorization) -> Iterator[str]:
     yield _names("features", result.features, len(result.mean))
     yield _error(result)
+    if result.passes > 1:
+        yield f"passes        {result.passes}"
     shares, doubts = result.explained_variance_ratio, result.variance_error
     rows = [
         [

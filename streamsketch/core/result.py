@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,6 +12,9 @@ import pyarrow as pa
 
 from streamsketch.core.saving import Savable
 from streamsketch.numerics.arrays import Array
+from streamsketch.storage import archive
+from streamsketch.storage.atomic import write_atomically
+from streamsketch.storage.trees import require, to_names
 
 
 class Result(Savable):
@@ -20,10 +25,53 @@ class Result(Savable):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result for `load`. A crash leaves any older file at ``path`` whole."""
+        write_atomically(path, archive.pack(_for_json(self._saved())))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take the state in a pickle of format 1."""
         vars(self).update(state)
         self.__post_init__()
+
+
+def _for_json(node: Any) -> Any:
+    """JSON has no infinity, so that goes in an array of no dimensions."""
+    if isinstance(node, dict):
+        return {name: _for_json(value) for name, value in node.items()}
+    if isinstance(node, list | tuple):
+        return list(map(_for_json, node))
+    node = node.item() if isinstance(node, np.generic) else node
+    return np.array(node) if isinstance(node, float) and not math.isfinite(node) else node
+
+
+def saved_array(array: Any, *shape: int | None, kinds: str = "f", nan: bool = False) -> Array:
+    """An array of a saved result, checked. ``None`` in ``shape`` stands for any length."""
+    require(isinstance(array, np.ndarray) and array.ndim == len(shape), "an array is missing")
+    fits = all(wanted in (None, found) for wanted, found in zip(shape, array.shape, strict=True))
+    require(fits, f"an array has shape {array.shape} where {shape} belongs")
+    require(array.dtype.kind in kinds, f"an array has the wrong type, {array.dtype}")
+    require(bool((~np.isinf(array) if nan else np.isfinite(array)).all()), "an array is not finite")
+    return np.asarray(np.require(array, requirements="A"))
+
+
+def saved_number(value: Any, *, least: float = 0.0, infinite: bool = False) -> float:
+    value = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+    is_real = isinstance(value, int | float | np.floating) and not isinstance(value, bool)
+    require(is_real, "a number has the wrong type")
+    require(value >= least and (infinite or math.isfinite(value)), "a number is out of range")
+    return float(value)
+
+
+def saved_count(value: Any, least: int = 0) -> int:
+    require(type(value) is int and value >= least, "a count is out of range")
+    return int(value)
+
+
+def saved_names(text: Any, width: int) -> tuple[Hashable, ...] | None:
+    names = to_names(text)
+    require(names is None or len(set(names)) == len(names) == width, "its names are miscounted")
+    return names
 
 
 def feature_table(features: Sequence[Hashable] | None, names: Sequence[str], values: Array) -> Any:

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamsketch.core.result import Result
+from streamsketch.core.result import Result, saved_array, saved_names, saved_number
 from streamsketch.core.saving import Restore
 from streamsketch.inputs.named import Names
-from streamsketch.storage.trees import Tree, from_names, to_names
+from streamsketch.storage.trees import Tree, from_names, require
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,4 +36,10 @@ class Count(Result):
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
-        return cls(tree["value"], tree["error"], to_names(tree["features"]))
+        if not np.ndim(tree["value"]):
+            require(tree["features"] is None, "its names are miscounted")
+            return cls(saved_number(tree["value"]), saved_number(tree["error"]))
+        value = saved_array(tree["value"], None)
+        error = saved_array(tree["error"], len(value))
+        require(bool((value >= 0).all() and (error >= 0).all()), "a number is out of range")
+        return cls(value, error, saved_names(tree["features"], len(value)))

@@ -22,6 +22,7 @@ class Spectrum:
     explained_variance: Array
     explained_variance_ratio: Array
     noise_variance: float
+    scale: Array
 
 
 class Fit:
@@ -38,6 +39,10 @@ class Fit:
     @property
     def n_components(self) -> int:
         return min(self.sketch.rank, self.sketch.count) if self.grows else self.sketch.rank
+
+    @property
+    def scales(self) -> bool:
+        return bool(self.sketch._options["scale"])
 
     def update(self, rows: Matrix) -> None:
         self.sketch.update(rows)
@@ -86,4 +91,4 @@ class Fit:
         singular, explained, ratio = (read_only(np.pad(v, (0, rank - len(v)))) for v in values)
         left_out = min(count, len(self.mean)) - rank
         noise = result._unexplained / left_out if left_out > 0 else 0.0
-        return Spectrum(read_only(components), singular, explained, ratio, noise)
+        return Spectrum(read_only(components), singular, explained, ratio, noise, result.scale)

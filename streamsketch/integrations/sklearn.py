@@ -50,9 +50,13 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         The number of rows that `fit` reads at a time, which bounds its memory.
     random_state
         An integer or a ``RandomState``, to make results repeatable.
+    scale
+        Divide each feature by its standard deviation (divisor n - 1), or by 1 if it is constant.
 
     Attributes
     ----------
+    scale_
+        What each feature is divided by; ones without ``scale``.
     sketch_
         A copy of the fitted `streamsketch.QB`, to save or merge.
 
@@ -66,7 +70,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = IncrementalPCA._parameter_constraints | {
-        "random_state": ["random_state"]
+        "random_state": ["random_state"],
+        "scale": ["boolean"],
     }
     _fit: Fit
 
@@ -78,9 +83,11 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         copy: bool = True,
         batch_size: int | None = None,
         random_state: Any = None,
+        scale: bool = False,
     ) -> None:
         super().__init__(n_components, whiten=whiten, copy=copy, batch_size=batch_size)
         self.random_state = random_state
+        self.scale = scale
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Start afresh, and learn all of ``X``. ``y`` is ignored."""
@@ -106,7 +113,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         ``y`` and ``check_input`` are ignored: every batch is checked.
         """
         if self.__sklearn_is_fitted__():
-            self._check_n_components()
+            self._check_settings()
             self._fit.update(self._matching(X, accept_sparse="csr"))
         else:
             self._validate_params()
@@ -123,9 +130,10 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         if not isinstance(other, StreamingPCA):
             raise MergeError(f"cannot merge a {type(other).__name__}; give a StreamingPCA")
         _require_same("n_components", self.n_components, other.n_components)
+        _require_same("scale", self.scale, other.scale)
         if not other.__sklearn_is_fitted__():
             return self
-        other._check_n_components()
+        other._check_settings()
         if not self.__sklearn_is_fitted__():
             learned = {k: v for k, v in vars(other).items() if k == "_fit" or k.endswith("_")}
             self.__dict__.update(copy.deepcopy(learned))
@@ -147,13 +155,21 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         scores = list(map(self._scores, _matrices.parts_of(X)[0]))
         return scores[0] if len(scores) == 1 else np.concatenate(scores)
 
+    def inverse_transform(self, X: Any) -> Array:
+        """The rows that have these coordinates, in the units of the data."""
+        if not self._fitted().scales:
+            rows: Array = super().inverse_transform(X)
+            return rows
+        spread = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1.0
+        return np.asarray(check_array(X) @ (spread * self.components_ * self.scale_) + self.mean_)
+
     def _scores(self, X: Any) -> Array:
-        components = self.components_
+        components = self.components_ / self.scale_ if self._fit.scales else self.components_
         X = self._matching(X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
         out: Array = X @ components.T - self.mean_ @ components.T
         if self.whiten:
             spread = np.sqrt(self.explained_variance_)
-            rounding = 1e-14 * (spread[0] + np.linalg.norm(self.mean_))
+            rounding = 1e-14 * (spread[0] + np.linalg.norm(self.mean_ / self.scale_))
             out /= np.where(spread > rounding, spread, np.inf)
         return out.astype(X.dtype, copy=False)
 
@@ -193,6 +209,10 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return read_only(self._fitted().mean)
 
     @property
+    def scale_(self) -> Array:
+        return self._fitted().spectrum().scale
+
+    @property
     def var_(self) -> Array:
         return read_only(self._fitted().variance)
 
@@ -217,7 +237,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return _pickles.stamped(vars(self) | fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(_pickles.unstamped(state))
+        self.__dict__.update({"scale": False} | _pickles.unstamped(state))
         if "_fit" in state:
             self._fit = Fit.from_state(state["_fit"])
 
@@ -247,7 +267,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**32, dtype=np.uint32)
-        sketch = QB(self.n_components or most, center=True, seed=int(seed))
+        sketch = QB(self.n_components or most, center=True, scale=self.scale, seed=int(seed))
         return Fit(sketch, np.zeros(width), np.zeros(width), grows=self.n_components is None)
 
     def _adopt(self, fit: Fit, header: Any) -> None:
@@ -255,18 +275,19 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         self.n_features_in_ = len(fit.mean)
         self._fit = fit
 
-    def _check_n_components(self) -> None:
-        before = None if self._fit.grows else self._fit.sketch.rank
-        if self.n_components != before:
-            raise SketchError(
-                f"n_components was {before} for the rows so far and is now {self.n_components}; "
-                "set it back, or start afresh with fit"
-            )
+    def _check_settings(self) -> None:
+        rank = None if self._fit.grows else self._fit.sketch.rank
+        for name, before in {"n_components": rank, "scale": self._fit.scales}.items():
+            if (now := getattr(self, name)) != before:
+                raise SketchError(
+                    f"{name} was {before} for the rows so far and is now {now}; "
+                    "set it back, or start afresh with fit"
+                )
 
 
 def _require_same(what: str, ours: Any, theirs: Any) -> None:
     if ours != theirs:
         raise MergeError(
             f"cannot merge: {what} is {ours!r} here and {theirs!r} in the other; "
-            "fit both with the same n_components on the same features"
+            "fit both with the same n_components and scale on the same features"
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import os
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
@@ -11,17 +12,18 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.core.moments import degrees
-from streamsketch.core.result import Result, feature_table
+from streamsketch.core.result import Result, feature_table, saved_array, saved_count, saved_number
 from streamsketch.core.saving import Restore
 from streamsketch.errors import InputError, SketchError
 from streamsketch.inputs.features import Features
+from streamsketch.inputs.fitted import FittedReader
 from streamsketch.inputs.named import Names
 from streamsketch.inputs.numbers import from_array
 from streamsketch.inputs.reader import Reader
 from streamsketch.lowrank.cx import CX, choose_columns
+from streamsketch.lowrank.scores import Scorer
 from streamsketch.numerics.arrays import Array, read_only
-from streamsketch.numerics.rows import Rows
-from streamsketch.storage.trees import Tree
+from streamsketch.storage.trees import Tree, require
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,17 +106,51 @@ class Factorization(Result):
     def transform(self, X: Any) -> Array:
         """The coordinates of observations, which are given as to ``update``.
 
-        Keys of a dict that the sketch never saw are ignored. With ``missing="skip"``, an
+        Columns and keys that the sketch did not use are ignored. With ``missing="skip"``, an
         observation with a gap gets NaN, so that the others keep their places.
         """
-        block = self._reader.without_targets().read(X)
-        out = np.full((block.offered, self.rank), np.nan)
-        if len(block):
-            width = len(self.mean)
-            data = self._features.align(block.given[0]).apply(block.sides[0])
-            rows = Rows(data if data.shape[1] == width else data[:, :width], offset=self.mean)
-            out[block.index] = rows.dots(self.components / self.scale).T
+        block = self._scorer.fitted.read(X)
+        out = np.ascontiguousarray(self._scorer.of_block(block).T)
         return out[0] if block.given[0].vector else self._oriented(out)
+
+    def scores(self, source: Any, *, keep: Any = None, progress: bool = False) -> Any:
+        """The coordinates of a whole stream, as a ``pyarrow.RecordBatchReader``.
+
+        It has a row for each observation, in order: the kept columns, then ``component_0`` and
+        so on, which are null where a row was skipped. The first batch is read at once.
+
+        Parameters
+        ----------
+        source
+            Anything that ``consume`` takes.
+        keep
+            Names or glob patterns of columns to pass through as they are. Those of a CSV file
+            are text. AnnData always gives ``obs_names``, and ``keep`` chooses among its ``obs``.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> rows = [{"id": "007", "x": 3.0}, {"id": "008", "x": 4.0}]
+        >>> pca = ss.factorize(rows, 1, exclude="id")
+        >>> pca.scores(rows, keep="id").read_all().to_pydict()
+        {'id': ['007', '008'], 'component_0': [3.0, 4.0]}
+        """
+        return self._scorer.keeping(keep).reader(source, progress)
+
+    def write_scores(
+        self,
+        source: Any,
+        path: str | os.PathLike[str],
+        *,
+        keep: Any = None,
+        progress: bool = False,
+    ) -> None:
+        """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory.
+
+        The file is replaced atomically, and may not be an input. ``.npy`` holds only the scores,
+        with NaN for null. In ``.csv``, text that could be a formula gets a leading apostrophe.
+        """
+        self._scorer.keeping(keep).write(source, path, progress)
 
     def inverse_transform(self, Z: Any) -> Array:
         """The observations that have these coordinates."""
@@ -135,10 +171,12 @@ class Factorization(Result):
     def to_arrow(self) -> Any:
         """A table with a row for each feature: ``feature``, ``mean``, ``component_0`` and so on.
 
-        The schema's metadata holds ``singular_values`` and ``error`` as JSON.
+        A scaled result has ``scale`` after ``mean``. The schema's metadata holds
+        ``singular_values`` and ``error`` as JSON.
         """
-        names = ["mean", *(f"component_{k}" for k in range(self.rank))]
-        table = feature_table(self.features, names, np.vstack([self.mean, self.components]).T)
+        own = {"mean": self.mean} | ({"scale": self.scale} if (self.scale != 1).any() else {})
+        values = np.vstack([*own.values(), self.components]).T
+        table = feature_table(self.features, [*own, *self._scorer.names], values)
         facts = {"singular_values": self.singular_values.tolist(), "error": self.error}
         return table.replace_schema_metadata({k: json.dumps(v) for k, v in facts.items()})
 
@@ -158,6 +196,11 @@ class Factorization(Result):
             f"relative error {self.relative_error:.3g}>"
         )
 
+    @cached_property
+    def _scorer(self) -> Scorer:
+        fitted = FittedReader(self._reader, self._features)
+        return Scorer(fitted, self.mean, self.components / self.scale)
+
     @property
     def _unexplained(self) -> float:
         """The total variance less that along the components."""
@@ -171,8 +214,30 @@ class Factorization(Result):
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
         features, reader = Features.from_tree(tree["features"]), Reader.checked(**tree["reader"])
-        tree = tree | {"features": features, "reader": reader}
-        return cls(*(tree[field.name.lstrip("_")] for field in fields(cls)))
+        require(tree["reader"].keys() == reader.settings().keys(), "a setting is missing")
+        components = saved_array(tree["components"], None, features.width)
+        (rank, width), long = components.shape, tree["long"]
+        values, squares = (saved_array(tree[name], rank) for name in ("singular_values", "squares"))
+        spread = saved_array(tree["spread"], rank, nan=True)
+        mean, scale = (saved_array(tree[name], width) for name in ("mean", "scale"))
+        negative = any((array < 0).any() for array in (values, squares, spread))
+        require(not negative and bool((scale > 0).all()), "a number is out of range")
+        return cls(
+            components,
+            values,
+            mean,
+            scale,
+            saved_number(tree["error"]),
+            saved_count(tree["count"]),
+            saved_count(tree["passes"], least=1),
+            squares,
+            spread,
+            saved_number(tree["energy"]),
+            saved_number(tree["weight"]),
+            None if long is None else saved_array(long, None, rank),
+            features,
+            reader,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         values, uncut = state["singular_values"], state["error"] ** 2 <= 1e-14 * state["_energy"]

@@ -30,7 +30,15 @@ class ProductSketch(MatrixSketch[Product, State]):
 
     def _labels(self) -> dict[str, Any]:
         names = [features.names for features in self._features]
-        return {"count": self.count, "features": names[0], "targets": names[-1]}
+        tally, sides = self._tally, [(side, self._widths[side]) for side in (0, -1)]
+        return {
+            "count": self.count,
+            "features": names[0],
+            "targets": names[-1],
+            "weight": float(tally.weight),
+            "means": [tally.mean(*side) for side in sides],
+            "scales": [tally.deviations(*side) for side in sides],
+        }
 
     @property
     def _magnitude(self) -> float:

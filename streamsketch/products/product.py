@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import FrozenInstanceError
 from functools import cached_property
 from typing import Any, Self
@@ -11,12 +12,20 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from streamsketch.checks import limits, settings
-from streamsketch.core.result import Result, feature_table
+from streamsketch.core.result import (
+    Result,
+    feature_table,
+    saved_array,
+    saved_count,
+    saved_names,
+    saved_number,
+)
 from streamsketch.core.saving import Restore
+from streamsketch.errors import warn
 from streamsketch.inputs.named import Names
 from streamsketch.numerics.arrays import Array, read_only, sum_squares
 from streamsketch.products.accuracy import Bound, Spread, bound_from_tree, bound_to_tree, inner
-from streamsketch.storage.trees import Tree, from_names, to_names
+from streamsketch.storage.trees import Tree, from_names, require
 
 
 class Product(Result, LinearOperator):  # type: ignore[misc]
@@ -30,6 +39,12 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         The names of the estimate's rows and columns, or None if they had none.
     count
         The number of observations behind it.
+    weight
+        Their total weight.
+    mean, target_mean
+        What was taken off each column of A and of B; zeros if the sketch did not center.
+    scale, target_scale
+        What each was then divided by; ones if the sketch did not scale.
     indices
         For a sample, the stream position of the observation in each column of ``left``. Merged
         shards are numbered one after another, and -1 marks a row added by a centered merge.
@@ -50,14 +65,24 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         indices: Array | None = None,
         spectral_bound: float | None = None,
         norm: float | None = None,
+        weight: float | None = None,
+        means: Sequence[Array] | None = None,
+        scales: Sequence[Array] | None = None,
     ) -> None:
-        """Made by ``finalize``. Without ``right``, ``left`` is the estimate itself."""
+        """Made by ``finalize``. Without ``right``, ``left`` is the estimate itself.
+
+        ``means`` and ``scales`` are those of A and B. Only a pickle of format 1 has no ``means``.
+        """
         columns = (left if right is None else right).shape[1]
         LinearOperator.__init__(self, np.float64, (left.shape[0], columns))
         self.left, self._right = left, right
         self._spread, self._bound, self._norm = spread, bound, norm
         self.count, self.features, self.targets = count, features, targets
         self.indices, self.spectral_bound = indices, spectral_bound
+        self.weight = float(count) if weight is None else weight
+        self._means = means and [read_only(mean) for mean in means]
+        scales = scales or [np.ones(width) for width in self.shape]
+        self.scale, self.target_scale = scales[0], scales[1]
         self.__post_init__()
         self._frozen = True
 
@@ -70,7 +95,8 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         """Those of the constructor."""
         private = {name: vars(self)[f"_{name}"] for name in ("right", "spread", "bound", "norm")}
         public = ("left", "count", "features", "targets", "indices", "spectral_bound")
-        return private | {name: vars(self)[name] for name in public}
+        taken = {"means": self._means, "scales": [self.scale, self.target_scale]}
+        return private | taken | {name: vars(self)[name] for name in (*public, "weight")}
 
     def _to_tree(self) -> Tree:
         names = {"features": from_names(self.features), "targets": from_names(self.targets)}
@@ -79,13 +105,55 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
-        given = {name: value for name, value in tree.items() if name != "type"}
-        given |= {side: to_names(tree[side]) for side in ("features", "targets")}
-        given |= {"spread": Spread(**tree["spread"]), "bound": bound_from_tree(tree["bound"])}
-        return cls(**given)
+        def optional(value: Any, check: Callable[..., Any], *shape: int, **how: Any) -> Any:
+            return None if value is None else check(value, *shape, **how)
+
+        def sides(pair: Any) -> list[Array]:
+            return [saved_array(array, width) for array, width in zip(pair, shape, strict=True)]
+
+        left, spread = saved_array(tree["left"], None, None), tree["spread"]
+        height, inside = left.shape
+        right = None if tree["right"] is None else saved_array(tree["right"], inside, None)
+        shape = height, inside if right is None else right.shape[1]
+        base, slope = (saved_number(spread[name], least=-math.inf) for name in ("base", "slope"))
+        scales = sides(tree["scales"])
+        require(all((scale > 0).all() for scale in scales), "a scale is not positive")
+        require(base >= 0 or slope != 0, "its error is negative")
+        return cls(
+            left,
+            right,
+            Spread(base, slope, optional(spread["weights"], saved_array, inside)),
+            bound_from_tree(_saved_bound(tree["bound"])),
+            count=saved_count(tree["count"]),
+            features=saved_names(tree["features"], shape[0]),
+            targets=saved_names(tree["targets"], shape[1]),
+            indices=optional(tree["indices"], saved_array, inside, kinds="i"),
+            spectral_bound=optional(tree["spectral_bound"], saved_number, infinite=True),
+            norm=optional(tree["norm"], saved_number),
+            weight=saved_number(tree["weight"]),
+            means=optional(tree["means"], sides),
+            scales=scales,
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Product.__init__(self, **state)
+
+    @property
+    def mean(self) -> Array:
+        return self._mean(0)
+
+    @property
+    def target_mean(self) -> Array:
+        return self._mean(1)
+
+    def _mean(self, side: int) -> Array:
+        if self._means:
+            return self._means[side]
+        warn(
+            "this result was pickled by a release that kept no means, so zeros stand in for them; "
+            "if its sketch centered, finalize that again"
+        )
+        return read_only(np.zeros(self.shape[side]))
 
     @cached_property
     def right(self) -> Array:
@@ -172,3 +240,20 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
 
     _matvec = _matmat
     _rmatvec = _rmatmat
+
+
+def _saved_bound(tree: Tree) -> Tree:
+    """Every number in it is a count or a size, and a size may be infinite."""
+
+    def checked(name: str, value: Any) -> Any:
+        if name == "replicas":
+            require(len(value) > 0, "its bound has no replicas")
+            return list(map(_saved_bound, value))
+        if name in ("sketched", "ceilings"):
+            require(1 <= len(value) == len(tree["sketched"]) <= 2, "its bound has no sides")
+            return tuple(saved_number(each, infinite=True) for each in value)
+        if name in ("size", "probes"):
+            return saved_count(value, least=1)
+        return value if name == "kind" else saved_number(value, infinite=True)
+
+    return {name: checked(name, value) for name, value in tree.items()}

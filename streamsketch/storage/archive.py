@@ -75,6 +75,13 @@ def read(path: str | os.PathLike[str]) -> bytes:
         return file.read()
 
 
+def is_sealed(path: str | os.PathLike[str]) -> bool:
+    """Whether an ordinary file ends as a saved sketch or result does."""
+    with Path(path).open("rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - _SEAL_BYTES, 0))
+        return _SEAL.fullmatch(file.read()) is not None
+
+
 def _digest(sealed: memoryview) -> bytes:
     return hashlib.sha256(sealed[:-_DIGEST_BYTES]).hexdigest().encode()
 
@@ -83,7 +90,7 @@ def _unseal(tail: bytes) -> tuple[int, bytes]:
     if not (seal := _SEAL.fullmatch(tail)):
         raise FormatError(
             "this is not a saved sketch, or it was cut short or damaged; "
-            "give a whole file written by save(), to_bytes() or --save"
+            "give a whole file written by save(), to_bytes(), --save or qb -o"
         )
     check_version(int(seal[1]))
     return int(seal[1]), seal[2]

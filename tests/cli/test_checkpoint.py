@@ -172,6 +172,8 @@ def test_changed_input_is_refused(interrupt):
         (f"{QB} --center", "--center was not given and is now given"),
         (f"{QB} --seed 0", "--seed was not given and is now 0"),
         (f"{QB} --features a,b", "--features was not given and is now 'a', 'b'"),
+        (f"{QB} --accuracy 1e-6", "--accuracy was not given and is now 1e-06"),
+        (f"{QB} --scores s.csv --keep y", "--keep was not given and is now 'y'"),
         (f"{QB} --missing zero", "--missing was 'error' and is now 'zero'"),
         (QB.replace("qb", "product").replace("rank", "size"), "the command was 'qb'"),
     ],
@@ -215,3 +217,20 @@ def test_version_1_as_documented():
     assert_allclose(
         product(f"product t.parquet --method exact --checkpoint {CHECKPOINT}"), rows.T @ rows
     )
+
+
+def test_one_of_the_first_release_goes_on():
+    """That command took 128 rows of MATRIX. Only the stamp of its input is renewed here."""
+    saved = Path(__file__).parents[1] / "saved/v1/exports/qb.checkpoint"
+    _, header, sketch = saved.read_bytes().split(b"\n", 2)
+    status = os.stat("t.parquet")
+    stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+    header = json.loads(header) | {"inputs": {os.path.realpath("t.parquet"): stamp}}
+    body = json.dumps(header).encode() + b"\n" + sketch
+    seal = f"streamsketch checkpoint 1 {hashlib.sha256(body).hexdigest()}\n"
+    CHECKPOINT.write_bytes(seal.encode() + body)
+    assert "--scale was not given and is now given" in refusal(f"{QB} --center --scale")
+    assert "--exclude was not given" in refusal(f"{QB} --center --exclude y")
+    assert "after 128 rows" in succeed(f"{QB} --center -o r.npz").err
+    expected = np.linalg.svd(MATRIX - MATRIX.mean(axis=0), compute_uv=False)[:2]
+    assert_allclose(ss.load("r.npz").singular_values, expected)

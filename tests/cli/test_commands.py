@@ -68,7 +68,7 @@ def test_qb_outputs():
     assert Path("p.PNG").read_bytes().startswith(b"\x89PNG")
     with np.load("r.npz", allow_pickle=False) as result:
         assert result["features"].tolist() == NAMES
-        for name in set(result) - {"features"}:
+        for name in set(result) - {"features", "model"}:
             assert_allclose(result[name], getattr(expected, name))
     succeed("show mine.sketch -o r.parquet")
     table = pq.read_table("r.parquet")

@@ -51,7 +51,9 @@ def assert_same_fit(ours, theirs):
         )
 
 
-@estimator_checks.parametrize_with_checks([StreamingPCA(), StreamingPCA(1, whiten=True)])
+@estimator_checks.parametrize_with_checks(
+    [StreamingPCA(), StreamingPCA(1, whiten=True, scale=True), StreamingPCA(1, whiten=True)]
+)
 def test_passes_the_checks_of_scikit_learn(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without which one check is skipped
     check(estimator)
@@ -73,7 +75,8 @@ def test_passes_the_checks_that_scikit_learn_keeps_for_its_own(check):
 
 
 def test_takes_the_arguments_of_incremental_pca():
-    assert StreamingPCA().get_params() == IncrementalPCA().get_params() | {"random_state": None}
+    own = {"random_state": None, "scale": False}
+    assert StreamingPCA().get_params() == IncrementalPCA().get_params() | own
     for method in "fit", "partial_fit", "transform", "inverse_transform":
         ours, theirs = (
             inspect.signature(getattr(k, method)) for k in (StreamingPCA, IncrementalPCA)
@@ -243,3 +246,18 @@ def test_the_sketch_can_be_saved_and_merged_without_touching_the_estimator(tmp_p
     assert first.n_samples_seen_ == first.sketch_.count == 9
     assert result.features == ("a", "b", "c")
     np.testing.assert_allclose(result.components, first.merge(second).components_, atol=1e-9)
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_scale_is_a_standard_scaler_in_front(whiten):
+    A = np.random.default_rng(0).normal(size=(80, 4)) * [1e-6, 1, 1e6, 0] + 3
+    scale = np.append(A[:, :3].std(axis=0, ddof=1), 1)
+    expected = StreamingPCA(3, whiten=whiten).fit_transform(A / scale)
+    pca = StreamingPCA(3, whiten=whiten, scale=True).fit(A)
+    np.testing.assert_allclose(pca.scale_, scale)
+    np.testing.assert_allclose(pca.transform(A), expected, atol=1e-7)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(A)), A, rtol=1e-7)
+    with pytest.raises(ValueError, match="scale is True here"):
+        pca.merge(StreamingPCA(3).fit(A))
+    with pytest.raises(ValueError, match="scale was True"):
+        pca.set_params(scale=False).partial_fit(A)

@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.files import delimited, ipc, jsonl, matrices, parquet, stored, svmlight
-from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.columns import Request, taken_apart
 from streamsketch.inputs.files.formats import (
     ARROW_MESSAGE,
     BY_ROWS_ONLY,
@@ -35,8 +35,8 @@ from streamsketch.inputs.files.formats import (
     format_of_stream,
 )
 from streamsketch.inputs.files.paths import expand, locate, statuses
-from streamsketch.inputs.files.stored.anndata import OBS_NAMES
 from streamsketch.inputs.files.streams import open_bytes, peek, unzipped
+from streamsketch.inputs.keep import OBS_NAMES
 from streamsketch.inputs.named import NamedMatrix
 
 __all__ = [
@@ -53,6 +53,7 @@ __all__ = [
     "read_annotated",
     "split",
     "statuses",
+    "taken_apart",
 ]
 
 Decoded: TypeAlias = "pa.RecordBatch | NDArray[Any] | sp.sparray | NamedMatrix"
@@ -142,6 +143,8 @@ def read(
     on_text: Callable[[list[str]], None] | None = None,
     missing: str = "skip",
     keys: str | None = None,
+    keep: Sequence[str | int] = (),
+    every_row: bool = False,
 ) -> Iterator[Decoded]:
     """Yield the batches of a file. The same file and arguments always give the same batches.
 
@@ -163,10 +166,12 @@ def read(
         that names its line.
     keys
         A column of a Parquet, Arrow or JSON file that names the rows, and so may hold text.
+    keep, every_row
+        As in `Request`. Matrix files have no columns to keep.
     """
     if on_text is None and isinstance(source, Piece):
         on_text = source.on_text
-    request = Request(needed, on_text, missing, keys)
+    request = Request(needed, on_text, missing, keys, keep, every_row)
     if isinstance(source, str | os.PathLike):
         source = Piece(Path(source))
     if isinstance(source, Piece):

@@ -20,6 +20,10 @@ def batch_rows(row_bytes: float) -> int:
     return min(MOST_ROWS, 1 << max(fitting.bit_length() - 1, 0))
 
 
+def empty_batch(schema: pa.Schema) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.nulls(0, kind) for kind in schema.types], schema=schema)
+
+
 def regroup(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
     """The same rows in batches of the given length, and a shorter one at the end."""
     held: list[pa.RecordBatch] = []

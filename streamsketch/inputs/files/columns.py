@@ -5,27 +5,32 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamsketch.errors import InputError, listed
+from streamsketch.inputs.keep import kept_among
 from streamsketch.inputs.tables import column_names
+from streamsketch.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
 class Request:
     """What the caller of ``read`` asks of a table.
 
-    In delimited text, the ``keep`` columns follow the features as strings, exactly as written.
-    One that ``needed`` picks is a feature as well, and so comes twice.
-    With ``every_row``, a row of empty cells between data rows is a row of nulls, and not skipped.
+    The ``keep`` columns follow the features: from delimited text as strings, exactly as written.
+    One that ``needed`` picks is a feature as well, and so comes twice; see `taken_apart`.
+    With ``every_row``, a row of empty cells between data rows is a row of nulls, and not skipped,
+    and a table that has a schema but no rows gives an empty batch.
     """
 
     needed: Callable[[Sequence[str]], list[str]] | None
     on_text: Callable[[list[str]], None] | None
     missing: str
     keys: str | None = None
-    keep: Sequence[str] = ()
+    keep: Sequence[str | int] = ()
     every_row: bool = False
 
     def wanted(self, names: Sequence[str], labels: Collection[str] = ()) -> list[str]:
@@ -38,13 +43,9 @@ class Request:
 
     def kept(self, names: Sequence[str]) -> list[str]:
         """The columns to pass through, each of which must be there once."""
-        if absent := [name for name in self.keep if name not in names]:
-            raise InputError(
-                f"keep asks for {listed(absent)}, but there is no such column; "
-                f"the columns are {listed(names)}"
-            )
-        _check_distinct(self.keep, names)
-        return list(dict.fromkeys(self.keep))
+        kept = kept_among(tuple(self.keep), names)
+        _check_distinct(kept, names)
+        return kept
 
     def fits(self, names: Sequence[str]) -> bool:
         """Whether a table with these columns has all that is asked for by name."""
@@ -85,6 +86,24 @@ class Request:
         """The columns to decode from a file that declares its types."""
         textual = {field.name for field in schema if _is_text(field.type)} - {self.keys}
         return self.without_text(self.wanted(column_names(schema)), textual)
+
+
+def marked(batch: pa.RecordBatch, kept: int, gaps: bool = False) -> pa.RecordBatch:
+    """Note how many of its last columns are kept, and whether a row of nulls is a gap."""
+    marks = ({b"kept": str(kept)} if kept else {}) | ({b"gaps": ""} if gaps else {})
+    return batch.replace_schema_metadata(marks or None)
+
+
+def taken_apart(batch: Any) -> tuple[Any, pa.RecordBatch | None, Array | None]:
+    """The features of a batch, its kept columns, and which rows are gaps, if any are."""
+    if not isinstance(batch, pa.RecordBatch) or not (marks := batch.schema.metadata):
+        return batch, None, None
+    batch, end = batch.replace_schema_metadata(None), batch.num_columns
+    first = end - int(marks.get(b"kept", 0))
+    data, gaps = batch.select(range(first)), None
+    if b"gaps" in marks and all(column.null_count for column in data.columns):
+        gaps = np.logical_and.reduce([np.asarray(column.is_null()) for column in data.columns])
+    return data, batch.select(range(first, end)) if first < end else None, gaps
 
 
 def _check_distinct(wanted: Sequence[str], names: Sequence[str]) -> None:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 import pyarrow as pa
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.files.batching import batch_rows
-from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.batching import batch_rows, empty_batch
+from streamsketch.inputs.files.columns import Request, marked
 from streamsketch.inputs.files.formats import ARROW_FILE
 from streamsketch.inputs.files.streams import (
     is_compressed,
@@ -33,14 +33,14 @@ def read_file(path: Path, request: Request) -> Iterator[pa.RecordBatch]:
     open_reader = pa.ipc.open_file if has_footer else pa.ipc.open_stream
     data = pa.py_buffer(mapping)
     schema = open_reader(data).schema
-    names = request.choose(schema)
-    fields = sorted(schema.get_field_index(name) for name in names)
+    names, kept = request.choose(schema), request.kept(schema.names)
+    fields = sorted({schema.get_field_index(name) for name in names + kept})
     options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
     reader = open_reader(data, options=options)
-    for stored in map(reader.get_batch, range(reader.num_record_batches)) if has_footer else reader:
-        for batch in _slices(stored.select(names)):
-            yield batch
-            release_pages(mapping)
+    stored = map(reader.get_batch, range(reader.num_record_batches)) if has_footer else reader
+    for batch in _chosen(stored, schema, names, kept, request):
+        yield batch
+        release_pages(mapping)
 
 
 def read_stream(stream: BinaryIO, request: Request) -> Iterator[pa.RecordBatch]:
@@ -51,9 +51,8 @@ def read_stream(stream: BinaryIO, request: Request) -> Iterator[pa.RecordBatch]:
             "give the path of the plain file, or write an Arrow IPC stream"
         )
     reader = pa.ipc.open_stream(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
-    names = request.choose(reader.schema)
-    for stored in reader:
-        yield from _slices(stored.select(names))
+    names, kept = request.choose(reader.schema), request.kept(reader.schema.names)
+    yield from _chosen(reader, reader.schema, names, kept, request)
 
 
 def count_rows(path: Path) -> int | None:
@@ -66,10 +65,24 @@ def count_rows(path: Path) -> int | None:
     return int(ds.dataset(str(path), format="ipc").count_rows())
 
 
+def _chosen(
+    stored: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    names: list[str],
+    kept: list[str],
+    request: Request,
+) -> Iterator[pa.RecordBatch]:
+    batch = None
+    for whole in stored:
+        for batch in _slices(whole.select(names + kept)):
+            yield marked(batch, len(kept))
+    if batch is None and request.every_row:
+        yield marked(empty_batch(schema).select(names + kept), len(kept))
+
+
 def _slices(stored: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     """Cut a batch as its writer stored it into batches of bounded size, without copying."""
     stored.validate(full=True)  # Arrow trusts offsets and indices, and damaged ones would crash.
-    stored = stored.replace_schema_metadata(None)
     numbers = sum(map(_count_numbers, stored.columns))
     rows = batch_rows(8 * numbers / max(stored.num_rows, 1))
     for start in range(0, stored.num_rows, rows):

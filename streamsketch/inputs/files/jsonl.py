@@ -18,7 +18,7 @@ import pyarrow.json
 from streamsketch.checks.limits import check_width
 from streamsketch.errors import InputError
 from streamsketch.inputs.files import batching
-from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.columns import Request, marked
 from streamsketch.inputs.files.json_kinds import NULL, OTHER, Kind, kind_of, size_of
 from streamsketch.inputs.files.lines import Lines, read_lines
 
@@ -51,7 +51,12 @@ class _Table:
         self._learn(records)
         self._wanted = request.wanted(list(self._kinds))
         self._check_unmixed(records, {})
-        self._kept = request.choose(self._schema())
+        self._kept = request.kept(list(self._kinds))
+        for name in set(self._kept) - set(self._wanted):
+            if self._kinds[name] == Kind(float) and any(_is_long(r.get(name)) for _, r in records):
+                self._kinds[name] = OTHER  # as text, since a float would lose digits of an id
+        self._features = request.choose(self._schema())
+        self._decoded = list(dict.fromkeys(self._features + self._kept))
 
     @property
     def width(self) -> int:
@@ -62,7 +67,7 @@ class _Table:
         if table is None:
             table = self._by_python(lines)
         if self._request.missing == "error":
-            for name in self._kept:
+            for name in self._features:
                 if table[name].null_count and self._kinds[name].is_numeric:
                     row = table[name].is_null().to_pylist().index(True)
                     number = next(itertools.islice(lines.numbered(), row, None))[0]
@@ -70,7 +75,8 @@ class _Table:
                         f"line {number} has no value for {name!r}; fill it in, "
                         'use missing="zero" or "skip", or leave the column out with features='
                     )
-        return table.combine_chunks().to_batches()[0]
+        batch = table.combine_chunks().to_batches()[0]
+        return marked(batch.select(self._features + self._kept), len(self._kept))
 
     def _schema(self) -> pa.Schema:
         return pa.schema((name, kind.arrow()) for name, kind in self._kinds.items())
@@ -87,7 +93,7 @@ class _Table:
             table = pa.json.read_json(pa.BufferReader(data), reading, parsing)
         except (pa.ArrowException, UnicodeError):
             return None
-        return table.select(self._kept) if table.num_rows == len(texts) else None
+        return table.select(self._decoded) if table.num_rows == len(texts) else None
 
     def _by_python(self, lines: Lines) -> pa.Table:
         records, known = self._records(lines), dict(self._kinds)
@@ -104,9 +110,9 @@ class _Table:
                 )
         self._check_unmixed(records, known)
         if late:
-            self._request.without_text([*self._kept, *late], late)
+            self._request.without_text([*self._features, *late], late)
         columns = {}
-        for name in self._kept:
+        for name in self._decoded:
             kind = self._kinds[name]
             values = [kind.plain(record.get(name)) for _, record in records]
             columns[name] = pa.array(values, kind.arrow())
@@ -163,6 +169,10 @@ class _Table:
                 f"line {number}: {name!r} is {record.get(name)!r:.60}, unlike its value on other "
                 "lines; correct the column, or leave it out with features="
             )
+
+
+def _is_long(value: Any) -> bool:
+    return type(value) is int and abs(value) > 2**53
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 
 from streamsketch.checks.limits import check_width
 from streamsketch.errors import InputError
-from streamsketch.inputs.files.batching import batch_rows
-from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.batching import batch_rows, empty_batch
+from streamsketch.inputs.files.columns import Request, marked
 
 
 def read(path: Path, row_groups: range | None, request: Request) -> Iterator[pa.RecordBatch]:
@@ -26,11 +26,16 @@ def read(path: Path, row_groups: range | None, request: Request) -> Iterator[pa.
         width = _width(file, groups, names)
         check_width(width)
         remaining = sum(file.metadata.row_group(group).num_rows for group in groups)
+        kept = request.kept(file.schema_arrow.names)
         if not remaining:
+            if request.every_row:
+                yield marked(empty_batch(file.schema_arrow).select(names + kept), len(kept))
             return
-        for batch in file.iter_batches(batch_rows(8 * width), groups, names, use_threads=False):
+        others = [name for name in kept if name not in names]
+        rows = batch_rows(8 * width + _stored_bytes(file, groups, others))
+        for batch in file.iter_batches(rows, groups, names + others, use_threads=False):
             remaining -= batch.num_rows
-            yield batch.select(names).replace_schema_metadata(None)
+            yield marked(batch.select(names + kept), len(kept))
         if remaining:
             raise InputError("its pages and its footer disagree on the rows; write it again")
 
@@ -52,6 +57,19 @@ def _groups(metadata: pq.FileMetaData, row_groups: range | None) -> range:
             "if it has changed, split it again"
         )
     return row_groups
+
+
+def _stored_bytes(file: pq.ParquetFile, groups: range, names: Sequence[str]) -> float:
+    """About the bytes of these columns in a row, in the row group where they are longest."""
+    if not (starts := tuple(f"{name}." for name in names)):
+        return 0
+    paths = (f"{file.schema.column(leaf).path}." for leaf in range(len(file.schema)))
+    leaves = [leaf for leaf, path in enumerate(paths) if path.startswith(starts)]
+    return max(
+        int(sum(group.column(leaf).total_uncompressed_size for leaf in leaves) / (rows or 1))
+        for group in map(file.metadata.row_group, groups)
+        for rows in [group.num_rows]
+    )
 
 
 def _width(file: pq.ParquetFile, groups: range, names: Sequence[str]) -> int:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from streamsketch import errors
 from streamsketch.errors import InputError, listed
 from streamsketch.inputs.files.batching import batch_rows, regroup
-from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.columns import Request, marked
 from streamsketch.inputs.files.delimited import gaps
 from streamsketch.inputs.files.delimited.convert import Converter, Kind, row_keys, survey
 from streamsketch.inputs.files.delimited.layout import Layout
@@ -78,6 +78,10 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
 
     def convert(chunk: Chunk) -> pa.RecordBatch:
         batch = converter.convert(chunk)
+        if request.every_row and request.missing == "zero":  # so that only gaps are null
+            zeros = [pa.scalar(0).cast(kind) for kind in batch.schema.types]
+            filled = map(pa.Array.fill_null, batch.columns, zeros)
+            batch = pa.RecordBatch.from_arrays(list(filled), schema=batch.schema)
         if request.keys in place_of:
             keys = row_keys(table, chunk, place_of[request.keys])
             batch = batch.append_column(request.keys, keys)
@@ -89,7 +93,8 @@ def read(stream: BinaryIO, request: Request, path: Path | None = None) -> Iterat
     converted = _checked(table, itertools.chain([first], chunks), convert)
     batches = gaps.put_back(converted) if request.every_row else gaps.report(converted, warn)
     kept_bytes = len(first.text) / max(first.text.count("\n"), 1) if keep else 0
-    yield from regroup(batches, batch_rows(8 * len(features) + kept_bytes))
+    for batch in regroup(batches, batch_rows(8 * len(features) + kept_bytes)):
+        yield marked(batch, len(keep), gaps=request.every_row)
 
 
 def _settle(layout: Layout, request: Request, warn: Callable[[str], None]) -> Layout:

@@ -19,6 +19,7 @@ from streamsketch.inputs.files.columns import Request
 from streamsketch.inputs.files.formats import Format
 from streamsketch.inputs.files.stored import anndata, flat, hdf5, tree, zarr
 from streamsketch.inputs.files.stored.base import Matrix
+from streamsketch.inputs.keep import OBS_NAMES
 from streamsketch.inputs.named import NamedMatrix
 
 
@@ -53,7 +54,7 @@ class Opened:
     def observation_columns(self) -> list[str]:
         if self.observations is None:
             return []
-        return list(dict.fromkeys([anndata.OBS_NAMES, *self.observations.columns]))
+        return list(dict.fromkeys([OBS_NAMES, *self.observations.columns]))
 
     def read_annotated(
         self, span: range | None, request: Request, columns: Sequence[str]
@@ -67,7 +68,7 @@ class Opened:
             )
         length, start = self.matrix.shape[0], span.start if span else 0
         readers = {
-            name: frame.reader(frame.index if name == anndata.OBS_NAMES else name, length, start)
+            name: frame.reader(frame.index if name == OBS_NAMES else name, length, start)
             for name in columns
         }
         for batch in self.read("rows", span, request):

@@ -14,7 +14,6 @@ from streamsketch.errors import InputError, listed, warn
 from streamsketch.inputs.files.stored.base import Cursor, Stored, check_held
 from streamsketch.inputs.files.stored.tree import Node, find, member, text_attribute
 
-OBS_NAMES = "obs_names"
 _NAME_BYTES = 64  # About what Python needs for a short string.
 
 Take = Callable[[int], pa.Array]

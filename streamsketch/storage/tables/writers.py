@@ -1,0 +1,113 @@
+"""Parquet, Arrow IPC and NPY, written a run of rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.errors import SketchError
+from streamsketch.storage.atomic import replacing
+
+SUFFIXES = (".parquet", ".arrow", ".csv", ".npy")
+# A writer remembers something of every run, so runs must not be too short.
+_RUN_BYTES, _RUN_BATCHES = 2**24, 2**10
+
+
+def write(
+    schema: pa.Schema, batches: Iterable[pa.RecordBatch], path: Path, floats: Sequence[str]
+) -> None:
+    """Replace the file atomically. ``floats`` are the dense columns, and all that NPY holds."""
+    suffix = path.suffix.lower()
+    with replacing(path) as file:
+        if suffix == ".parquet":
+            _parquet(file, schema, _runs(batches), floats)
+        elif suffix == ".arrow":
+            _arrow(file, schema, _runs(batches))
+        elif suffix == ".csv":
+            from streamsketch.storage.tables import text
+
+            text.write(file, schema, batches, str(path))
+        else:
+            _npy(file, batches, floats)
+
+
+def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    held, size = [], 0
+    for batch in batches:
+        held.append(batch)
+        size += batch.nbytes
+        if size >= _RUN_BYTES or len(held) == _RUN_BATCHES:
+            yield pa.Table.from_batches(held)
+            held, size = [], 0
+    if held:
+        yield pa.Table.from_batches(held)
+
+
+def _parquet(
+    file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table], floats: Sequence[str]
+) -> None:
+    import pyarrow.parquet as pq
+
+    # Floats that hardly ever repeat gain nothing from a dictionary.
+    others = sorted(set(schema.names) - set(floats))
+    try:
+        writer = pq.ParquetWriter(file, schema, use_dictionary=others)
+    except pa.ArrowNotImplementedError as error:
+        raise SketchError(f"Parquet cannot hold a kept column ({error}); write .arrow") from None
+    with writer:
+        for run in runs:
+            writer.write_table(run)
+
+
+def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table]) -> None:
+    known: dict[int, pa.Array] = {}
+    options = pa.ipc.IpcWriteOptions(emit_dictionary_deltas=True, use_threads=False)
+    with pa.ipc.new_file(file, schema, options=options) as writer:
+        for run in runs:
+            try:
+                columns = [column.combine_chunks() for column in run.columns]
+                for place, column in enumerate(columns):
+                    if pa.types.is_dictionary(column.type):
+                        columns[place] = _extending(known.get(place), column)
+                        known[place] = columns[place].dictionary
+                writer.write_table(pa.table(columns, schema=schema))
+            except pa.ArrowInvalid as error:
+                raise SketchError(
+                    "the categories of a kept column change in a way that an Arrow file cannot "
+                    f"hold ({str(error)[:160]!r}); write .parquet"
+                ) from None
+
+
+def _extending(known: pa.Array | None, column: pa.DictionaryArray) -> pa.DictionaryArray:
+    """The column under a dictionary that begins as the known one, as a file requires."""
+    import pyarrow.compute as pc
+
+    if known is None or known.equals(column.dictionary):
+        return column
+    new = column.dictionary.filter(pc.invert(pc.is_in(column.dictionary, known)))
+    values = pa.concat_arrays([known, new])
+    indices = pc.index_in(column.dictionary, values).take(column.indices)
+    kind = column.type
+    return pa.DictionaryArray.from_arrays(
+        indices.cast(kind.index_type), values, ordered=kind.ordered
+    )
+
+
+def _npy(file: BinaryIO, batches: Iterable[pa.RecordBatch], floats: Sequence[str]) -> None:
+    def write_header(rows: int) -> None:  # NumPy pads it, so that any length fits in its place
+        facts = {"descr": "<f8", "fortran_order": False, "shape": (rows, len(floats))}
+        np.lib.format.write_array_header_1_0(file, facts)
+
+    if not file.seekable():
+        raise SketchError("a .npy file cannot be written to a pipe; write .arrow or .csv")
+    write_header(rows := 0)
+    for batch in batches:
+        columns = batch.select(floats).to_tensor(null_to_nan=True, row_major=False).to_numpy()
+        file.write(np.ascontiguousarray(columns, "<f8").data)
+        rows += batch.num_rows
+    file.seek(0)
+    write_header(rows)
