@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.numerics.columns import column_sums, sparse_sums
 from streamsketch.numerics.rows import Rows, row_squares
 
 # A dense block is shifted implicitly unless its mean holds all but this share of its energy.
@@ -30,39 +31,39 @@ def pull(weight_before: float, weight: float) -> float:
 
 
 def center(
-    data: Matrix, squares: Array, weights: Array, mean: Array, weight_before: float
+    data: Matrix,
+    squares: Array,
+    weights: Array,
+    mean: Array,
+    weight_before: float,
+    own: Array | None = None,
 ) -> tuple[Matrix, Array, Array, Array, float]:
     """Center a block of positive total weight, which follows rows with the given ``mean``.
 
-    Returns the block's data and squared row norms (changed if part of the shift had to be
-    explicit), the offset left to subtract, the new mean, and the shifted rows' weighted energy.
+    ``own`` is the block's own mean, if that is known. Returns the block's data and squared row
+    norms (changed if part of the shift had to be explicit), the offset left to subtract, the new
+    mean, and the shifted rows' weighted energy.
     """
     weight = float(weights.sum())
     shares = weights / weight
-    origin = np.zeros_like(mean)
-    own = _mean(data, shares)
+    origin = None
     if not is_dense(data):
-        origin = _origin(data, shares, own) * _crowded(data, shares)
-        data = _subtract_sparse(data, origin)
-    elif own @ own > (1 - _SAFE_SHARE) * (shares @ squares):
+        own, stored = sparse_sums(data, shares)
+        if (crowded := _crowded(data, stored)).any():
+            origin = _origin(data, shares, own) * crowded
+            data = _subtract_sparse(data, origin)
+    elif own is None:
+        own = column_sums(data, shares)
+    if is_dense(data) and own @ own > (1 - _SAFE_SHARE) * (shares @ squares):
         origin = _origin(data, shares, own)
         data = data - origin
-    if origin.any():
-        squares, own = row_squares(data), _mean(data, shares)
-    step = own - (mean - origin)
+    if origin is not None:
+        squares, own = row_squares(data), np.asarray(shares @ data)
+    step = own - (mean if origin is None else mean - origin)
     lag = pull(weight_before, weight) * step
     energy = weight * (max(shares @ squares - own @ own, 0.0) + lag @ lag)
     new_mean = mean + step * (weight / (weight_before + weight))
     return data, squares, own - lag, new_mean, float(energy)
-
-
-def _mean(data: Matrix, shares: Array) -> Array:
-    if is_dense(data) and data.dtype == np.float32:
-        total = np.zeros((1, data.shape[1]))
-        Rows(data).scatter(total, np.zeros((len(data), 1), np.intp), shares[:, None])
-        return total.ravel()
-    mean: Array = shares @ data
-    return mean
 
 
 def _origin(data: Matrix, shares: Array, mean: Array) -> Array:
@@ -72,17 +73,17 @@ def _origin(data: Matrix, shares: Array, mean: Array) -> Array:
     return np.where(abs(row - mean) <= 1e-12 * abs(mean), row, mean)
 
 
-def _crowded(data: Matrix, shares: Array) -> Array:
+def _crowded(data: Matrix, stored: Array) -> Array:
     """The sparse columns that are mostly stored, and so can be shifted at little cost.
 
     In any other column the zeros keep the mean under the standard deviation, so an implicit
     shift cancels nothing. Rows count by weight, unless a few heavy ones would fill the block.
     """
     length, width = data.shape
-    crowded = np.bincount(data.indices, np.repeat(shares, np.diff(data.indptr)), width) > 0.5
+    crowded = stored > 0.5
     if length * np.count_nonzero(crowded) > max(4 * data.nnz, _AFFORDABLE_ENTRIES):
         crowded &= np.bincount(data.indices, minlength=width) > length / 4
-    return crowded
+    return np.asarray(crowded)
 
 
 def _subtract_sparse(data: Matrix, origin: Array) -> Matrix:

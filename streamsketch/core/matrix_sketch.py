@@ -28,7 +28,9 @@ from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment, Features
 from streamsketch.inputs.reader import Reader
 from streamsketch.numerics.arrays import Array, place, reach
+from streamsketch.numerics.columns import Summing
 from streamsketch.numerics.randomness import Stream, plain_seed
+from streamsketch.numerics.rows import row_squares
 from streamsketch.storage import trees
 from streamsketch.storage.trees import Tree
 
@@ -198,7 +200,8 @@ class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):
         return child
 
     def _prepare(self, batch: Batch) -> Commit:
-        block, keyed = batch.read(self._reader), batch.keys is not None
+        sweep = Summing() if self._center and batch.weights is None else row_squares
+        block, keyed = batch.read(self._reader, sweep), batch.keys is not None
         given = block.given if self._takes_pairs else block.given[:1]
         if not block.offered:
             return lambda: None

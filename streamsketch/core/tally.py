@@ -12,6 +12,7 @@ from streamsketch.core import centering, state
 from streamsketch.core.moments import Moments
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides, widened
+from streamsketch.numerics.columns import Summing
 from streamsketch.numerics.rows import Rows
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
@@ -94,15 +95,16 @@ class Tally:
         weight = float(weights.sum())
         scale = None if block.weights is None else np.sqrt(block.weights)
         sides, squares, energy = [], list(block.squares), np.zeros(len(widths))
-        before = self.by_feature()
+        before, sweep = self.by_feature(), block.sweep if block.weights is None else None
         for side, (data, width) in enumerate(zip(block.sides, widths, strict=True)):
             data, offset = data if data.shape[1] == width else widened(data, width), None
             single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
             if self.moments and weight > 0 and block.index[0] != BRIDGE:
                 self.moments.take(side, data, weights, self.weight)
             if self.means and weight > 0:
+                own = sweep.mean_of(data) if isinstance(sweep, Summing) else None
                 data, squares[side], offset, self.means[side], energy[side] = centering.center(
-                    data, squares[side], weights, self.means[side], self.weight
+                    data, squares[side], weights, self.means[side], self.weight, own
                 )
             else:
                 energy[side] = (weights * squares[side]).sum()

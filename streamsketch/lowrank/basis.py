@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +10,13 @@ import numpy as np
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.core.tiers import Cut, Tiers
 from streamsketch.lowrank import cuts
+from streamsketch.lowrank.cuts import Record
 from streamsketch.lowrank.history import History
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.numerics import linalg, steps
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
+from streamsketch.numerics.head import head_start
+from streamsketch.numerics.quick import quick_step
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows, Scaled
 from streamsketch.storage.trees import require
@@ -68,16 +70,35 @@ class Basis:
         if plan.directions is None:
             guide = self.tiers.open(block.weight, plan.size, self._cutter(plan))
         kept, rows = self.tiers.youngest()[0], block.sides[0]
+        start = plan.scaled(kept if guide is None else guide[0])
         energy, shift = _energies(block, plan)
-        take = functools.partial(_step, plan.scaled(kept), energy, plan, guide)
-        if plan.auto and self.smooth:
-            rows = rows.in_double()
-        step = take(rows)
-        lost = sum_squares(plan.scaled(kept)) + energy - sum_squares(step.kept)
-        self.smooth = bool(lost < _ROUGH * (energy + shift))
-        if plan.auto and self.smooth and rows.single:
-            step = take(rows.in_double())
-        step = self._account(step, [Rows(kept), rows], plan, "block")
+        total = sum_squares(start) * (guide is None) + energy
+        record = Record([Rows(kept), rows], derive("cuts", plan.key))
+
+        def is_smooth(step: steps.Step) -> bool:
+            return bool(total - sum_squares(step.kept) < _ROUGH * (energy + shift))
+
+        def careful(rows: Rows) -> steps.Step:
+            block = rows if plan.units is None else Scaled(rows, plan.units)
+            old = start if guide is None else kept
+            if plan.directions is not None:
+                return steps.fixed_step(old, block, plan.directions, plan.size)
+            return steps.adaptive_step(old, block, energy, plan.size, plan.power, plan.key, start)
+
+        step, fresh = None, steps.fresh_count(plan.size)
+        plain = plan.directions is None and plan.units is None and not self.smooth
+        if plain and not len(start) and energy:
+            found = head_start(rows, energy, plan.size, plan.key)
+            start = start if found is None else found
+        if plain and len(start) == plan.size and min(len(rows), rows.width) > plan.size + fresh:
+            mixtures = record.mixtures(min(fresh, cuts.ROWS), self._cuts)
+            step = quick_step(kept, rows, energy, start, mixtures, plan.size, plan.power)
+        elif plan.auto and rows.single and not self.smooth:
+            step = careful(rows)
+        if step is None or is_smooth(step):
+            step = careful(rows.in_double() if plan.auto else rows)
+        self.smooth = is_smooth(step)
+        step = self._account(step, record, plan)
         self.tiers.grow(Sides([step.kept]), block.weight)
         if self.history is not None:
             self.history.take(step, block, plan.centered)
@@ -100,7 +121,8 @@ class Basis:
                 plan.directions,
                 plan.size,
             )
-            step = self._account(step, [Rows(self.rows), Rows(theirs.rows[0])], plan, "merge")
+            record = Record([Rows(self.rows), Rows(theirs.rows[0])], derive("cuts", plan.key))
+            step = self._account(step, record, plan)
             self.tiers.grow(Sides([step.kept]), theirs.weights.sum())
             if self.history is not None:
                 self.history.turn(step.q().T)
@@ -142,7 +164,8 @@ class Basis:
         def cut(span: slice, sides: Sides) -> Sides:
             rows, after = sides[0], len(self.rows) - span.stop
             step = steps.exact_step(rows[:0], plan.scaled(rows), plan.size)
-            step = self._account(step, [Rows(rows)], plan, f"{span.start} of {len(self.rows)}")
+            key = derive("cuts", plan.key, span.start, len(self.rows))
+            step = self._account(step, Record([Rows(rows)], key), plan)
             if self.history is not None:
                 link = np.zeros((len(rows) + after, len(step.kept) + after))
                 link[: len(rows), : len(step.kept)] = step.rotation.T
@@ -152,8 +175,8 @@ class Basis:
 
         return cut
 
-    def _account(self, step: steps.Step, stack: list[Rows], plan: Plan, what: str) -> steps.Step:
-        """Record what a step cut from ``stack``, and return the step in raw units."""
+    def _account(self, step: steps.Step, record: Record, plan: Plan) -> steps.Step:
+        """Record what a step cut, and return the step in raw units."""
         # Kept rows meet a CountSketch in the next cut, so their signs must not be left to LAPACK.
         kept, signs = step.kept, linalg.steady_signs(step.kept)
         kept *= signs
@@ -161,22 +184,15 @@ class Basis:
             kept *= plan.units
         step = dataclasses.replace(step, rotation=step.rotation * signs)
         full = len(kept) == plan.size or plan.directions is not None
-        if plan.counts_cuts and full and len(kept) < min(sum(map(len, stack)), kept.shape[1]):
-            cuts.record(self._cuts(), stack, step, derive("cuts", plan.key, what))
+        lossy = full and len(kept) < min(step.length, kept.shape[1])
+        if record.is_owed or (plan.counts_cuts and lossy):
+            record.add_to(self._cuts(), step)
         return step
 
     def _cuts(self) -> Array:
         if not len(self.cuts[0]):
             self.cuts = Sides.zeros(cuts.ROWS, [self.rows.shape[1]])
         return self.cuts[0]
-
-
-def _step(kept: Array, energy: float, plan: Plan, guide: Sides | None, rows: Rows) -> steps.Step:
-    block = rows if plan.units is None else Scaled(rows, plan.units)
-    if plan.directions is not None:
-        return steps.fixed_step(kept, block, plan.directions, plan.size)
-    start = None if guide is None else plan.scaled(guide[0])
-    return steps.adaptive_step(kept, block, energy, plan.size, plan.power, plan.key, start)
 
 
 def _energies(block: WeightedBlock, plan: Plan) -> tuple[float, float]:

@@ -28,7 +28,7 @@ from streamsketch.storage.trees import require
 # The least ratio of an eigenvalue to the diagonal that keeps singular values right to 1e-9 in
 # float64, and to 1e-5 in float32. These index `Scatter.ceilings` and `Scatter.retries`.
 _DOUBLE, _SINGLE = 0, 1
-_MARGINS = (1e-6, 1 / 64)
+_MARGINS = (1e-6, 1 / 32)
 
 
 @dataclass
@@ -70,7 +70,7 @@ class Scatter:
     def absorb(self, other: Scatter, size: int, units: Array | None) -> None:
         if not len(other.matrix):
             self.fold(Rows(other.rows), size, units)
-        elif not self._add(other.matrix.copy, _DOUBLE, size, units):
+        elif not self._add(lambda: other.matrix, _DOUBLE, size, units):
             self._append(other.as_rows())
 
     def as_rows(self) -> Array:
@@ -118,9 +118,13 @@ class Scatter:
         """Add a new scatter matrix, made in the precision ``kind``, if that is shown to be safe."""
         if self._diagonal().sum() < self.retries[kind]:
             return False
-        total = term()
-        total += self._as_matrix()
-        if (total.diagonal() > self.ceilings[kind]).any() or not total.trace():
+        added = term()
+        diagonal = self._diagonal() + added.diagonal()
+        if len(self.matrix) and (diagonal <= self.ceilings[kind]).all():
+            self.matrix += added
+            return True
+        total = self._as_matrix() + added
+        if (diagonal > self.ceilings[kind]).any() or not diagonal.any():
             if (ceiling := _ceiling(total, size + 1, _MARGINS[kind], units)) is None:
                 self.retries[kind] = 2 * total.trace()
                 return False

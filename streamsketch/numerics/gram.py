@@ -5,19 +5,61 @@ from __future__ import annotations
 import numpy as np
 
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.dense import _lines
+from streamsketch.numerics.jit import kernel
 from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.threads import run_split
 
 _TILE_ROWS = 4096  # no longer a run is summed in float32
 _SPARSE_SHARE = 1 / 32  # with more entries stored, BLAS on a dense tile is faster
 
 
 def gram(rows: Rows) -> Array:
-    """A new float64 array. The mean is taken off first, so that nothing large cancels."""
+    """A new array, in float32 only if one tile in float32 made it.
+
+    The mean is taken off first, so that nothing large cancels.
+    """
     if not rows.is_dense and rows.data.nnz < _SPARSE_SHARE * len(rows) * rows.width:
         return rows.cross(rows)
+    if len(rows) <= _TILE_ROWS:
+        tile = _formed(rows)
+        return np.asarray(tile.T @ tile)
     total = np.zeros((rows.width, rows.width))
     for start in range(0, len(rows), _TILE_ROWS):
-        tile = rows[start : start + _TILE_ROWS].to_array()
-        tile = tile.astype(np.float32) if rows.single else tile
-        total += tile.T @ tile
+        total += gram(rows[start : start + _TILE_ROWS])
     return total
+
+
+def _formed(rows: Rows) -> Array:
+    data = rows.data if rows.is_dense else rows.data.toarray()
+    if rows.offset is None and rows.scale is None:
+        return np.asarray(data, rows.dtype)
+    offset = np.zeros(rows.width) if rows.offset is None else rows.offset
+    scale = np.ones(len(rows)) if rows.scale is None else rows.scale
+    flat, step, by_rows = _lines(data)
+    out = np.empty(data.shape if by_rows else data.shape[::-1], rows.dtype)
+    run_split(_form, len(out), data.size, out, flat, step, by_rows, offset, scale)
+    return out if by_rows else out.T
+
+
+@kernel
+def _form(
+    out: Array,
+    flat: Array,
+    step: int,
+    by_rows: bool,
+    offset: Array,
+    scale: Array,
+    start: int,
+    stop: int,
+) -> None:
+    for i in range(start, stop):
+        target, line = out[i], flat[i * step :]
+        if by_rows:
+            factor = scale[i]
+            for j in range(len(target)):
+                target[j] = (line[j] - offset[j]) * factor
+        else:
+            shift = offset[i]
+            for j in range(len(target)):
+                target[j] = (line[j] - shift) * scale[j]

@@ -8,6 +8,7 @@ alternating with SciPy's makes their two thread pools fight.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,29 @@ def combine(weights: Array, rows: Array) -> Array:
     return product
 
 
+def lower_inverse(lower: Array) -> Array:
+    """The inverse of a lower triangular matrix. NumPy's own does six times the work."""
+    if (half := len(lower) // 2) < 24:
+        return np.linalg.inv(lower)
+    out = np.zeros_like(lower)
+    first = out[:half, :half] = lower_inverse(lower[:half, :half])
+    second = out[half:, half:] = lower_inverse(lower[half:, half:])
+    out[half:, :half] = -second @ lower[half:, :half] @ first
+    return out
+
+
+def whitener(gram: Array) -> tuple[Array | None, float]:
+    """F with F @ gram @ F.T = I, and a ceiling on the condition number at a unit diagonal."""
+    lengths = np.sqrt(gram.diagonal())
+    if lengths.min() < 1e-140:
+        return None, np.inf
+    try:
+        inverse = lower_inverse(np.linalg.cholesky(gram / lengths / lengths[:, None]))
+    except np.linalg.LinAlgError:
+        return None, np.inf
+    return inverse / lengths, sum_squares(inverse)
+
+
 def side_by_side(first: Array, second: Array) -> Array:
     """``hstack``, laid out in memory as ``second`` is."""
     shape = (len(second), first.shape[1] + second.shape[1])
@@ -33,14 +57,14 @@ def side_by_side(first: Array, second: Array) -> Array:
     return np.concatenate([first, second], axis=1, out=out)
 
 
-def stacked(parts: Sequence[Array]) -> Array:
+def stacked(parts: Sequence[Array], dtype: Any = np.float64) -> Array:
     """``vstack``, by columns in memory if any part is. A lone part with rows is not copied."""
     parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1:
-        return parts[0]
+        return parts[0].astype(dtype, copy=False)
     shape = (sum(map(len, parts)), parts[0].shape[1])
     by_columns = any(len(part) > 1 and part.strides[0] < part.strides[1] for part in parts)
-    return np.concatenate(parts, out=np.empty(shape, order="F" if by_columns else "C"))
+    return np.concatenate(parts, out=np.empty(shape, dtype, order="F" if by_columns else "C"))
 
 
 def orthonormal(rows: Array) -> Array:
@@ -53,20 +77,12 @@ def factored_orthonormal(rows: Array) -> tuple[Array | None, Array]:
     """`orthonormal` as ``factor @ basis``, for a caller that can put off the product."""
     if 0 < len(rows) <= rows.shape[1]:
         for _ in range(2):
-            gram = rows @ rows.T
-            lengths = np.sqrt(gram.diagonal())
-            if lengths.min() < 1e-140:
+            factor, condition = whitener(rows @ rows.T)
+            if factor is None or not condition < _TWO_PASSES:
                 break
-            try:
-                inverse = np.linalg.inv(np.linalg.cholesky(gram / lengths / lengths[:, None]))
-            except np.linalg.LinAlgError:
-                break
-            condition = sum_squares(inverse)
-            if not condition < _TWO_PASSES:
-                break
-            if condition < _ONE_PASS:
-                return inverse / lengths, rows
-            rows = combine(inverse / lengths, rows)
+            if condition < max(_ONE_PASS, 8 * len(rows)):
+                return factor, rows
+            rows = combine(factor, rows)
     q, r = np.linalg.qr(rows.T)
     return None, (q * np.where(r.diagonal() < 0, -1.0, 1.0)).T
 
@@ -146,7 +162,11 @@ def leading_signs(rows: Array) -> Array:
 
 def steady_signs(rows: Array) -> Array:
     """Signs, as a column, that turn each row the same way whichever way LAPACK left it."""
-    return np.where(rows @ np.cos(np.arange(rows.shape[1]) * 1.0) < 0, -1.0, 1.0)[:, None]
+    highest, lowest = rows.max(axis=1), rows.min(axis=1)
+    lean = highest + lowest
+    if (tied := abs(lean) <= 1e-5 * highest).any():  # as where one feature mirrors another
+        lean[tied] = rows[tied] @ np.cos(np.arange(rows.shape[1]))
+    return np.where(lean < 0, -1.0, 1.0)[:, None]
 
 
 def numerical_rank(values: Array) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
 # Down contiguous columns a scatter cannot be vectorized, so up to here a dense product is faster.
 _FEW_BUCKETS = 32
+_CACHED_ENTRIES = 2**15
 
 
 def row_squares(matrix: Matrix) -> Array:
@@ -95,8 +97,37 @@ class Rows:
         if self.is_dense:
             out = self._multiply(weights, self._operand)
         else:
-            out = csr.times_dense(self._transposed, weights.T).T
+            out = self._transposed_times(weights.T).T
         self._take_offset(out, weights.sum(axis=1) if self.offset is not None else None)
+        return out
+
+    @property
+    def dtype(self) -> type[np.floating[Any]]:
+        """That of `times` and `back`."""
+        narrow = self.is_dense or self.data.dtype == np.float32
+        return np.float32 if self.single and narrow else np.float64
+
+    def times(self, directions: Array) -> Array:
+        """``X @ directions.T``, all in `dtype`."""
+        if self.is_dense:
+            out: Array = self._operand @ directions.T
+        else:
+            out = csr.times_dense(self.data, directions.T)
+        if self.offset is not None:
+            out -= directions @ self.offset.astype(out.dtype)
+        if self.scale is not None:
+            out *= self.scale[:, None].astype(out.dtype)
+        return out
+
+    def back(self, columns: Array) -> Array:
+        """``columns.T @ X``, all in `dtype`."""
+        if self.scale is not None:
+            columns = columns * self.scale[:, None].astype(columns.dtype)
+        out: Array = (
+            columns.T @ self._operand if self.is_dense else self._transposed_times(columns).T
+        )
+        if self.offset is not None:
+            self._take_offset(out, np.ones(len(columns), columns.dtype) @ columns)
         return out
 
     def scatter(self, out: Array, buckets: Array, values: Array) -> None:
@@ -135,10 +166,17 @@ class Rows:
 
     def _take_offset(self, out: Array, shares: Array | None) -> None:
         if self.offset is not None and shares is not None:
+            target, down, across = out, shares, self.offset.astype(out.dtype)
             if out.flags.fnc:
-                out.T[...] -= np.outer(self.offset, shares)
-            else:
-                out -= np.outer(shares, self.offset)
+                target, down, across = out.T, across, down
+            step = max(_CACHED_ENTRIES // max(len(across), 1), 1)
+            for start in range(0, len(down), step):
+                target[start : start + step] -= down[start : start + step, None] * across
+
+    def _transposed_times(self, columns: Array) -> Array:
+        if csr.is_tall(self.data):
+            return csr.transposed_times(self.data, columns)
+        return csr.times_dense(self._transposed, columns)
 
     def _multiply(self, factor: Array, operand: Array) -> Array:
         return np.asarray(factor.astype(operand.dtype, copy=False) @ operand, np.float64)

@@ -21,8 +21,8 @@ from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 # Iterate on a block again while an iteration wins this share of what is still being lost.
 # A long block, as of wide sparse data, has few after it to make up for what it leaves.
 _WORTH_ANOTHER, _WORTH_ANOTHER_IF_LONG = 0.05, 0.003
-_LONG_BLOCK = 16384
-_MOST_EXTRA = 4
+LONG_BLOCK = 16384
+MOST_EXTRA = 4
 
 
 class Operator(Protocol):
@@ -44,6 +44,11 @@ class Step:
     kept: Array
     rotation: Array
     basis: Array | None = None
+
+    @property
+    def length(self) -> int:
+        """The number of rows that the step took, old and new."""
+        return int((self.rotation if self.basis is None else self.basis).shape[1])
 
     def q(self) -> Array:
         """Qᵀ: its first columns belong to the old kept rows, and the rest to the block."""
@@ -88,19 +93,25 @@ def adaptive_step(
     guide = kept if guide is None else guide
     directions = linalg.orthonormal(with_mixtures(guide, block, tried, len(guide) == size, key))
     total, known, iteration = sum_squares(kept) + energy, len(guide), 0
-    worth = _WORTH_ANOTHER if len(block) <= _LONG_BLOCK else _WORTH_ANOTHER_IF_LONG
     while True:
         found = _project(kept, block, directions)
-        if len(found.values) < len(guide) and guide is not kept:  # it led outside the block's rows
+        if len(found.values) < len(guide) and not len(kept):  # it led outside the block's rows
             return adaptive_step(kept, block, energy, size, power, key)
         held = sum_squares(found.values[:size])
-        gain, loss = held - found.along[:known].sum(), max(total - held, 1e-9 * held)
-        settled = iteration >= power and gain <= worth * loss
-        if settled or iteration == power + _MOST_EXTRA or not len(found.values):
+        gain = held - found.along[:known].sum()
+        if is_settled(iteration - power, gain, held, total, len(block)) or not len(found.values):
             return found.truncated(size)
         directions = linalg.combine(found.rotation / found.values[:, None], found.rows)
         known, iteration = size, iteration + 1
         del found  # its arrays are the largest, and the next iteration makes its own
+
+
+def is_settled(
+    extra: int, gain: float, held: float, total: float, length: int, worth: float = _WORTH_ANOTHER
+) -> bool:
+    """Whether to stop on a block of ``length`` rows, after ``extra`` unasked iterations."""
+    worth = worth if length <= LONG_BLOCK else _WORTH_ANOTHER_IF_LONG
+    return extra == MOST_EXTRA or (extra >= 0 and gain <= worth * max(total - held, 1e-9 * held))
 
 
 def with_mixtures(kept: Array, block: Operator, count: int, settled: bool, key: int) -> Array:

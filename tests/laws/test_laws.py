@@ -160,7 +160,7 @@ def test_the_container_does_not_matter(name, A, center):
             assert_same(fed(kind(center=center), batch), expected)
     expected = fed(kind(center=center), A)
     assert_same(fed(kind(center=center, by="columns"), A.T), expected)
-    rounding = 1e-5 if "auto" in kind.traits else 1e-8
+    rounding = 1e-4 if name in TIERED else 1e-5 if "auto" in kind.traits else 1e-8
     assert_same(fed(kind(center=center), A.astype("f4")), expected, rounding)
 
 
