@@ -10,7 +10,17 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import accuracy, formats, long_file, lowrank, online, overheads, parallel, products
+from benchmarks import (
+    accuracy,
+    formats,
+    long_file,
+    lowrank,
+    online,
+    overheads,
+    parallel,
+    products,
+    scores,
+)
 from benchmarks.data import MissingDataError
 from benchmarks.harness import Line, Options, Timing
 from streamsketch.numerics.threads import cpu_count
@@ -24,6 +34,7 @@ BENCHMARKS = {
         *(online.online_pca, online.random_projector),
         *(parallel.workers, parallel.dask_svd, parallel.spark_pca, parallel.rates),
         *(long_file.long_file, formats.formats, formats.long_formats),
+        scores.scores,
         *(overheads.counter, overheads.startup),
     )
 }

@@ -44,7 +44,7 @@ def test_commands_run(tmp_path, monkeypatch):
         table.to_parquet(f"{name}.parquet")
     text = "\n".join(page.read_text("utf-8") for page in PAGES)
     lines = re.findall(
-        r"(?:^|\| |shell: `)streamsketch ((?:qb|product|merge|show) [^`\n]*)", text, re.M
+        r"(?:^|\| |shell: `)streamsketch ((?:qb|product|merge|show|transform) [^`\n]*)", text, re.M
     )
     assert len(lines) >= 9
     for line in lines:

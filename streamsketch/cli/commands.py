@@ -117,7 +117,12 @@ def _transform(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     paths.check_outputs([arguments.scores], [arguments.model, *inputs])
     result = scoring.load_model(arguments.model)
-    rows = scoring.write(result, inputs, arguments.scores, arguments.keep, arguments.workers)
+    try:
+        rows = scoring.write(result, inputs, arguments.scores, arguments.keep, arguments.workers)
+    except InputError as error:
+        if not any(cure in str(error) for cure in ('missing="zero"', "features=", "exclude=")):
+            raise
+        raise InputError(f"{error} (transform takes these options from the fit)") from None
     if arguments.scores.is_file():  # rather than standard output itself
         name = terminal.printable(repr(str(arguments.scores)))
         terminal.write(f"wrote {rows:,} x {result.rank:,} scores to {name}\n")

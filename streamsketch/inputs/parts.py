@@ -74,6 +74,8 @@ class KeepingSource(Source):
         for path in _stored_in(source):
             self.on_file(path)
         batches = super()._container(source)
+        if kind_of(source) in (Kind.TABLE, Kind.FRAME) and self.by == "rows" and not len(source):
+            batches = iter([Batch(source)])  # for the types of its kept columns
         if kind_of(source) is Kind.ANNOTATED and self.by == "rows":
             names = self._annotations([OBS_NAMES, *source.obs.columns])
             return _beside(batches, _of_frame(source.obs.rename_axis(OBS_NAMES), names))

@@ -199,7 +199,8 @@ class Factorization(Result):
     @cached_property
     def _scorer(self) -> Scorer:
         fitted = FittedReader(self._reader, self._features)
-        return Scorer(fitted, self.mean, self.components / self.scale)
+        spreads = np.sqrt(self.explained_variance)
+        return Scorer(fitted, self.mean, self.components / self.scale, spreads)
 
     @property
     def _unexplained(self) -> float:

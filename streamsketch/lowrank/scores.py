@@ -26,22 +26,27 @@ from streamsketch.storage import tables
 from streamsketch.storage.atomic import identity
 
 _CACHED_ENTRIES = 2**17
+_MILD_MEAN = 1e3  # in spreads; taking it off the scores then costs at most three digits
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Scores are (x - ``mean``) @ ``directions``.T, after the columns in ``keep``."""
+    """Scores are (x - ``mean``) @ ``directions``.T, after the columns in ``keep``.
+
+    ``spreads`` are the standard deviations of the scores.
+    """
 
     fitted: FittedReader
     mean: Array
     directions: Array
+    spreads: Array
     keep: Patterns = ()
 
     def keeping(self, keep: Any) -> Scorer:
         if keep is None or (isinstance(keep, list | tuple | set) and not keep):
             return self
         keep, fitted = settings.patterns("keep", keep), self.fitted
-        self._check_names(keep)
+        check_collisions(keep, len(self.names))
         if fitted.features.names is None:  # then every column but the kept ones is a feature
             chosen = fitted.reader.selection
             chosen = dataclasses.replace(chosen, exclude=(*(chosen.exclude or ()), *keep))
@@ -136,7 +141,7 @@ class Scorer:
         ]
         if part.kept is None:
             return pa.RecordBatch.from_arrays(columns, schema=self._schema)
-        self._check_names(part.kept.schema.names)
+        check_collisions(part.kept.schema.names, len(self.names))
         if part.kept.num_rows != length:
             raise InputError("the kept columns do not have a value for each row; give a table")
         schema = pa.schema([*part.kept.schema, *self._schema])
@@ -146,13 +151,14 @@ class Scorer:
     def _schema(self) -> pa.Schema:
         return pa.schema((name, pa.float64()) for name in self.names)
 
-    def _check_names(self, kept: Iterable[Any]) -> None:
-        check_collisions(kept, len(self.directions))
+    @cached_property
+    def _would_cancel(self) -> bool:
+        return bool((abs(self.directions) @ abs(self.mean) > _MILD_MEAN * self.spreads).any())
 
     def _dots(self, data: Any) -> Array:
-        if not is_dense(data):
+        if not is_dense(data) or (data.dtype == np.float64 and not self._would_cancel):
             return Rows(data, offset=self.mean).dots(self.directions)
-        # The mean goes first, so that nothing large cancels, from runs that stay in the cache.
+        # Rows are centered, and widened to float64, in runs that stay in the cache.
         out = np.empty((len(self.directions), len(data)))
         step = max(_CACHED_ENTRIES // max(data.shape[1], 1), 256)
         for start in range(0, len(data), step):

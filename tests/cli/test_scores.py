@@ -12,31 +12,13 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import dump_svmlight_file
 from sklearn.decomposition import PCA
-from sklearn.preprocessing import StandardScaler
 
 import streamsketch as ss
 from streamsketch.integrations.sklearn import StreamingPCA
 from tests.support.cli import MATRIX, NAMES, facts, refusal, scratch, succeed, table_of  # noqa: F401
+from tests.support.scores import UNITS, assert_scores, standardized_scores, write_customers
 
 RANDOM = np.random.default_rng(0)
-UNITS = RANDOM.normal(size=(300, 5)) @ RANDOM.normal(size=(5, 5)) * [1e-4, 1, 50, 1e6, 3] + 7
-
-
-def assert_scores(frame, expected, atol=1e-8):
-    found = np.asarray(frame.filter(like="component_") if hasattr(frame, "filter") else frame)
-    assert_allclose(found * np.sign((found * expected).sum(axis=0)), expected, atol=atol)
-
-
-def standardized_scores(A, rank):
-    scores = PCA(rank, svd_solver="full").fit_transform(StandardScaler().fit_transform(A))
-    return scores * np.sqrt(1 - 1 / len(A))
-
-
-def write_customers():
-    frame = pd.DataFrame(UNITS).add_prefix("x").assign(city="Oslo")
-    frame.insert(0, "id", [f"{row:03}" for row in range(len(frame))])
-    frame.to_csv("customers.csv", index=False)
-    return frame
 
 
 def test_embeddings_to_scores():
@@ -164,6 +146,7 @@ def test_show_takes_a_result_and_merge_does_not():
 def test_refusals_come_first_and_write_nothing():
     succeed("qb t.parquet --rank 2 -o m.parquet")
     pq.write_table(table_of(MATRIX).drop_columns("b"), "short.parquet")
+    Path("gap.csv").write_text("a,b,c,y\n1,,3,4\n")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     fit, apply = "qb t.parquet --rank 2 --save s.sketch", "transform m.parquet t.parquet"
     for line, status, message in [
@@ -176,6 +159,7 @@ def test_refusals_come_first_and_write_nothing():
         ("qb - --rank 2 --scores s.csv", 2, "--scores needs files"),
         ("product t.parquet --size 8 --scale", 2, "--method exact"),
         (f"{apply} -o m.parquet", 1, "also an input"),
+        (f"{apply} gap.csv -o s.csv", 1, "takes these options from the fit"),
         (f"{apply} short.parquet -o s.csv", 1, "lacks the known column 'b'"),
     ]:
         assert message in refusal(line, status=status)

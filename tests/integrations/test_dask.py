@@ -184,3 +184,14 @@ class TestInputs:
         assert_gram(total, A[:1000])
         assert len(counts) == 1000
         assert max(counts) <= 50
+
+
+def test_the_manual_scores_a_collection(in_process, tmp_path, monkeypatch):
+    lines, result = engines.scoring_lines("Dask", tmp_path, monkeypatch)
+    rows = dd.from_pandas(table(id=np.arange(len(A))).to_pandas(), npartitions=3)
+    names = {"ss": ss, "frame": rows[rows["id"] >= 500], "array": da.from_array(A, (500, -1))}
+    exec(lines, names)
+    scored, reduced = names["scored"].compute(), names["reduced"].compute()
+    assert scored["id"].dtype == np.int64 and scored["id"].tolist() == list(range(500, len(A)))
+    np.testing.assert_allclose(scored.drop(columns="id"), result.transform(A[500:]), atol=1e-12)
+    np.testing.assert_allclose(reduced, result.transform(A), atol=1e-12)

@@ -192,3 +192,14 @@ def test_bad_arguments_are_refused_before_any_job(frame):
     ]:
         with pytest.raises(ss.InputError, match=message):
             sketch(template, data, keys=keys)
+
+
+def test_the_manual_scores_a_collection(spark, tmp_path, monkeypatch):
+    lines, result = engines.scoring_lines("Spark", tmp_path, monkeypatch)
+    rows = [(*row, "text", number) for number, row in enumerate(A.tolist())]
+    frame = frame_of(spark, rows, [*engines.NAMES, "note", "id"])
+    names = {"ss": ss, "frame": frame.where("id >= 500")}  # which empties a partition
+    exec(lines, names)
+    scored = np.array(names["scored"].collect())
+    assert scored[:, 0].tolist() == list(range(500, len(A)))
+    np.testing.assert_allclose(scored[:, 1:], result.transform(A[500:]), atol=1e-12)

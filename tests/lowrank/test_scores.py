@@ -95,7 +95,10 @@ def test_every_source_keeps_its_order_and_its_ids(name):
     assert table["id"].to_pylist() == IDS
     assert not unasked or table["obs_names"].to_pylist() == list(cells().obs_names)
     assert_allclose(values(table), expected(pca), atol=1e-12)
-    if "dicts" not in name:
+    if "dicts" in name:
+        with pytest.warns(ss.SketchWarning, match="'di' has no value in 600 rows"):
+            pca.scores(SOURCES[name](), keep="di")
+    else:
         with pytest.raises(ss.InputError, match="keep asks for 'di'"):
             pca.scores(SOURCES[name](), keep="di")
 
@@ -168,6 +171,17 @@ def test_kept_columns_keep_their_types(suffix):
         assert found[name].to_pylist() == table[name].to_pylist()
 
 
+@pytest.mark.parametrize("suffix", [".parquet", ".arrow", ".csv"])
+def test_the_text_and_categories_of_polars_are_written(suffix):
+    frame = pl.from_arrow(TABLE).with_columns(kind=pl.col("id").cast(pl.Categorical))
+    model().write_scores(frame, f"s{suffix}", keep=["id", "kind"])
+    if suffix == ".csv":
+        found = pd.read_csv("s.csv", dtype=str).to_dict("list")
+    else:
+        found = ds.dataset(f"s{suffix}", format=suffix[1:]).to_table().to_pydict()
+    assert found["id"] == found["kind"] == IDS
+
+
 def test_types_that_differ_are_joined_only_without_loss():
     def ids(*columns):
         parts = [table_of(MATRIX[:1]).append_column("id", pa.array(c)) for c in columns]
@@ -187,7 +201,8 @@ def test_a_long_json_id_loses_no_digit():
 @pytest.mark.parametrize("suffix", writers.SUFFIXES)
 def test_no_rows(suffix):
     pq.write_table(TABLE[:0], "x.parquet")
-    assert model().scores("x.parquet", keep="id").schema.field("id").type == pa.string()
+    for source in ("x.parquet", TABLE[:0]):
+        assert model().scores(source, keep="id").schema.field("id").type == pa.string()
     assert model().scores([]).read_all().shape == (0, 2)
     model().write_scores("x.parquet", path := f"s{suffix}")
     found = np.load(path) if suffix == ".npy" else ds.dataset(path, format=suffix[1:]).to_table()

@@ -1,5 +1,8 @@
 """The data and the checks that the local, Dask and Spark engines share."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -13,6 +16,15 @@ NAMES = [f"x{j}" for j in range(A.shape[1])]
 
 def table(matrix=A, **more):
     return pa.table(dict(zip(NAMES, matrix.T, strict=False)) | more)
+
+
+def scoring_lines(engine, folder, monkeypatch):
+    """The manual's lines that score a collection, and the result that they load."""
+    monkeypatch.chdir(folder)
+    result = fed(ss.QB(3, center=True, scale=True), table()).finalize()
+    result.save("pca.result")
+    page = (Path(__file__).parents[2] / "docs/scale.md").read_text("utf-8")
+    return re.search(rf"With {engine}.*?```python3\n(.*?)```", page, re.DOTALL)[1], result
 
 
 def keyed_table():

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 
-from streamsketch.errors import InputError, listed
+from streamsketch.errors import InputError, listed, warn
 
 Stream = tuple[pa.Schema, Iterator[pa.RecordBatch]]
 # How far to look for the type of a column that begins with nothing but nulls.
@@ -31,6 +31,9 @@ def in_one_schema(batches: Iterable[pa.RecordBatch], empty: pa.Schema) -> Stream
         is_settled = not any(pa.types.is_null(field.type) for field in fields)
         if is_settled or size > _MOST_BYTES or len(held) == _MOST_BATCHES:
             break
+    if held and (blank := [field.name for field in fields if pa.types.is_null(field.type)]):
+        rows = sum(batch.num_rows for batch in held)
+        warn(f"the kept column {listed(blank)} has no value in {rows:,} rows; check its name")
     schema = pa.schema(field.with_nullable(True) for field in fields)
     every = itertools.chain(iter(held), rest)
     return schema, (_conformed(batch, schema) for batch in every if batch.num_rows)

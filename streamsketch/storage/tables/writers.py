@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -14,7 +15,7 @@ from streamsketch.storage.atomic import replacing
 
 SUFFIXES = (".parquet", ".arrow", ".csv", ".npy")
 # A writer remembers something of every run, so runs must not be too short.
-_RUN_BYTES, _RUN_BATCHES = 2**24, 2**10
+_RUN_BYTES, _RUN_BATCHES = 2**23, 2**10
 
 
 def write(
@@ -54,13 +55,27 @@ def _parquet(
 
     # Floats that hardly ever repeat gain nothing from a dictionary.
     others = sorted(set(schema.names) - set(floats))
-    try:
-        writer = pq.ParquetWriter(file, schema, use_dictionary=others)
-    except pa.ArrowNotImplementedError as error:
-        raise SketchError(f"Parquet cannot hold a kept column ({error}); write .arrow") from None
-    with writer:
+    stored = pa.schema(field.with_type(_without_views(field.type)) for field in schema)
+    with _refusing_types(), pq.ParquetWriter(file, stored, use_dictionary=others) as writer:
         for run in runs:
-            writer.write_table(run)
+            writer.write_table(run if stored.equals(schema) else run.cast(stored))
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """Polars holds text as views, which Arrow cannot always write as Parquet."""
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
+
+
+@contextlib.contextmanager
+def _refusing_types() -> Iterator[None]:
+    try:
+        yield
+    except pa.ArrowNotImplementedError as error:
+        raise SketchError(
+            f"Parquet cannot hold a kept column ({str(error)[:160]!r}); write .arrow"
+        ) from None
 
 
 def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table]) -> None:
