@@ -166,6 +166,8 @@ def test_kept_columns_keep_their_types(suffix):
     model().write_scores("part*.parquet", f"s{suffix}", keep=["k_*", "a"])
     found = ds.dataset(f"s{suffix}", format=suffix[1:]).to_table()
     assert found.column_names == [*kept, "a", *SCORES]
+    if suffix == ".arrow":  # Polars refuses a dictionary that grows
+        assert pl.read_ipc("s.arrow")["k_kind"].to_list() == kept["k_kind"].to_pylist()
     for name in [*kept, "a"]:
         assert found[name].type == table[name].type
         assert found[name].to_pylist() == table[name].to_pylist()

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import os
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -27,7 +29,7 @@ def write(
         if suffix == ".parquet":
             _parquet(file, schema, _runs(batches), floats)
         elif suffix == ".arrow":
-            _arrow(file, schema, _runs(batches))
+            _arrow(file, schema, _runs(batches), path)
         elif suffix == ".csv":
             from streamsketch.storage.tables import text
 
@@ -62,7 +64,7 @@ def _parquet(
 
 
 def _without_views(kind: pa.DataType) -> pa.DataType:
-    """Polars holds text as views, which Arrow cannot always write as Parquet."""
+    """Polars holds text as views, which Arrow cannot always search, or write as Parquet."""
     if pa.types.is_dictionary(kind):
         return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
     return pa.large_string() if pa.types.is_string_view(kind) else kind
@@ -78,38 +80,53 @@ def _refusing_types() -> Iterator[None]:
         ) from None
 
 
-def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table]) -> None:
-    known: dict[int, pa.Array] = {}
-    options = pa.ipc.IpcWriteOptions(emit_dictionary_deltas=True, use_threads=False)
-    with pa.ipc.new_file(file, schema, options=options) as writer:
-        for run in runs:
-            try:
-                columns = [column.combine_chunks() for column in run.columns]
-                for place, column in enumerate(columns):
-                    if pa.types.is_dictionary(column.type):
-                        columns[place] = _extending(known.get(place), column)
-                        known[place] = columns[place].dictionary
-                writer.write_table(pa.table(columns, schema=schema))
-            except pa.ArrowInvalid as error:
-                raise SketchError(
-                    "the categories of a kept column change in a way that an Arrow file cannot "
-                    f"hold ({str(error)[:160]!r}); write .parquet"
-                ) from None
+def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table], path: Path) -> None:
+    coded = [place for place, kind in enumerate(schema.types) if pa.types.is_dictionary(kind)]
+    with contextlib.ExitStack() as stack:
+        if coded:
+            folder = os.path.dirname(os.path.realpath(path)) if file.seekable() else None
+            spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+            runs = _with_all_categories(schema, runs, coded, spool)
+        writer = stack.enter_context(pa.ipc.new_file(file, schema))
+        try:
+            for run in runs:
+                writer.write_table(run.combine_chunks())
+        except pa.ArrowInvalid as error:
+            raise SketchError(
+                f"an Arrow file cannot hold a kept column ({str(error)[:160]!r}); write .parquet"
+            ) from None
 
 
-def _extending(known: pa.Array | None, column: pa.DictionaryArray) -> pa.DictionaryArray:
-    """The column under a dictionary that begins as the known one, as a file requires."""
+def _with_all_categories(
+    schema: pa.Schema, runs: Iterable[pa.Table], coded: list[int], spool: IO[bytes]
+) -> Iterator[pa.Table]:
+    """The runs under one dictionary for each column, which is known only after the last.
+
+    A file could also add to its dictionaries as it goes, but several readers fail on that.
+    """
     import pyarrow.compute as pc
 
-    if known is None or known.equals(column.dictionary):
-        return column
-    new = column.dictionary.filter(pc.invert(pc.is_in(column.dictionary, known)))
-    values = pa.concat_arrays([known, new])
-    indices = pc.index_in(column.dictionary, values).take(column.indices)
-    kind = column.type
-    return pa.DictionaryArray.from_arrays(
-        indices.cast(kind.index_type), values, ordered=kind.ordered
-    )
+    def categories(chunk: pa.DictionaryArray) -> pa.Array:
+        return chunk.dictionary.cast(_without_views(chunk.type.value_type))
+
+    known = {place: pa.nulls(0, _without_views(schema.types[place].value_type)) for place in coded}
+    with pa.ipc.new_stream(spool, schema) as writer:
+        for run in runs:
+            writer.write_table(run)
+            for place in coded:
+                found = map(categories, run.column(place).chunks)
+                known[place] = pc.unique(pa.concat_arrays([known[place], *found]))
+    spool.seek(0)
+    for run in _runs(pa.ipc.open_stream(spool)):
+        for place, values in known.items():
+            kind = schema.types[place]
+            chunks = run.column(place).chunks
+            codes = [pc.index_in(categories(c), values).take(c.indices) for c in chunks]
+            indices = pa.concat_arrays(codes).cast(kind.index_type)
+            dictionary = values.cast(kind.value_type)
+            column = pa.DictionaryArray.from_arrays(indices, dictionary, ordered=kind.ordered)
+            run = run.set_column(place, schema.field(place), column)
+        yield run
 
 
 def _npy(file: BinaryIO, batches: Iterable[pa.RecordBatch], floats: Sequence[str]) -> None:
