@@ -12,10 +12,13 @@ from threadpoolctl import threadpool_info
 
 from benchmarks import (
     accuracy,
+    best_product,
+    fastest,
     formats,
     long_file,
     lowrank,
     online,
+    orders,
     overheads,
     parallel,
     products,
@@ -25,29 +28,41 @@ from benchmarks.data import MissingDataError
 from benchmarks.harness import Line, Options, Timing
 from streamsketch.numerics.threads import cpu_count
 
+# The race against the fastest peers, which `python -m benchmarks race` runs alone.
+RACE = (
+    *(fastest.narrow, fastest.images, fastest.embeddings, fastest.activations),
+    *(fastest.counts, fastest.text, lowrank.wide, products.dense),
+)
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *(lowrank.fashion, lowrank.wide, lowrank.text, lowrank.arrow),
-        *(products.dense, products.scattered, products.deflated),
-        *(accuracy.shards, accuracy.halves),
+        *RACE,
+        *(lowrank.fashion, lowrank.wide_incremental, lowrank.passes, lowrank.arrow),
+        *(products.scattered, products.deflated, products.low_rank, best_product.directions),
+        *(accuracy.shards, accuracy.scaled, accuracy.halves),
         *(online.online_pca, online.random_projector),
         *(parallel.workers, parallel.dask_svd, parallel.spark_pca, parallel.rates),
         *(long_file.long_file, formats.formats, formats.long_formats),
         scores.scores,
         *(overheads.counter, overheads.startup),
+        *(orders.orders, best_product.best_product),
     )
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
+    parser.add_argument("names", nargs="*", help=f"race, or any of {', '.join(BENCHMARKS)}")
     parser.add_argument("--fashion", type=Path, default="/usr/share/datasets/fashion-mnist")
     parser.add_argument("--wordnet", type=Path, default="/usr/share/wordnet")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(BENCHMARKS):
+    names = [
+        each
+        for name in arguments.names or BENCHMARKS
+        for each in ([benchmark.__name__ for benchmark in RACE] if name == "race" else [name])
+    ]
+    if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
     options = Options(arguments.fashion, arguments.wordnet, arguments.repeats)
 
@@ -55,10 +70,10 @@ def main() -> None:
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "scikit-learn"))
     print(f"{cpu_count()} cores, BLAS {blas}, Python {platform.python_version()}, {packages}\n")
     print("| Work | streamsketch | Against | Result | Target |\n|---|---|---|---|---|")
-    for name in arguments.names or BENCHMARKS:
+    for name in names:
         try:
             for line in BENCHMARKS[name](options):
-                print(_row(line), flush=True)
+                print(line if isinstance(line, str) else _row(line), flush=True)
         except (ImportError, MissingDataError) as error:
             print(f"Skipped {name}: {error}", file=sys.stderr)
 
@@ -76,6 +91,8 @@ def _cell(timing: Timing) -> str:
     if timing.error is not None:
         near_one = 1 <= timing.error < 1.1
         figures.append(f"error {timing.error:{'.4f' if near_one else '.3g'}}")
+    if timing.caught is not None:
+        figures.append(f"caught {timing.caught:.4f}")
     return f"{timing.name}<br>{', '.join(figures)}"
 
 

@@ -44,6 +44,27 @@ def shards(options: Options) -> Iterator[Line]:
         yield Line(f"Fashion-MNIST, {case}", four, one, outcome, target, worst <= ceiling)
 
 
+def scaled(options: Options) -> Iterator[Line]:
+    images, _ = data.fashion(options.fashion)
+    judge = data.over_optimal(images / images.std(axis=0, ddof=1), 50, center=True)
+    units = np.random.default_rng(0).permutation(np.logspace(-6, 6, 784))
+
+    def sharded(matrix: Any, count: int) -> Any:
+        sketches = ss.QB(50, center=True, scale=True, seed=0).spawn(count)
+        for sketch, part in zip(sketches, np.split(matrix, count), strict=True):
+            sketch.consume(data.batches(part))
+        return ss.merge(sketches).finalize().components
+
+    for case, matrix in {"as stored": images, "in units over 12 orders": images * units}.items():
+        counts = {"scaled QB, 4 shards": 4, "scaled QB, 1 shard": 1}
+        runs = {name: functools.partial(sharded, matrix, n) for name, n in counts.items()}
+        four, one = race(runs, 1, judge)
+        worst = min(four.caught or 0.0, one.caught or 0.0)
+        yield Line(
+            f"Fashion-MNIST, {case}", four, one, f"{worst:.4f} caught", "≥ 0.99", worst >= 0.99
+        )
+
+
 def halves(options: Options) -> Iterator[Line]:
     """The error is relative, and the root mean square over ten seeds. The time is that of all."""
     images, _ = data.fashion(options.fashion)

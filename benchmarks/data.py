@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
-from scipy.sparse.linalg import eigsh, svds
+from scipy.sparse.linalg import svds
 from scipy.special import ndtr
 
 
@@ -130,25 +130,27 @@ def fed(sketch: Any, stream: Iterable[Any]) -> Any:
     return sketch.finalize()
 
 
-def over_optimal(matrix: Any, rank: int, center: bool = False) -> Callable[[Any], float]:
-    """A judge of components V, one to a row: ‖A - AVᵀV‖ over the least error of that rank."""
-    if sparse.issparse(matrix):
+def over_optimal(matrix: Any, rank: int, center: bool = False) -> Callable[[Any], Any]:
+    """A judge of components V, one to a row. It gives the error and the caught variance.
+
+    Those are ‖A - AVᵀV‖ over the least, and ‖AVᵀ‖² over the most, that are possible at that rank.
+    """
+    if matrix.shape[1] > 10_000:
         energy = matrix.data @ matrix.data
         best = (svds(matrix, rank, return_singular_vectors=False, rng=0) ** 2).sum()
 
         def captured(basis: Any) -> float:
             return float(((matrix @ basis) ** 2).sum())
     else:
-        mean = matrix.mean(axis=0) * center
-        gram = matrix.T @ matrix - len(matrix) * np.outer(mean, mean)
-        energy, best = gram.trace(), eigsh(gram, rank, return_eigenvectors=False).sum()
+        gram = scatter(matrix, center)
+        energy, best = gram.trace(), np.linalg.eigvalsh(gram)[-rank:].sum()
 
         def captured(basis: Any) -> float:
             return float(np.vdot(basis, gram @ basis))
 
-    def judge(components: Any) -> float:
-        basis = np.linalg.qr(np.asarray(components, np.float64).T).Q
-        return math.sqrt((energy - captured(basis)) / (energy - best))
+    def judge(components: Any) -> tuple[float, float]:
+        caught = captured(np.linalg.qr(np.asarray(components, np.float64).T).Q)
+        return math.sqrt((energy - caught) / (energy - best)), caught / best
 
     return judge
 
@@ -156,7 +158,5 @@ def over_optimal(matrix: Any, rank: int, center: bool = False) -> Callable[[Any]
 def scatter(matrix: Any, center: bool) -> Any:
     """AᵀA in float64, dense, about the mean if ``center``."""
     mean = np.asarray(matrix.mean(axis=0, dtype=np.float64)) * center
-    if sparse.issparse(matrix):
-        matrix = matrix.astype(np.float64)
-        return (matrix.T @ matrix).toarray() - matrix.shape[0] * np.outer(mean, mean)
-    return sum((part := batch - mean).T @ part for batch in batches(matrix))
+    parts = (part.toarray() if sparse.issparse(part) else part for part in batches(matrix))
+    return sum((centered := part - mean).T @ centered for part in parts)

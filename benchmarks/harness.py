@@ -33,12 +33,16 @@ class Options:
 
 @dataclass(frozen=True)
 class Timing:
-    """``peak`` is the most memory held beyond the input, in bytes; None where it is unknown."""
+    """``peak`` is the most memory held beyond the input, in bytes; None where it is unknown.
+
+    ``caught`` is the variance that a factorization catches, over the most that its rank can.
+    """
 
     name: str
     seconds: float
     peak: float | None = None
     error: float | None = None
+    caught: float | None = None
 
 
 @dataclass(frozen=True)
@@ -83,11 +87,12 @@ def _also(line: Line, ceiling: float | None, target: str) -> Line:
 
 
 def race(
-    runs: Mapping[str, Run], repeats: int, error: Callable[[Any], float | None] | None = None
+    runs: Mapping[str, Run], repeats: int, error: Callable[[Any], Any] | None = None
 ) -> list[Timing]:
     """Run the contenders in turns, and give each its median.
 
-    One more run, which is not timed, gives the memory and the result that ``error`` judges.
+    One more run, which is not timed, gives the memory and the result that ``error`` judges. That
+    gives an error, or an error and the caught variance.
     """
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(repeats):
@@ -99,7 +104,8 @@ def race(
         result = run()
         peak = None if before is None else max(peak_memory() - before, 0)
         judged = None if error is None else error(result)
-        timings.append(Timing(name, statistics.median(times[name]), peak, judged))
+        figures = judged if isinstance(judged, tuple) else (judged,)
+        timings.append(Timing(name, statistics.median(times[name]), peak, *figures))
         del result
     return timings
 
@@ -118,9 +124,9 @@ def finalists(
     """
     tried, chosen = trials or variants, {}
     for threads in sorted({1, cpu_count()}):
-        seconds = {name: _seconds(_on_threads(tried[name], threads)) for name in variants}
+        seconds = {name: _seconds(on_threads(tried[name], threads)) for name in variants}
         name = min(seconds, key=seconds.__getitem__)
-        chosen[f"{name}, {threads} thread{'s' * (threads > 1)}"] = _on_threads(
+        chosen[f"{name}, {threads} thread{'s' * (threads > 1)}"] = on_threads(
             variants[name], threads
         )
     return chosen
@@ -130,7 +136,7 @@ def fastest(timings: Iterable[Timing]) -> Timing:
     return min(timings, key=lambda timing: timing.seconds)
 
 
-def _on_threads(run: Run, threads: int) -> Run:
+def on_threads(run: Run, threads: int) -> Run:
     def limited() -> Any:
         with threadpool_limits(threads):
             return run()

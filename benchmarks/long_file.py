@@ -44,7 +44,7 @@ def long_file(options: Options) -> Iterator[Line]:
         times, peaks, components = zip(*runs, strict=True)
         peak = None if None in peaks else statistics.median(peaks)
         name = f"{copies * matrix.nbytes / 1e9:.3g} GB decoded"
-        timings.append(Timing(name, statistics.median(times), peak, judge(components[0])))
+        timings.append(Timing(name, statistics.median(times), peak, *judge(components[0])))
     short, long = timings
     work = f"QB of one Parquet file, {WIDTH} columns"
     yield within(work, long, short, 11)

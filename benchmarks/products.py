@@ -89,6 +89,30 @@ def deflated(options: Options) -> Iterator[Line]:
     yield at_most(faster("32,768 × 8,192", formed, peer), 0.02)
 
 
+def low_rank(options: Options) -> Iterator[Line]:
+    """The halves of one matrix, as a pair."""
+    matrix = data.decaying(32768, 8192)
+    first, second = matrix[:, :4096], matrix[:, 4096:]
+    stream, exact = list(zip(*map(data.batches, (first, second)), strict=True)), first.T @ second
+
+    def judge(product: Any) -> float:
+        return float(np.linalg.norm(np.asarray(product) - exact) / np.linalg.norm(exact))
+
+    def factors() -> Any:
+        sketch = ss.LowRankProduct(32, seed=0)
+        sketch.consume(stream)
+        return sketch.finalize()
+
+    runs = {
+        "LowRankProduct(32), as two factors": factors,
+        "LowRankProduct(32), formed": lambda: factors().to_array(),
+        "NumPy A.T @ B, formed": lambda: first.T @ second,
+    }
+    *ours, peer = race(runs, options.repeats, judge)
+    for timing in ours:
+        yield at_most(faster("halves of 32,768 × 8,192", timing, peer, 8), 0.02)
+
+
 def _count_sketches(matrix: Any, size: int) -> dict[str, Callable[[], Any]]:
     def ours(stream: list[Any]) -> Any:
         return data.fed(ss.ProjectedProduct(size, projection="countsketch", seed=0), stream).right

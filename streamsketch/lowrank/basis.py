@@ -49,7 +49,7 @@ class Plan:
 
 @dataclass
 class Basis:
-    """``smooth`` tells that the last block lost too little for products in float32."""
+    """``smooth`` tells that the last block lost too little for a rough step."""
 
     tiers: Tiers
     cuts: Sides
@@ -69,36 +69,12 @@ class Basis:
         guide = None
         if plan.directions is None:
             guide = self.tiers.open(block.weight, plan.size, self._cutter(plan))
-        kept, rows = self.tiers.youngest()[0], block.sides[0]
-        start = plan.scaled(kept if guide is None else guide[0])
-        energy, shift = _energies(block, plan)
-        total = sum_squares(start) * (guide is None) + energy
-        record = Record([Rows(kept), rows], derive("cuts", plan.key))
-
-        def is_smooth(step: steps.Step) -> bool:
-            return bool(total - sum_squares(step.kept) < _ROUGH * (energy + shift))
-
-        def careful(rows: Rows) -> steps.Step:
-            block = rows if plan.units is None else Scaled(rows, plan.units)
-            old = start if guide is None else kept
-            if plan.directions is not None:
-                return steps.fixed_step(old, block, plan.directions, plan.size)
-            return steps.adaptive_step(old, block, energy, plan.size, plan.power, plan.key, start)
-
-        step, fresh = None, steps.fresh_count(plan.size)
-        plain = plan.directions is None and plan.units is None and not self.smooth
-        if plain and not len(start) and energy:
-            found = head_start(rows, energy, plan.size, plan.key)
-            start = start if found is None else found
-        if plain and len(start) == plan.size and min(len(rows), rows.width) > plan.size + fresh:
-            mixtures = record.mixtures(min(fresh, cuts.ROWS), self._cuts)
-            step = quick_step(kept, rows, energy, start, mixtures, plan.size, plan.power)
-        elif plan.auto and rows.single and not self.smooth:
-            step = careful(rows)
-        if step is None or is_smooth(step):
-            step = careful(rows.in_double() if plan.auto else rows)
-        self.smooth = is_smooth(step)
-        step = self._account(step, record, plan)
+        kept = self.tiers.youngest()[0]
+        record = Record([Rows(kept), block.sides[0]], derive("cuts", plan.key))
+        start = None if guide is None else plan.scaled(guide[0])
+        step = self._account(
+            self._step(plan.scaled(kept), start, block, record, plan), record, plan
+        )
         self.tiers.grow(Sides([step.kept]), block.weight)
         if self.history is not None:
             self.history.take(step, block, plan.centered)
@@ -159,6 +135,36 @@ class Basis:
         require(len(self.cuts[0]) in (0, cuts.ROWS), "its record of cuts is misshapen")
         if self.history is not None:
             self.history.check(len(self.rows))
+
+    def _step(
+        self, kept: Array, guide: Array | None, block: WeightedBlock, record: Record, plan: Plan
+    ) -> steps.Step:
+        """A rough step where that is safe, which its own loss shows, and else a careful one."""
+        rows, size, fresh = block.sides[0], plan.size, steps.fresh_count(plan.size)
+        energy, shift = _energies(block, plan)
+        least_loss, total = _ROUGH * (energy + shift), sum_squares(kept) + energy
+        guide = kept if guide is None else guide
+
+        def careful(rows: Rows) -> steps.Step:
+            operator = rows if plan.units is None else Scaled(rows, plan.units)
+            if plan.directions is not None:
+                return steps.fixed_step(kept, operator, plan.directions, size)
+            return steps.adaptive_step(kept, operator, energy, size, plan.power, plan.key, guide)
+
+        step = None
+        plain = plan.directions is None and plan.units is None and not self.smooth
+        if plain and energy and not len(guide):
+            found = head_start(rows, energy, size, plan.key)
+            guide = guide if found is None else found
+        if plain and len(guide) == size and min(len(rows), rows.width) > size + fresh:
+            mixtures = record.mixtures(min(fresh, cuts.ROWS), self._cuts)
+            step = quick_step(kept, rows, energy, guide, mixtures, size, plan.power)
+        elif plan.auto and rows.single and not self.smooth:
+            step = careful(rows)
+        if step is None or total - sum_squares(step.kept) < least_loss:
+            step = careful(rows.in_double() if plan.auto else rows)
+        self.smooth = bool(total - sum_squares(step.kept) < least_loss)
+        return step
 
     def _cutter(self, plan: Plan) -> Cut:
         def cut(span: slice, sides: Sides) -> Sides:
