@@ -157,3 +157,12 @@ def test_a_gensim_corpus_is_sparse_rows(gensim, tmp_path):
     assert_same_everywhere(gensim.matutils.Sparse2Corpus(sparse.csc_matrix(M.T)), by_columns=False)
     growing = gensim.utils.ClippedCorpus([[], [(0, 1)], [(2, 2)]])
     assert_allclose(taken(growing), np.diag([1, 0, 4]))
+
+
+def test_safetensors_in_bfloat16(torch, tmp_path):
+    from safetensors.torch import save_file
+
+    save_file({"w": -torch.eye(3).bfloat16() - 0.5}, tmp_path / "m.safetensors")
+    sketch = ss.ExactProduct()
+    sketch.consume(tmp_path / "m.safetensors")
+    assert_allclose(sketch.finalize(), (np.eye(3) + 0.5) @ (np.eye(3) + 0.5))

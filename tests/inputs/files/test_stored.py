@@ -437,14 +437,6 @@ def test_types_of_safetensors():
         assert_array_equal(matrix_in("m.safetensors"), MATRIX.astype(kind))
 
 
-def test_bfloat16():
-    torch = pytest.importorskip("torch")
-    from safetensors.torch import save_file
-
-    save_file({"w": torch.tensor(-MATRIX).bfloat16()}, "m.safetensors")
-    assert_array_equal(matrix_in("m.safetensors"), -MATRIX)
-
-
 def test_vectors_of_different_lengths():
     write_vectors("m.fvecs", MATRIX)
     with Path("m.fvecs").open("ab") as file:
