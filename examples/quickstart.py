@@ -1,42 +1,61 @@
-"""Stream a real data set as Arrow batches into four shards, merge them, and check the errors.
+"""Find related words in 8,000 docstrings in one pass: Arrow batches, four shards and a merge.
 
-The data is Yeast, which river bundles: 103 features for each of 2,417 genes. Its
-spectrum is nearly flat, which is the hard case for a sketch, and the errors say so.
+The text is that of NumPy, SciPy and the other packages that were installed with streamsketch.
 """
+
+import time
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
-from river import datasets
+from corpus import docstrings, word_counts
+from scipy import sparse
+from scipy.sparse.linalg import svds
 
 import streamsketch as ss
 
+WORDS, RANK, SHARDS, BATCH = 4000, 60, 4, 500
+
+
+def batches(A: sparse.csr_array) -> Iterator[pa.RecordBatch]:
+    """A vector to a row, as a Parquet file of embeddings would give them."""
+    for start in range(0, A.shape[0], BATCH):
+        rows = A[start : start + BATCH].astype(np.float32).toarray()
+        yield pa.record_batch({"counts": pa.FixedSizeListArray.from_arrays(rows.ravel(), WORDS)})
+
 
 def main() -> None:
-    table = pa.Table.from_pylist([features for features, _ in datasets.Yeast()])
+    A, words = word_counts(docstrings(), WORDS)
+    print(f"A holds the counts of {WORDS:,} words in {A.shape[0]:,} docstrings.")
+    print("Sketching it. The first run also compiles kernels.")
 
-    template = ss.Bundle(
-        scatter=ss.DeflatedProduct(64, center=True, seed=0),
-        pca=ss.QB(10, center=True, both_factors=True, seed=0),
-    )
-    shards = template.spawn(4)  # each could live in another process, or on another host
-    parts = [table.slice(605 * index, 605) for index in range(4)]
-    for shard, part in zip(shards, parts, strict=True):
-        for batch in part.to_batches(max_chunksize=200):
-            shard.update(batch)
-    results = ss.merge(shards).finalize()
+    start = time.perf_counter()
+    both = ss.Bundle(svd=ss.QB(RANK, seed=0), gram=ss.LowRankProduct(RANK, seed=0))
+    shards = both.spawn(SHARDS)  # each could live in another process, or on another host
+    for number, batch in enumerate(batches(A)):
+        shards[number % SHARDS].update(batch)
+    merged = ss.merge(shards)
+    results = merged.finalize()
+    seconds = time.perf_counter() - start
 
-    # The table is small, so the true errors can be computed too.
-    A = np.column_stack(table.columns)
-    A -= A.mean(axis=0)
-    scatter, pca = results["scatter"], results["pca"]
-    print(f"Yeast: {len(A):,} rows by {A.shape[1]} features, in {len(shards)} shards")
-    report("A.T @ A from 64 rows", scatter, scatter.to_array() - A.T @ A)
-    report("QB of rank 10", pca, pca.Q @ pca.B - A)
+    print("\nWords that are used alike")
+    vectors = results["svd"].components.T * results["svd"].singular_values
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    for word in ("eigenvalues", "frequency", "hypothesis", "polynomial", "file"):
+        nearest = np.argsort(-vectors @ vectors[list(words).index(word)])[1:7]
+        print(f"  {word + ':':13}", *words[nearest])
 
-
-def report(name: str, result: ss.Product | ss.Factorization, gap: np.ndarray) -> None:
-    print(f"\n{name}\n  {result}")
-    print(f"  error: reported {result.error:.4g}, true {np.linalg.norm(gap):.4g}")
+    print(f"\nOne pass through {SHARDS} shards took {seconds:.1f} s.")
+    print(f"\nAt rank {RANK}          sketch  dense matrix    error  best possible")
+    values = svds(A, RANK, return_singular_vectors=False, rng=0)  # many passes, over all of A
+    for title, name, matrix, top in (
+        ("A, by QB", "svd", A, values),
+        ("A.T @ A", "gram", A.T @ A, values**2),
+    ):
+        best = np.sqrt(1 - top @ top / (matrix.data @ matrix.data))
+        held, dense = merged[name].nbytes / 1e6, 8 * np.prod(matrix.shape) / 1e6
+        error = results[name].relative_error
+        print(f"  {title:14}{held:7.1f} MB{dense:11.0f} MB{error:9.1%}{best:15.1%}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
-"""Every example and every code sample of the manual runs, and every link leads somewhere."""
+"""Every code sample of the manual runs, and every link leads somewhere."""
 
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +10,7 @@ import pytest
 
 import streamsketch as ss
 from tests.support.cli import succeed
+from tests.support.scripts import run
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -19,13 +18,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def samples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
-
-
-def run(script, folder, *arguments):
-    command = [sys.executable, script, *arguments]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda p: p.name)
@@ -64,16 +56,3 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in ss.__all__ if f"`{name}" not in page] == []
-
-
-def test_the_quickstart_reports_errors_near_the_true_ones(tmp_path):
-    output = run(ROOT / "examples/quickstart.py", tmp_path)
-    product, qb = re.findall(r"reported (\S+), true (\S+)", output)
-    assert float(product[0]) == pytest.approx(float(product[1]), rel=0.5)
-    assert qb[0] == qb[1]
-
-
-def test_the_comparison_draws_its_figure(tmp_path):
-    output = run(ROOT / "examples/compare_products.py", tmp_path, "--runs=1", "--largest=32")
-    assert "convection-diffusion" in output
-    assert (tmp_path / "compare_products.png").read_bytes().startswith(b"\x89PNG")
