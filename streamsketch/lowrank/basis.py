@@ -19,6 +19,7 @@ from streamsketch.numerics.head import head_start
 from streamsketch.numerics.quick import quick_step
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows, Scaled
+from streamsketch.numerics.threads import serial_blas
 from streamsketch.storage.trees import require
 
 # float32 products blur a block's energy by up to 1e-6 of it. Where a step loses this share, that
@@ -66,6 +67,14 @@ class Basis:
         return self.tiers.rows[0]
 
     def fold(self, block: WeightedBlock, plan: Plan) -> None:
+        rows = block.sides[0]
+        # With this many entries the sparse products outweigh all the work on the basis.
+        with serial_blas(
+            not rows.is_dense and 2 * rows.data.nnz > plan.size * sum(rows.data.shape)
+        ):
+            self._fold(block, plan)
+
+    def _fold(self, block: WeightedBlock, plan: Plan) -> None:
         guide = None
         if plan.directions is None:
             guide = self.tiers.open(block.weight, plan.size, self._cutter(plan))
@@ -154,7 +163,8 @@ class Basis:
         step = None
         plain = plan.directions is None and plan.units is None and not self.smooth
         if plain and energy and not len(guide):
-            found = head_start(rows, energy, size, plan.key)
+            with serial_blas(not rows.is_dense):
+                found = head_start(rows, energy, size, plan.key)
             guide = guide if found is None else found
         if plain and len(guide) == size and min(len(rows), rows.width) > size + fresh:
             mixtures = record.mixtures(min(fresh, cuts.ROWS), self._cuts)

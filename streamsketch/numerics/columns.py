@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsketch.numerics.arrays import Array, Matrix, is_dense, read_only
 from streamsketch.numerics.csr import buffers
-from streamsketch.numerics.dense import _lines, is_by_rows, squares_and_dots
+from streamsketch.numerics.dense import as_lines, is_by_rows, squares_and_dots
 from streamsketch.numerics.jit import kernel
 from streamsketch.numerics.rows import row_squares
 from streamsketch.numerics.threads import run_split
@@ -46,7 +46,7 @@ def _squares_and_sums(matrix: Array, weights: Array) -> tuple[Array, Array]:
     # The parts depend on the shape alone, so the number of threads cannot change a digit.
     parts = min(max(matrix.size // _PART_ENTRIES, 1), _MOST_PARTS, -(-len(matrix) // 32))
     squares, sums = np.empty(len(matrix)), np.zeros((parts, matrix.shape[1]))
-    flat, step, _ = _lines(matrix)
+    flat, step, _ = as_lines(matrix)
     run_split(_sweep, parts, matrix.size, flat, step, read_only(weights), squares, sums)
     return squares, sums.sum(axis=0)
 

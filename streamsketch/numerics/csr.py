@@ -1,12 +1,13 @@
-"""Loops over CSR matrices: row norms with a check of the structure, a scatter, a product."""
+"""Loops over CSR matrices: row norms with a check of the structure, a scatter, two products."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from streamsketch.numerics import lanes
 from streamsketch.numerics.arrays import Array, Matrix, read_only
 from streamsketch.numerics.buckets import grouped
-from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.jit import jitable, kernel
 from streamsketch.numerics.threads import run_split
 
 # What `row_squares` gives for a row that no other kernel may be handed.
@@ -71,46 +72,35 @@ def _scatter(
                 target[np.uint64(indices[k])] += value * data[k]
 
 
+def is_tall(matrix: Matrix) -> bool:
+    """Whether each column is met so often that work for each column hardly counts."""
+    return bool(matrix.nnz >= 32 * PARTS * matrix.shape[1])
+
+
 def times_dense(matrix: Matrix, dense: Array) -> Array:
     """``matrix @ dense``, in the type of ``dense``."""
-    out = np.empty((matrix.shape[0], dense.shape[1]), dense.dtype)
-    factor = read_only(np.ascontiguousarray(dense))
-    run_split(_times_dense, len(out), matrix.nnz * out.shape[1], out, *buffers(matrix), factor)
-    return out
+    short = dense.shape[1] * dense.itemsize < lanes.BYTES
+    factor = lanes.lined(dense) if short or is_tall(matrix) else np.ascontiguousarray(dense)
+    out = np.empty((matrix.shape[0], factor.shape[1]), dense.dtype)
+    work = matrix.nnz * out.shape[1]
+    run_split(_times_dense, len(out), work, out, *buffers(matrix), read_only(factor.reshape(-1)))
+    return out[:, : dense.shape[1]]
 
 
 @kernel
 def _times_dense(
-    out: Array, indptr: Array, indices: Array, data: Array, dense: Array, start: int, stop: int
+    out: Array, indptr: Array, indices: Array, data: Array, flat: Array, start: int, stop: int
 ) -> None:
-    """Four rows at a time, which keeps memory busy. A short group repeats its last, times zero."""
-    zero = np.float32(0)
     for i in range(start, stop):
-        target, last = out[i], indptr[i + 1] - 1
-        for j in range(len(target)):
-            target[j] = 0.0
-        for e in range(indptr[i], last + 1, 4):
-            f, g, h = min(e + 1, last), min(e + 2, last), min(e + 3, last)
-            a, b = data[e], data[f] if f > e else zero
-            c, d = data[g] if g > f else zero, data[h] if h > g else zero
-            p, q, r, s = dense[indices[e]], dense[indices[f]], dense[indices[g]], dense[indices[h]]
-            for j in range(len(target)):
-                target[j] += a * p[j] + b * q[j] + c * r[j] + d * s[j]
-
-
-def is_tall(matrix: Matrix) -> bool:
-    """Whether `transposed_times` beats making the transpose, as it keeps a sum for each part."""
-    return bool(matrix.nnz >= 32 * PARTS * matrix.shape[1])
+        gather(out[i], flat, indices, data, indptr[i], indptr[i + 1])
 
 
 def transposed_times(matrix: Matrix, dense: Array) -> Array:
-    """``matrix.T @ dense``, in the type of ``dense``."""
-    parts = np.zeros((PARTS, matrix.shape[1], dense.shape[1]), dense.dtype)
-    factor = read_only(np.ascontiguousarray(dense))
-    run_split(
-        _transposed_times, PARTS, matrix.nnz * dense.shape[1], parts, *buffers(matrix), factor
-    )
-    total: Array = parts.sum(axis=0)
+    """``matrix.T @ dense``, in the type of ``dense``. It keeps a sum for each part."""
+    factor = lanes.lined(dense)
+    parts = lanes.zeros((PARTS, matrix.shape[1], factor.shape[1]), dense.dtype)
+    run_split(_transposed_times, PARTS, matrix.nnz * len(dense.T), parts, *buffers(matrix), factor)
+    total: Array = parts[:, :, : dense.shape[1]].sum(axis=0)
     return total
 
 
@@ -118,12 +108,60 @@ def transposed_times(matrix: Matrix, dense: Array) -> Array:
 def _transposed_times(
     parts: Array, indptr: Array, indices: Array, data: Array, dense: Array, start: int, stop: int
 ) -> None:
-    width = np.uint64(dense.shape[1])
     for part in range(start, stop):
-        out = parts[part].reshape(-1)
+        flat = parts[part].reshape(-1)
         for i in range(len(dense) * part // len(parts), len(dense) * (part + 1) // len(parts)):
-            row = dense[i]
-            for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                value, at = data[k], np.uint64(indices[k]) * width
-                for j in range(width):
-                    out[at + j] += value * row[j]
+            spread(dense[i], flat, indices, data, indptr[i], indptr[i + 1])
+
+
+@jitable
+def gather(row: Array, flat: Array, indices: Array, data: Array, first: int, stop: int) -> None:
+    """``row = data[first:stop] @ M[indices[first:stop]]``, for M in ``flat``, a line wide or more.
+
+    Five lines at a time fill most of AVX2's registers. The last line may overlap the one before.
+    """
+    width, size = len(row), lanes.BYTES // row.itemsize
+    whole = width - width % (5 * size)
+    for j in range(0, whole, 5 * size):
+        a = b = c = d = e = lanes.zero(flat)
+        for k in range(first, stop):
+            value, at = lanes.at(data, k), lanes.at(indices, k) * width + j
+            a = a + value * lanes.load(flat, at)
+            b = b + value * lanes.load(flat, at + size)
+            c = c + value * lanes.load(flat, at + 2 * size)
+            d = d + value * lanes.load(flat, at + 3 * size)
+            e = e + value * lanes.load(flat, at + 4 * size)
+        lanes.store(row, j, a)
+        lanes.store(row, j + size, b)
+        lanes.store(row, j + 2 * size, c)
+        lanes.store(row, j + 3 * size, d)
+        lanes.store(row, j + 4 * size, e)
+    for left in range(whole, width, 2 * size):
+        j, h = min(left, width - size), min(left + size, width - size)
+        a = b = lanes.zero(flat)
+        for k in range(first, stop):
+            value, at = lanes.at(data, k), lanes.at(indices, k) * width
+            a, b = a + value * lanes.load(flat, at + j), b + value * lanes.load(flat, at + h)
+        lanes.store(row, j, a)
+        lanes.store(row, h, b)
+
+
+@jitable
+def spread(row: Array, flat: Array, indices: Array, data: Array, first: int, stop: int) -> None:
+    """``M[indices[k]] += data[k] * row`` over that range, for M in ``flat``, in whole lines."""
+    width, size = len(row), lanes.BYTES // row.itemsize
+    whole = width - width % (5 * size)
+    for j in range(0, whole, 5 * size):
+        a, b, c = lanes.load(row, j), lanes.load(row, j + size), lanes.load(row, j + 2 * size)
+        d, e = lanes.load(row, j + 3 * size), lanes.load(row, j + 4 * size)
+        for k in range(first, stop):
+            value, at = lanes.at(data, k), lanes.at(indices, k) * width + j
+            lanes.add(flat, at, value * a)
+            lanes.add(flat, at + size, value * b)
+            lanes.add(flat, at + 2 * size, value * c)
+            lanes.add(flat, at + 3 * size, value * d)
+            lanes.add(flat, at + 4 * size, value * e)
+    for k in range(first, stop if whole < width else first):
+        value, at = lanes.at(data, k), lanes.at(indices, k) * width
+        for j in range(whole, width, size):
+            lanes.add(flat, at + j, value * lanes.load(row, j))

@@ -29,7 +29,7 @@ def is_by_rows(matrix: Array) -> bool:
     return across == matrix.itemsize and down >= matrix.shape[1] * across and down % across == 0
 
 
-def _lines(matrix: Array) -> tuple[Array, int, bool]:
+def as_lines(matrix: Array) -> tuple[Array, int, bool]:
     """The flat buffer, the step from line to line, and whether the lines are rows."""
     if not has_lines(matrix):
         matrix = matrix.copy()
@@ -46,7 +46,7 @@ def row_squares(matrix: Array) -> Array:
     """Each row's sum of squares, in float64. It is finite only if the whole row is."""
     out = np.zeros(len(matrix))
     if matrix.size:
-        flat, step, by_rows = _lines(matrix)
+        flat, step, by_rows = as_lines(matrix)
         loop = _squares_by_rows if by_rows else _squares_by_columns
         run_split(loop, len(matrix), matrix.size, flat, step, matrix.shape[1], out)
     return out
@@ -77,7 +77,7 @@ def squares_and_dots(matrix: Array, direction: Array) -> tuple[Array, Array]:
     """`row_squares` and ``matrix @ direction``, in float64 and in one sweep."""
     squares, dots = np.zeros((2, len(matrix)))
     if matrix.size:
-        flat, step, by_rows = _lines(matrix)
+        flat, step, by_rows = as_lines(matrix)
         loop = _dots_by_rows if by_rows else _dots_by_columns
         direction = read_only(np.ascontiguousarray(direction))
         run_split(loop, len(matrix), matrix.size, flat, step, direction, squares, dots)
@@ -124,7 +124,7 @@ def scatter(
         out[...], base = base, None
     if not matrix.size:
         return None
-    flat, step, by_rows = _lines(matrix)
+    flat, step, by_rows = as_lines(matrix)
     if not by_rows:
         work = matrix.size * buckets.shape[1]
         run_split(_scatter_by_columns, matrix.shape[1], work, out, flat, step, buckets, values)
@@ -243,7 +243,7 @@ def copy_rows(out: Array, slots: Array, matrix: Array, chosen: Array) -> None:
     if not (matrix.size and is_by_rows(matrix)):
         out[slots] = matrix[chosen]
         return
-    flat, step, _ = _lines(matrix)
+    flat, step, _ = as_lines(matrix)
     run_split(_copy_rows, len(slots), len(slots) * out.shape[1], out, slots, flat, step, chosen)
 
 

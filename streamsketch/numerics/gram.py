@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.dense import _lines
+from streamsketch.numerics.dense import as_lines
 from streamsketch.numerics.jit import kernel
 from streamsketch.numerics.rows import Rows
 from streamsketch.numerics.threads import run_split
 
-_TILE_ROWS = 4096  # no longer a run is summed in float32
+TILE_ROWS = 4096  # no longer a run is summed in float32
 _SPARSE_SHARE = 1 / 32  # with more entries stored, BLAS on a dense tile is faster
 
 
@@ -21,12 +21,12 @@ def gram(rows: Rows) -> Array:
     """
     if not rows.is_dense and rows.data.nnz < _SPARSE_SHARE * len(rows) * rows.width:
         return rows.cross(rows)
-    if len(rows) <= _TILE_ROWS:
+    if len(rows) <= TILE_ROWS:
         tile = _formed(rows)
         return np.asarray(tile.T @ tile)
     total = np.zeros((rows.width, rows.width))
-    for start in range(0, len(rows), _TILE_ROWS):
-        total += gram(rows[start : start + _TILE_ROWS])
+    for start in range(0, len(rows), TILE_ROWS):
+        total += gram(rows[start : start + TILE_ROWS])
     return total
 
 
@@ -36,7 +36,7 @@ def _formed(rows: Rows) -> Array:
         return np.asarray(data, rows.dtype)
     offset = np.zeros(rows.width) if rows.offset is None else rows.offset
     scale = np.ones(len(rows)) if rows.scale is None else rows.scale
-    flat, step, by_rows = _lines(data)
+    flat, step, by_rows = as_lines(data)
     out = np.empty(data.shape if by_rows else data.shape[::-1], rows.dtype)
     run_split(_form, len(out), data.size, out, flat, step, by_rows, offset, scale)
     return out if by_rows else out.T

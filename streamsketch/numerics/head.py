@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamsketch.numerics import csr, linalg, steps
-from streamsketch.numerics.arrays import Array, read_only
+from streamsketch.numerics import csr, lanes, linalg, steps
+from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.jit import kernel
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 from streamsketch.numerics.rows import Rows
@@ -55,12 +55,12 @@ def head_start(block: Rows, energy: float, size: int, key: int) -> Array | None:
 
 def _scatter_times(data: Array, weights: Array, offset: Array | None, columns: Array) -> Array:
     """XᵀX @ columns in one sweep, with each row still in the cache for its second use."""
-    columns = np.ascontiguousarray(columns)
+    count, columns = columns.shape[1], lanes.lined(columns)
     origin = np.zeros(columns.shape[1]) if offset is None else offset @ columns
-    parts = np.zeros((csr.PARTS, len(columns) + 1, columns.shape[1]))
-    given = (*csr.buffers(data), weights, origin, read_only(columns))
+    parts = lanes.zeros((csr.PARTS, len(columns) + 1, columns.shape[1]), np.float64)
+    given = (*csr.buffers(data), weights, origin, columns)
     run_split(_there_and_back, csr.PARTS, 2 * data.size * columns.shape[1], parts, *given)
-    total: Array = parts.sum(axis=0)
+    total: Array = parts[:, :, :count].sum(axis=0)
     return total[:-1] if offset is None else total[:-1] - np.outer(offset, total[-1])
 
 
@@ -77,20 +77,12 @@ def _there_and_back(
     stop: int,
 ) -> None:
     """The last row of each part sums the rows' images."""
-    width, flat, image = np.uint64(len(origin)), columns.reshape(-1), np.empty(len(origin))
+    flat, image = columns.reshape(-1), np.empty(len(origin))
     for part in range(start, stop):
         out, sums = parts[part].reshape(-1), parts[part, -1]
         for i in range(len(weights) * part // len(parts), len(weights) * (part + 1) // len(parts)):
-            for j in range(width):
-                image[j] = -origin[j]
-            for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                value, at = data[k], np.uint64(indices[k]) * width
-                for j in range(width):
-                    image[j] += value * flat[at + j]
-            for j in range(width):
-                image[j] *= weights[i]
+            csr.gather(image, flat, indices, data, indptr[i], indptr[i + 1])
+            for j in range(len(image)):
+                image[j] = (image[j] - origin[j]) * weights[i]
                 sums[j] += image[j]
-            for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                value, at = data[k], np.uint64(indices[k]) * width
-                for j in range(width):
-                    out[at + j] += value * image[j]
+            csr.spread(image, out, indices, data, indptr[i], indptr[i + 1])

@@ -44,6 +44,8 @@ def _only_dispatcher(function: Callable[..., Any]) -> Any:
     import numba
     from numba.extending import register_jitable
 
+    from streamsketch.numerics import intrinsics  # noqa: F401
+
     while _unregistered:
         register_jitable(_unregistered.pop())
     options = {"nogil": True, "fastmath": _FASTMATH, "error_model": "numpy"}

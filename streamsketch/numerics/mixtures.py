@@ -7,7 +7,7 @@ import numpy as np
 from streamsketch.numerics import csr
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.buckets import grouped
-from streamsketch.numerics.dense import _lines, is_by_rows
+from streamsketch.numerics.dense import as_lines, is_by_rows
 from streamsketch.numerics.jit import kernel
 from streamsketch.numerics.rows import Rows
 from streamsketch.numerics.threads import run_split
@@ -28,7 +28,7 @@ def scatter_twice(out: Array, rows: Rows, buckets: Array, signs: Array, count: i
     starts, order, _ = grouped(buckets[:, None], factors[0], len(out))
     plan = (starts, order, np.ascontiguousarray(factors[:, order], out.dtype))
     if rows.is_dense:
-        run_split(_dense, count, data.size, out, mixtures, *_lines(data)[:2], *plan)
+        run_split(_dense, count, data.size, out, mixtures, *as_lines(data)[:2], *plan)
     else:
         run_split(_sparse, count, 4 * data.nnz, out, mixtures, *csr.buffers(data), *plan)
     if rows.offset is not None:

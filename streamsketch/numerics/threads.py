@@ -27,10 +27,12 @@ class _Scope:
     caps: list[int] = field(default_factory=list)
     uncapped: list[tuple[Any, int]] = field(default_factory=list)
     """Each library whose limit has this scope, and its threads before the first cap."""
+    serial: int = 0  # open uses of `serial_blas`
 
     def apply(self) -> None:
         for library, threads in self.uncapped:
-            _set_threads(library, min([threads, *self.caps]))
+            alone = self.serial and _is_pooled_openblas(library)
+            _set_threads(library, 1 if alone else min([threads, *self.caps]))
 
 
 _process = _Scope()
@@ -65,7 +67,9 @@ def limit_threads(count: int) -> Iterator[None]:
         if not own.caps:
             own.uncapped, shared = _libraries()
             if not _process.caps:
-                _process.uncapped = shared
+                held = _process.uncapped if _process.serial else []
+                before = {library.filepath: threads for library, threads in held}
+                _process.uncapped = [(each, before.get(each.filepath, n)) for each, n in shared]
         for scope in (own, _process):
             scope.caps.append(count)
             scope.apply()
@@ -76,6 +80,35 @@ def limit_threads(count: int) -> Iterator[None]:
             for scope in (own, _process):
                 scope.caps.remove(count)
                 scope.apply()
+
+
+@contextlib.contextmanager
+def serial_blas(wanted: bool = True) -> Iterator[None]:
+    """Keep OpenBLAS to one thread, in the whole process, around work that is mostly kernels.
+
+    After each call its threads spin for a while, on the cores that the kernels need.
+    """
+    if not wanted or thread_count() == 1:
+        yield
+        return
+    with _caps_lock:
+        if not (_process.caps or _process.serial):
+            _process.uncapped = [(library, library.num_threads) for library in _pooled_blas()]
+        _process.serial += 1
+        _process.apply()
+    try:
+        yield
+    finally:
+        with _caps_lock:
+            _process.serial -= 1
+            _process.apply()
+
+
+@functools.cache
+def _pooled_blas() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return list(filter(_is_pooled_openblas, ThreadpoolController().lib_controllers))
 
 
 def _libraries() -> tuple[list[tuple[Any, int]], list[tuple[Any, int]]]:

@@ -1,5 +1,6 @@
 """Situations run in fresh interpreters, where a hang is a timeout and a crash an exit code."""
 
+import itertools
 import json
 import os
 import shutil
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import streamsketch as ss
 from streamsketch.checks import limits
-from streamsketch.numerics.threads import limit_threads, thread_count
+from streamsketch.numerics.threads import limit_threads, serial_blas, thread_count
 from streamsketch.parallel import processes
 
 
@@ -207,6 +208,18 @@ def test_overlapping_caps_end_in_any_order():
         seen.append(threads())
         second.__exit__(None, None, None)
         assert [*seen, threads()] == [{1}, {2}, before]
+
+
+@pytest.mark.parametrize("order", sorted(set(itertools.permutations([0, 0, 1, 1]))))
+def test_serial_blas_and_a_cap_overlap_in_any_order(order):
+    with limit_threads(64):  # loads every library that is looked at
+        before = limits_here("blas")
+    uses, begun = [serial_blas(), limit_threads(2)], set()
+    for which in order:
+        uses[which].__exit__(None, None, None) if which in begun else uses[which].__enter__()
+        begun ^= {which}
+        assert 0 not in begun or 1 in limits_here("blas")
+    assert limits_here("blas") == before
 
 
 def limits_here(api):

@@ -72,10 +72,16 @@ def test_sides_and_twins_that_see_one_array_do_not_share_an_image(family):
         assert_allclose(result.to_array(), alone.finalize().to_array())
 
 
-def test_a_sparse_product_with_rows_of_every_length():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length", [14, 400])
+def test_sparse_products_with_rows_of_every_length_and_factors_of_every_width(length, dtype):
     rng = np.random.default_rng(0)
-    matrix, factor = np.tril(rng.normal(size=(14, 13)), -1), rng.normal(size=(13, 19))
-    assert_allclose(csr.times_dense(sparse.csr_array(matrix), factor), matrix @ factor)
+    matrix = np.tril(rng.normal(size=(length, 13)), -1).astype(dtype)
+    stored, slack = sparse.csr_array(matrix), 2000 * np.finfo(dtype).eps
+    for width in range(1, 180):
+        right, left = (rng.normal(size=(n, width)).astype(dtype) for n in (13, length))
+        assert_allclose(csr.times_dense(stored, right), matrix @ right, atol=slack)
+        assert_allclose(csr.transposed_times(stored, left), matrix.T @ left, atol=slack)
 
 
 def test_an_array_of_very_wide_rows_is_not_copied():

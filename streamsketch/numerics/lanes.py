@@ -1,0 +1,56 @@
+"""A cache line of floats as one value, for kernels whose sums must stay in registers.
+
+numba vectorizes only an innermost loop, which leaves the sums of a matrix product in memory. In a
+kernel these functions become vector instructions of whatever width the processor has; see
+`intrinsics`. Lines can be added, and multiplied by a number on their left. Nothing
+checks bounds. The bodies here say what they mean, and run when compilation is switched off.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamsketch.numerics.arrays import Array
+
+BYTES = 64
+
+
+def load(flat: Array, start: int) -> Array:
+    """The line that starts at ``flat[start]``."""
+    return flat[start : start + BYTES // flat.itemsize].copy()
+
+
+def at(flat: Array, place: int) -> Any:
+    """``flat[place]``, without the test for a negative index."""
+    return flat[place]
+
+
+def store(flat: Array, start: int, line: Array) -> None:
+    flat[start : start + len(line)] = line
+
+
+def zero(flat: Array) -> Array:
+    return np.zeros(BYTES // flat.itemsize, flat.dtype)
+
+
+def add(flat: Array, start: int, line: Array) -> None:
+    store(flat, start, load(flat, start) + line)
+
+
+def lined(matrix: Array) -> Array:
+    """A copy whose rows are filled up with zeros to whole cache lines."""
+    width = matrix.shape[1]
+    out = zeros((len(matrix), width + -width % (BYTES // matrix.itemsize)), matrix.dtype)
+    out[:, :width] = matrix
+    return out
+
+
+def zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An array that starts on a cache line, so that no load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + BYTES, np.uint8)
+    start = -raw.ctypes.data % BYTES
+    return np.asarray(raw[start : start + size].view(dtype).reshape(shape))
