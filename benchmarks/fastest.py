@@ -77,7 +77,7 @@ def text(options: Options) -> Iterator[Line]:
                 (f"{name}, {extra} extra, {n} iterations", functools.partial(method, extra, n))
                 for n in range(1, 12)
             ]
-            for extra in (10, 50, 100)
+            for extra in (100, 50, 10)
         ]
 
     peers = [ladders("gensim LSI on a CSC matrix", lsi), ladders("randomized_svd", randomized)]

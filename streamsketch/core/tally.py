@@ -16,7 +16,7 @@ from streamsketch.numerics.columns import Summing
 from streamsketch.numerics.rows import Rows
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
-_SINGLE_RANGE = (1e-24, 1e30)
+SINGLE_RANGE = (1e-24, 1e30)
 _MOST_IDS = 4096
 BRIDGE = -1  # the index of the row that a centered merge adds
 
@@ -108,7 +108,7 @@ class Tally:
                 )
             else:
                 energy[side] = (weights * squares[side]).sum()
-            safe = single and _SINGLE_RANGE[0] < squares[side].max() < _SINGLE_RANGE[1]
+            safe = single and SINGLE_RANGE[0] < squares[side].max() < SINGLE_RANGE[1]
             sides.append(Rows(data, scale, offset, bool(safe and _is_mild(scale))))
         self.weight += weight
         self.energy += energy

@@ -20,6 +20,7 @@ from streamsketch.inputs.numbers import as_floats
 from streamsketch.inputs.selection import Selection
 from streamsketch.numerics import csr
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.numerics.dense import has_lines
 from streamsketch.numerics.rows import row_squares
 
 _NO_ROWS = np.empty(0, np.intp)
@@ -71,6 +72,11 @@ class Reader:
         if self.selection.exclude is None:
             return self
         return Reader(self.by, dataclasses.replace(self.selection, lenient=True), self.missing)
+
+    def takes_as_is(self, a: Any) -> bool:
+        """Whether reading ``a`` could only give ``a`` itself, or refuse it."""
+        plain = self.by == "rows" and self.missing == "error" and self.selection.takes_all
+        return plain and type(a) is np.ndarray and a.ndim == 2 and has_lines(a)
 
     def read(
         self,

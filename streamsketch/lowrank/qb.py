@@ -20,7 +20,8 @@ from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.core.tiers import MOST, Tiers
 from streamsketch.errors import SketchError, warn
-from streamsketch.lowrank import cuts, doubts, finish, format1
+from streamsketch.inputs.batch import Batch
+from streamsketch.lowrank import cuts, doubts, finish, format1, shortcut
 from streamsketch.lowrank.basis import Basis, Plan
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.scatter import Scatter
@@ -166,6 +167,11 @@ class QB(MatrixSketch[Factorization, _State]):
         """Up to here a scatter matrix is as fast as tiers, and no larger than they can get."""
         return MOST * self._size + cuts.ROWS
 
+    @property
+    def _least_block(self) -> int:
+        """The rows that are worth a product on the exact route."""
+        return max(1024, 2 * self._features[0].width)
+
     def _is_exact(self, width: int) -> bool:
         return width <= self._exact_width and not (self._oblivious or self._options["both_factors"])
 
@@ -173,6 +179,21 @@ class QB(MatrixSketch[Factorization, _State]):
         if self._is_exact(widths[0]):
             return _State(Scatter.of(np.zeros((0, widths[0]))))
         return _State(Basis.blank(widths[0], self._options["both_factors"]))
+
+    def _update(self, batch: Batch) -> None:
+        route, array, precision = self._state.route, batch.a, self._options["precision"]
+        if (
+            isinstance(route, Scatter)
+            and self._reader.takes_as_is(array)
+            and batch.b is batch.weights is batch.keys is None
+            and not (self._pending.rows or self._features[0].open)
+            and len(array) >= self._least_block
+            and (precision != "single" or array.dtype == np.float32)
+            and shortcut.take(array, route, self._tally, precision != "double")
+        ):
+            self._stream.take(len(array))
+        else:
+            super()._update(batch)
 
     def _fold(self, block: WeightedBlock) -> None:
         route, rows, units = self._state.route, block.sides[0], self._units()
@@ -275,7 +296,7 @@ class QB(MatrixSketch[Factorization, _State]):
 
     def _blocking(self) -> Blocking:
         steady = self._is_exact(self._widths[0]) and not self._features[0].open
-        return AtLeast(max(1024, 2 * self._widths[0])) if steady else Amortized(self._size)
+        return AtLeast(self._least_block) if steady else Amortized(self._size)
 
     def _shares_seed(self) -> bool:
         return self._oblivious

@@ -22,6 +22,7 @@ from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.gram import gram
+from streamsketch.numerics.leading import leading_eigen
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import require
 
@@ -52,6 +53,10 @@ class Scatter:
     @property
     def width(self) -> int:
         return int(self.rows.shape[1])
+
+    def ceiling(self, single: bool) -> Array:
+        """The diagonal up to which products in that precision are known to be safe."""
+        return np.asarray(self.ceilings[_SINGLE if single else _DOUBLE])
 
     def fold(self, rows: Rows, size: int, units: Array | None, forced: bool = False) -> None:
         """Add rows. If ``forced``, those marked single are multiplied in float32 without proof."""
@@ -97,7 +102,8 @@ class Scatter:
         found = None
         if len(self.matrix):
             matrix = self.matrix if units is None else _unit(self.matrix, units)
-            squares, vectors, rest = linalg.leading_eigen(matrix, count)
+            rough = bool(self.ceilings[_SINGLE].any())
+            squares, vectors, rest = leading_eigen(matrix, count, rough)
             if squares[-1] > _MARGINS[_DOUBLE] * squares[0]:
                 found = np.sqrt(squares), vectors
         if found is None:
@@ -162,6 +168,11 @@ def _ceiling(matrix: Array, count: int, margin: float, units: Array | None) -> A
     # By interlacing, the least eigenvalue of a corner is a floor under the last one that matters.
     if enough and (room := _room(matrix[np.ix_(used[:count], used[:count])], margin * largest)):
         return np.full(len(matrix), room * largest)
+    # So is the least on the span of those rows, which leans toward the leading eigenvectors.
+    if enough and len(used) > max(2 * count, 256):
+        span = matrix[used[:count]] / largest
+        if room := _room(span @ matrix @ span.T / largest, margin, span @ span.T):
+            return np.full(len(matrix), room * largest)
     if room := _room(_unit(matrix[np.ix_(used, used)], np.sqrt(diagonal[used])), margin):
         return np.asarray(room * diagonal)
     if enough and (ceiling := np.linalg.eigvalsh(matrix)[-count] / margin) >= 1.5 * largest:
@@ -169,12 +180,18 @@ def _ceiling(matrix: Array, count: int, margin: float, units: Array | None) -> A
     return None
 
 
-def _room(matrix: Array, floor: float) -> float:
-    """A factor by which the least eigenvalue is sure to exceed ``floor``, or 0."""
-    for room in (1024.0, 64.0, 8.0, 2.0):
-        if room * floor < matrix.diagonal().min():
+def _room(matrix: Array, floor: float, metric: Array | None = None) -> float:
+    """A factor by which the least eigenvalue is sure to exceed ``floor``, or 0.
+
+    ``metric`` is the Gram matrix of the basis, if that is not orthonormal.
+    """
+    unit = np.eye(len(matrix))
+    if metric is not None:
+        unit = metric + unit * (1e-12 * matrix.trace() / floor)  # so that rounding proves nothing
+    for room in (1024.0, 64.0, 8.0, 3.0, 1.5):
+        if (room * floor * unit.diagonal() < matrix.diagonal()).all():
             try:
-                np.linalg.cholesky(matrix - np.diag(np.full(len(matrix), room * floor)))
+                np.linalg.cholesky(matrix - room * floor * unit)
             except np.linalg.LinAlgError:
                 continue
             return room

@@ -136,12 +136,6 @@ def eigen(gram: Array) -> tuple[Array, Array]:
     return values[::-1].clip(min=0), vectors.T[::-1].copy()
 
 
-def leading_eigen(gram: Array, count: int) -> tuple[Array, Array, float]:
-    """As `eigen`, for the ``count`` largest only. The sum of the others comes third."""
-    values, vectors = eigen(gram)
-    return values[:count], vectors[:count], float(values[count:].sum())
-
-
 def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Array]:
     """Uᵀ @ factor and Σ, for the SVD of ``factor @ rows`` without its negligible part."""
     gram = rows @ rows.T

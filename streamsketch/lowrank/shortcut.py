@@ -1,0 +1,106 @@
+"""The exact route's way with a plain array, at little more than the cost of its one product.
+
+On narrow data the checks and the sweep of the usual path cost half as much as that product. Here
+the product is the check: NaN, infinity or an outlier pushes its diagonal past the ceilings of
+`Scatter`. Nothing has changed by then, and the batch goes the usual way.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamsketch.checks import limits
+from streamsketch.core.tally import SINGLE_RANGE, Tally
+from streamsketch.lowrank.scatter import Scatter
+from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.gram import TILE_ROWS
+from streamsketch.numerics.jit import kernel
+
+_SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not be taken off first
+_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+def take(array: Array, scatter: Scatter, tally: Tally, allows_single: bool) -> bool:
+    """Add the rows to both, and tell whether that was done."""
+    length, width = array.shape
+    if width != len(scatter.matrix) or length > TILE_ROWS or array.dtype not in _TYPES:
+        return False
+    single = array.dtype == np.float32
+    if (single and not allows_single) or tally.moments:
+        return False
+    if tally.weight < length:  # moving the origin would cancel more than one bit
+        return False
+    ceilings, growth = scatter.ceiling(single), 1 + length / tally.weight
+    if not _has_room(scatter.matrix, ceilings, growth):  # the product would be made in vain
+        return False
+    # With no centering the mean stays at zero, as it would after rows of infinite weight.
+    mean, weight = (tally.means[0], tally.weight) if tally.means else (np.zeros(width), np.inf)
+    origin = sums = np.zeros(width, array.dtype)
+    with np.errstate(all="ignore"):
+        if tally.means and not _is_small(mean, scatter.matrix, weight):
+            origin = mean.astype(array.dtype)
+            array = array - origin
+        product = array.T @ array
+        if tally.means:
+            sums = np.ones(length, array.dtype) @ array
+    least, most = SINGLE_RANGE if single else (limits.MIN_SQUARE, limits.MAX_SQUARE)
+    given = (product, sums, origin, length, weight, ceilings, least * length, most)
+    if (energy := _add(scatter.matrix, mean, *given)) < 0:
+        return False
+    tally.count_rows(length)
+    tally.offered += length
+    tally.weight += length
+    tally.energy += energy
+    return True
+
+
+@kernel
+def _has_room(matrix: Array, ceilings: Array, growth: float) -> bool:
+    over, proven = 0, 0
+    for j in range(len(ceilings)):
+        over, proven = over + (growth * matrix[j, j] > ceilings[j]), proven + (ceilings[j] > 0)
+    return over == 0 and proven > 0
+
+
+@kernel
+def _is_small(mean: Array, matrix: Array, weight: float) -> bool:
+    large = 0
+    for j in range(len(mean)):
+        large += weight * mean[j] ** 2 > _SMALL_MEAN * matrix[j, j]
+    return large == 0
+
+
+@kernel
+def _add(
+    matrix: Array,
+    mean: Array,
+    product: Array,
+    sums: Array,
+    origin: Array,
+    length: int,
+    weight: float,
+    ceilings: Array,
+    least: float,
+    most: float,
+) -> float:
+    """Take the ``product`` and ``sums`` of rows less ``origin``. Gives their energy, or else -1."""
+    trace = 0.0
+    for j in range(len(mean)):
+        trace += product[j, j]
+        if not matrix[j, j] + product[j, j] <= ceilings[j]:
+            return -1.0
+    if not least < trace < most:
+        return -1.0
+    own, step = np.empty(len(mean)), np.empty(len(mean))
+    for j in range(len(mean)):
+        own[j] = np.float64(sums[j]) / length
+        step[j] = own[j] - (mean[j] - origin[j])
+    share, energy = length / (weight + length), 0.0
+    for i in range(len(mean)):
+        row, addend, before = matrix[i], product[i], matrix[i, i]
+        for j in range(len(row)):
+            row[j] += addend[j] + length * ((1 - share) * step[i] * step[j] - own[i] * own[j])
+        row[i] = max(row[i], before)
+        energy += row[i] - before
+        mean[i] += share * step[i]
+    return energy

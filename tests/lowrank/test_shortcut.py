@@ -1,0 +1,115 @@
+"""Plain arrays skip the usual path on the exact route, and nobody can tell from the results."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import streamsketch as ss
+from streamsketch.lowrank import shortcut
+from streamsketch.numerics import leading
+from tests.support.catalog import fed
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    """Whether the shortcut took each batch that it was offered."""
+    outcomes, take = [], shortcut.take
+    monkeypatch.setattr(shortcut, "take", lambda *a: outcomes.append(take(*a)) or outcomes[-1])
+    return outcomes
+
+
+def stream(kind, dtype):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(20_480, 20)) * np.linspace(2, 1, 20)
+    if kind == "far":
+        A += 1000
+    if kind == "drifting":
+        A[:, :3] += np.linspace(0, 6, len(A))[:, None]
+    if kind == "jumping":
+        A[10_000:, 4] += 50
+    if kind == "constant":
+        A[:, 3], A[:, 7] = 0.1, 0
+    return A.astype(dtype)
+
+
+@pytest.mark.parametrize("kind", ["plain", "far", "drifting", "jumping", "constant"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-6)])
+@pytest.mark.parametrize("order", "CF")
+def test_it_gives_the_true_pca(kind, dtype, tolerance, order, taken):
+    A = stream(kind, dtype)
+    sketch = ss.QB(4, center=True)
+    for batch in np.split(A, 10):
+        sketch.update(np.array(batch, order=order))
+        sketch = ss.from_bytes(sketch.to_bytes())
+    result, mean = sketch.finalize(), A.mean(axis=0, dtype=np.float64)
+    values = np.linalg.svd(A - mean, compute_uv=False)
+    assert sum(taken) >= 2
+    assert result.count == len(A)
+    assert_allclose(result.singular_values, values[:4], rtol=tolerance)
+    assert (abs(result.mean - mean) <= tolerance * A.std(axis=0, dtype=np.float64) + 1e-13).all()
+    assert_allclose(
+        result.explained_variance_ratio, values[:4] ** 2 / (values @ values), rtol=10 * tolerance
+    )
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_it_agrees_with_the_usual_path_under_decay(center, taken):
+    results = []
+    for missing in ("error", "zero"):
+        sketch = ss.QB(4, center=center, missing=missing)
+        for batch in np.split(stream("drifting", np.float64), 10):
+            sketch.update(batch)
+            sketch.decay(0.8)
+        results.append(sketch.finalize())
+    assert 5 <= sum(taken) <= len(taken) <= 10
+    for name in ("singular_values", "explained_variance", "components", "mean", "relative_error"):
+        assert_allclose(*(getattr(result, name) for result in results), rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"), [(np.nan, "missing value"), (np.inf, "infinity"), (1e200, "so large")]
+)
+@pytest.mark.parametrize("center", [False, True])
+def test_a_bad_value_is_refused_and_changes_nothing(value, cause, center, taken):
+    *good, bad = np.split(stream("plain", np.float64), 10)
+    sketch = fed(ss.QB(4, center=center), *good)
+    before, bad[77, 5] = sketch.to_bytes(), value
+    with pytest.raises(ss.InputError, match=cause):
+        sketch.update(bad)
+    assert taken[-2:] == [True, False]
+    assert sketch.to_bytes() == before
+
+
+@pytest.mark.parametrize("factor", [1e-25, 1e4, 1e25])
+def test_float32_rows_of_another_size_keep_the_digits(factor):
+    A = stream("plain", np.float32)
+    A[10_240:, : 1 if factor > 1 else None] *= np.float32(factor)
+    result = fed(ss.QB(4), *np.split(A, 10)).finalize()
+    assert_allclose(
+        result.singular_values, np.linalg.svd(A.astype(float), compute_uv=False)[:4], rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(("decay", "in_single"), [(0.2, True), (0.5, False)])
+def test_only_a_flat_spectrum_is_decomposed_in_float32(decay, in_single):
+    rng = np.random.default_rng(0)
+    basis, truth = np.linalg.qr(rng.normal(size=(300, 300))).Q, np.arange(1, 301) ** (-2 * decay)
+    gram = basis * truth @ basis.T
+    values, vectors, rest = leading.leading_eigen(gram, 100, rough=True)
+    assert (abs(values / truth[:100] - 1).max() > 1e-10) == in_single
+    assert_allclose(values, truth[:100], rtol=2e-6)
+    assert_allclose(vectors @ vectors.T, np.eye(100), atol=1e-13)
+    assert_allclose(vectors @ gram, values[:, None] * vectors, atol=1e-6)
+    assert rest == pytest.approx(truth[100:].sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize("rank", [30, 400])
+def test_wide_float32_rows_of_low_rank_prove_nothing_by_rounding(rank):
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(6144, rank)) @ rng.normal(size=(rank, 400))).astype(np.float32)
+    sketch = fed(ss.QB(40), *np.split(A, 3))
+    assert sketch._state.route.ceiling(single=True).any() == (rank == 400)
+    truth = np.linalg.svd(A.astype(float), compute_uv=False)
+    assert_allclose(sketch.finalize().singular_values, truth[:40], rtol=1e-5)
