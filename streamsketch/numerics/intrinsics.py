@@ -77,8 +77,10 @@ def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @_define(lanes.add, _written, types.Array, types.Integer, _Line)
 def _add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    total = builder.fadd(_load(context, builder, signature, arguments), arguments[2], flags=_FUSED)
-    return _store(context, builder, signature, [*arguments[:2], total])
+    address = _address(context, builder, signature, arguments)
+    total = builder.fadd(builder.load(address, align=1), arguments[2], flags=_FUSED)
+    builder.store(total, address, align=1)
+    return context.get_dummy_value()
 
 
 @_define(lanes.zero, lambda flat: _Line(flat.dtype), types.Array)
