@@ -10,13 +10,13 @@ import copy
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
 from streamsketch.checks import limits, settings
 from streamsketch.core import keywords, state
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import AtLeast, Blocking, Every, Pending
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Commit, Outcome, Sketch, mismatch
@@ -35,22 +35,6 @@ from streamsketch.storage import trees
 from streamsketch.storage.trees import Tree
 
 State = TypeVar("State")
-
-
-@dataclass(frozen=True)
-class Meeting:
-    """What a merge provides.
-
-    ``key`` is fresh randomness. ``correlated`` tells that the two sides may have drawn the same
-    numbers, and ``reordered`` that the other's features had to move. ``energy`` is this side's,
-    as it was before. ``bridge`` is the row that makes up for different means, when centering.
-    """
-
-    key: int
-    correlated: bool
-    reordered: bool
-    energy: Array
-    bridge: WeightedBlock | None
 
 
 class MatrixSketch(Sketch[Outcome], Generic[Outcome, State]):

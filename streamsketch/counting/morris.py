@@ -13,7 +13,8 @@ from scipy import sparse
 
 from streamsketch.checks import settings
 from streamsketch.core.keywords import SeededInputs
-from streamsketch.core.matrix_sketch import MatrixSketch, Meeting
+from streamsketch.core.matrix_sketch import MatrixSketch
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.saving import Restore
 from streamsketch.core.tally import WeightedBlock

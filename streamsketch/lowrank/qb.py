@@ -13,7 +13,8 @@ import numpy as np
 from streamsketch.checks import settings
 from streamsketch.core import state
 from streamsketch.core.keywords import Seeded
-from streamsketch.core.matrix_sketch import MatrixSketch, Meeting
+from streamsketch.core.matrix_sketch import MatrixSketch
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import Amortized, AtLeast, Blocking
 from streamsketch.core.saving import Restore
 from streamsketch.core.state import weighted

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamsketch.checks import settings
 from streamsketch.core.keywords import Centered
-from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import Blocking, Every
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock

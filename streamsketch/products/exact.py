@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsketch.checks import settings
 from streamsketch.core.keywords import Centered
-from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.state import Move, weighted
 from streamsketch.core.tally import WeightedBlock

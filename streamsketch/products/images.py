@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.state import weighted
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.randomness import bits, counters

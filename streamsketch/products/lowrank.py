@@ -12,7 +12,7 @@ import numpy as np
 from streamsketch.checks import settings
 from streamsketch.core import state
 from streamsketch.core.keywords import Seeded
-from streamsketch.core.matrix_sketch import Meeting
+from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import Amortized, Blocking
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
