@@ -98,19 +98,24 @@ def low_rank(options: Options) -> Iterator[Line]:
     def judge(product: Any) -> float:
         return float(np.linalg.norm(np.asarray(product) - exact) / np.linalg.norm(exact))
 
-    def factors() -> Any:
-        sketch = ss.LowRankProduct(32, seed=0)
+    def factors(precision: str = "auto") -> Any:
+        sketch = ss.LowRankProduct(48, precision=precision, seed=0)
         sketch.consume(stream)
         return sketch.finalize()
 
     runs = {
-        "LowRankProduct(32), as two factors": factors,
-        "LowRankProduct(32), formed": lambda: factors().to_array(),
+        "LowRankProduct(48), as two factors": factors,
+        "LowRankProduct(48), formed": lambda: factors().to_array(),
+        "LowRankProduct(48), in single precision, as two factors": lambda: factors("single"),
         "NumPy A.T @ B, formed": lambda: first.T @ second,
+        "NumPy A.T @ B, in float32": lambda: first.astype("f4").T @ second.astype("f4"),
     }
-    *ours, peer = race(runs, options.repeats, judge)
-    for timing in ours:
-        yield at_most(faster("halves of 32,768 × 8,192", timing, peer, 8), 0.02)
+    factored, formed, single, peer, single_peer = race(runs, options.repeats, judge)
+    work = "halves of 32,768 × 8,192"
+    yield at_most(faster(work, factored, peer, 8), 0.02)
+    yield at_most(faster(work, formed, peer, 8), 0.02)
+    yield faster(work, single, peer)
+    yield faster(work, single, single_peer)
 
 
 def _count_sketches(matrix: Any, size: int) -> dict[str, Callable[[], Any]]:
