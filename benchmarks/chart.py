@@ -1,4 +1,4 @@
-"""Draw the headline ratios from the table that ``python -m benchmarks`` prints.
+"""Draw the race of QB against its fastest peers, from the first table of the performance page.
 
 python -m benchmarks.chart docs/performance.md docs/images/speed.png
 """
@@ -11,31 +11,26 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-# Each bar's label, and a pattern that finds its line of the table.
-BARS = {
-    "QB / IncrementalPCA, Fashion-MNIST": r"Fashion.*QB<br>.*IncrementalPCA",
-    "QB / IncrementalPCA, 4,096 wide": r"4,096.*IncrementalPCA",
-    "QB / exact Gram matrix, 4,096 wide": r"4,096.*Gram",
-    "QB / exact Gram matrix, 784 wide": r"Fashion.*Gram",
-    "QB / gensim LSI at its best, WordNet": r"WordNet.*LSI, chunks",
-    "DeflatedProduct / exact product, 8,192 wide": r"8,192.*A\.T @ A",
-    "CountSketch / SciPy, sparse": r"sparse 200,000.*one call",
-    "CountSketch / SciPy, dense": r"65,536.*CountSketch.*one call",
-    "RandomProjector / river's": r"GaussianRandomProjector",
-}
 
+def draw(page: str) -> Figure:
+    table = re.findall(r"(?:^\|.*\n)+", page, re.MULTILINE)[0]
+    header, _, *rows = (list(map(str.strip, line.split("|"))) for line in table.splitlines())
+    lines = [dict(zip(header, row, strict=True)) for row in rows]
+    ratios = [float(line["Speed"].strip("*×")) for line in lines]
+    labels = [f"{line['Data']}, rank {line['Rank']}" for line in lines]
+    peers = [re.split(", |<br>", line["Fastest peer"])[0] for line in lines]
 
-def draw(table: str) -> Figure:
-    ratios = [float(re.findall(rf"{row}.*\| ([\d.]+)× as fast", table)[0]) for row in BARS.values()]
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
     axes = figure.subplots()
     colors = ["C0" if ratio >= 1 else "C3" for ratio in ratios]
-    bars = axes.barh(list(BARS), [ratio - 1 for ratio in ratios], left=1, color=colors)
-    axes.bar_label(bars, [f"{ratio:.2g}×" for ratio in ratios], padding=3)
+    axes.barh(range(len(lines)), [ratio - 1 for ratio in ratios], left=1, color=colors)
+    for place, (ratio, peer) in enumerate(zip(ratios, peers, strict=True)):
+        axes.text(1.04 * max(ratio, 1), place, f"{ratio:g}× {peer.strip('`')}", va="center")
     axes.axvline(1, color="black", linewidth=1)
-    axes.set(xscale="log", xlim=(0.8, 50), xlabel="times as fast, on two cores")
-    axes.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
+    axes.set(xscale="log", xlim=(0.7, 40), xlabel="QB's speed over the fastest peer's, two cores")
+    axes.set_xticks([1, 3, 10], ["1×", "3×", "10×"])
     axes.set_xticks([], minor=True)
+    axes.set_yticks(range(len(lines)), labels)
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -11,6 +11,7 @@ import functools
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -168,7 +169,8 @@ def _rate(template: Any, rows: Any, repeats: int) -> Line:
     left, right = shard(0, rows[:1024]), shard(1, rows[-1024:])
     runs = {template._call(): lambda: shard(0, rows), "row norms": sweep}
     ours, peer = race(runs, repeats, error)
-    (merge,) = race({"merge": lambda: left.merge(right)}, repeats)
+    with warnings.catch_warnings(action="ignore", category=ss.SketchWarning):  # one shard, again
+        (merge,) = race({"merge": lambda: left.merge(right)}, repeats)
     rate = len(rows) / ours.seconds
     # 100 shards meet in a tree of fan-in 8, whose longest path has 7 + 7 + 1 merges.
     outcome = (
