@@ -6,6 +6,8 @@ square root of its singular value as its length.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamsketch.numerics import linalg
@@ -25,18 +27,30 @@ def cut(pair: Sides, size: int) -> tuple[Sides, Array]:
     return _factored(basis, basis @ pair[0].T @ pair[1], size)
 
 
-def step(kept: Sides, a: Rows, b: Rows, guide: Array, size: int, key: int) -> tuple[Sides, Array]:
-    """As `cut` for LᵀR + AᵀB, by subspace iteration from the right directions ``guide``."""
+class Step(NamedTuple):
+    pair: Sides
+    values: Array
+    probed: Array
+
+
+def step(kept: Sides, a: Rows, b: Rows, guide: Array, size: int, key: int, probes: Array) -> Step:
+    """As `cut` for LᵀR + AᵀB, by subspace iteration from the right directions ``guide``.
+
+    AᵀB is also applied to ``probes``. They steer nothing, and only share a sweep of the rows.
+    """
     tried = min(size + fresh_count(size), b.width)
     if len(kept[0]) + len(a) <= tried:
         parts = zip(kept, (a, b), strict=True)
-        return cut(Sides(np.concatenate([old, new.to_array()]) for old, new in parts), size)
+        stacked = Sides(np.concatenate([old, new.to_array()]) for old, new in parts)
+        return Step(*cut(stacked, size), a.mix(b.dots(probes)))
     known = min(len(guide), tried)
     fresh = centered_uniforms(bits(np.uint64(key), counters(tried - known)), b.width)
     directions = linalg.orthonormal(np.concatenate([guide[:known], fresh]))
-    loss = None
-    for _ in range(_MOST_ITERATIONS):
-        images = directions @ kept[1].T @ kept[0] + a.mix(b.dots(directions))
+    both = a.mix(b.dots(np.concatenate([directions, probes])))
+    (applied, probed), loss = np.split(both, [len(directions)]), None
+    for iteration in range(_MOST_ITERATIONS):
+        applied = a.mix(b.dots(directions)) if iteration else applied
+        images = directions @ kept[1].T @ kept[0] + applied
         if loss is None:  # the fresh directions are a sample of all that the guide leaves
             loss = sum_squares(images[known:]) * (b.width - known) / max(tried - known, 1)
         basis = linalg.orthonormal(images)
@@ -47,7 +61,7 @@ def step(kept: Sides, a: Rows, b: Rows, guide: Array, size: int, key: int) -> tu
             break
         loss = max(loss - gain, 4 * sum_squares(values[size:]))
         directions, known = pair[1] / np.sqrt(values)[:, None], size
-    return Sides(side[:size] for side in pair), values
+    return Step(Sides(side[:size] for side in pair), values, probed)
 
 
 def _factored(basis: Array, rows: Array, size: int) -> tuple[Sides, Array]:

@@ -115,27 +115,31 @@ class LowRankProduct(ProductSketch[_State]):
             route.product += sides[0].cross(sides[-1])
         else:
             guide = route.tiers.open(block.weight, self._tier_rows, self._cut)
-            kept = route.tiers.youngest()
-            rows, lost = self._step(kept, sides, (guide or kept)[-1], block.energy[0], key)
+            kept, omega = route.tiers.youngest(), route.probes.omega(sides, self._features[-1])
+            given = (kept, (guide or kept)[-1], block.energy[0], key, omega)
+            rows, lost, probed = self._step(sides, *given)
             route.smooth = lost < 100 * rounding
             if auto and route.smooth and any(side.single for side in sides):
                 sides = [side.in_double() for side in sides]
-                rows, _ = self._step(kept, sides, (guide or kept)[-1], block.energy[0], key)
+                rows, _, probed = self._step(sides, *given)
             route.tiers.grow(rows, block.weight)
-            route.probes.take(sides, self._features[-1])
+            route.probes.add(probed)
         self._state.rounding += rounding * any(side.single and side.is_dense for side in sides)
 
     def _step(
-        self, kept: Sides, sides: list[Rows], guide: Array, energy: float, key: int
-    ) -> tuple[Sides, float]:
-        """The youngest tier with a block in it, and a floor under the norm of what that lost."""
+        self, sides: list[Rows], kept: Sides, guide: Array, energy: float, key: int, omega: Array
+    ) -> tuple[Sides, float, Array]:
+        """The youngest tier with a block in it, a floor under the norm of what that lost, and the
+        block's product applied to ``omega``.
+        """
         if len(sides) == 2:
-            rows, values = pairs.step(kept, sides[0], sides[1], guide, self._tier_rows, key)
-            return rows, math.sqrt(sum_squares(values[self._tier_rows :]))
+            step = pairs.step(kept, sides[0], sides[1], guide, self._tier_rows, key, omega)
+            return step.pair, math.sqrt(sum_squares(step.values[self._tier_rows :])), step.probed
         start = None if guide is kept[0] else guide
         new = steps.adaptive_step(kept[0], sides[0], energy, self._tier_rows, 0, key, start).kept
         lost = sum_squares(kept[0]) + energy - sum_squares(new)
-        return Sides([new]), float(lost) / math.sqrt(min(sides[0].width, len(sides[0]) + len(new)))
+        floor = float(lost) / math.sqrt(min(sides[0].width, len(sides[0]) + len(new)))
+        return Sides([new]), floor, sides[0].mix(sides[0].dots(omega))
 
     def _cut(self, span: slice | None, rows: Sides, size: int | None = None) -> Sides:
         if len(rows) == 2:

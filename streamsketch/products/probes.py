@@ -13,6 +13,7 @@ import numpy as np
 
 from streamsketch.core.state import weighted
 from streamsketch.inputs.features import Features
+from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
 from streamsketch.numerics.projections import Projection
 from streamsketch.numerics.randomness import derive
@@ -42,12 +43,20 @@ class Probes:
 
     def take(self, sides: Sequence[Rows], features: Features) -> None:
         """Add the product of these rows. ``features`` are those of B."""
-        a, b = sides[0], sides[-1]
+        self.add(sides[0].mix(sides[-1].dots(self.omega(sides, features))))
+
+    def omega(self, sides: Sequence[Rows], features: Features) -> Array:
+        """The probes, one to a row, to which the product of these rows must be applied."""
         if not (len(self.by_place[0]) or len(self.by_name[0])):
-            self.by_place = Sides.zeros(COUNT, [a.width])
-            self.by_name = Sides.zeros(0 if features.names is None else COUNT, [a.width])
-        for probed, omega in self._known(features, b.width):
-            probed += a.mix(b.dots(omega))
+            self.by_place = Sides.zeros(COUNT, [sides[0].width])
+            self.by_name = Sides.zeros(0 if features.names is None else COUNT, [sides[0].width])
+        return linalg.stacked([omega for _, omega in self._known(features, sides[-1].width)])
+
+    def add(self, probed: Array) -> None:
+        """Add a product that was applied to `omega`."""
+        by_place, by_name = np.split(probed, [len(self.by_place[0])])
+        self.by_place[0] += by_place
+        self.by_name[0] += by_name
 
     def error(self, estimate: Sides, features: Features) -> float:
         for probed, omega in self._known(features, estimate[-1].shape[1])[:1]:
