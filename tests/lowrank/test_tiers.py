@@ -89,6 +89,17 @@ def test_the_variances_are_unbiased_and_their_errors_cover(shards, power):
     assert abs(np.mean(misses)) < stats.norm.isf(1e-6) / np.sqrt(runs)
 
 
+def test_shards_of_one_seed_and_like_rows_do_not_overstate_the_variance():
+    A = normal(600)
+    parts = [A + 1e-3 * normal(600, part) for part in range(1, 9)]
+    with warnings.catch_warnings(action="ignore"):  # the twins' common noise looks like a direction
+        result = ss.merge(fed(ss.QB(5, seed=0), part) for part in parts).finalize()
+    true = (result.transform(np.vstack(parts)) ** 2).sum(axis=0) / (8 * 600 - 1)
+    assert (
+        abs(result.explained_variance - true) < stats.norm.isf(1e-7) * result.variance_error
+    ).all()
+
+
 def test_whitening_whitens_a_flat_spectrum():
     A = normal(30_000)
     pca = StreamingPCA(5, whiten=True, random_state=0).fit(A)
