@@ -31,6 +31,7 @@ from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.projections import FAMILIES, Projection
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.threads import serial_blas
 from streamsketch.storage.trees import Tree
 
 # The error is a difference of squares, so below this share of ‖A‖ it is rounding.
@@ -161,7 +162,8 @@ class QB(MatrixSketch[Factorization, _State]):
                 f"tolerance must be at least {floor:g}, under which the error is rounding; "
                 f"got {tolerance!r}"
             )
-        return self._flushed()._result(rank, tolerance, warns=True)
+        with serial_blas(isinstance(self._state.route, Scatter) and self._state.route.is_narrow):
+            return self._flushed()._result(rank, tolerance, warns=True)
 
     @property
     def _exact_width(self) -> int:

@@ -19,11 +19,12 @@ import numpy as np
 
 from streamsketch.core.state import Move, weighted
 from streamsketch.lowrank.spectrum import Spectrum
-from streamsketch.numerics import linalg
+from streamsketch.numerics import linalg, panels
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.gram import gram
 from streamsketch.numerics.leading import leading_eigen
 from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.threads import serial_blas
 from streamsketch.storage.trees import require
 
 # The least ratio of an eigenvalue to the diagonal that keeps singular values right to 1e-9 in
@@ -53,6 +54,11 @@ class Scatter:
     @property
     def width(self) -> int:
         return int(self.rows.shape[1])
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether a kernel makes its products, which BLAS's threads would only hinder."""
+        return self.width in panels.WIDTHS
 
     def ceiling(self, single: bool) -> Array:
         """The diagonal up to which products in that precision are known to be safe."""
@@ -131,7 +137,9 @@ class Scatter:
             return True
         total = self._as_matrix() + added
         if (diagonal > self.ceilings[kind]).any() or not diagonal.any():
-            if (ceiling := _ceiling(total, size + 1, _MARGINS[kind], units)) is None:
+            with serial_blas(self.is_narrow):
+                ceiling = _ceiling(total, size + 1, _MARGINS[kind], units)
+            if ceiling is None:
                 self.retries[kind] = 2 * total.trace()
                 return False
             self.ceilings[kind] = ceiling

@@ -12,6 +12,7 @@ import numpy as np
 from streamsketch.checks import limits
 from streamsketch.core.tally import SINGLE_RANGE, Tally
 from streamsketch.lowrank.scatter import Scatter
+from streamsketch.numerics import panels
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.gram import TILE_ROWS
 from streamsketch.numerics.jit import kernel
@@ -35,14 +36,11 @@ def take(array: Array, scatter: Scatter, tally: Tally, allows_single: bool) -> b
         return False
     # With no centering the mean stays at zero, as it would after rows of infinite weight.
     mean, weight = (tally.means[0], tally.weight) if tally.means else (np.zeros(width), np.inf)
-    origin = sums = np.zeros(width, array.dtype)
+    origin = np.zeros(width, array.dtype)
     with np.errstate(all="ignore"):
-        if tally.means and not _is_small(mean, scatter.matrix, weight):
+        if tally.means and (panels.suits(array) or not _is_small(mean, scatter.matrix, weight)):
             origin = mean.astype(array.dtype)
-            array = array - origin
-        product = array.T @ array
-        if tally.means:
-            sums = np.ones(length, array.dtype) @ array
+        product, sums = _gram_and_sums(array, origin, bool(tally.means))
     least, most = SINGLE_RANGE if single else (limits.MIN_SQUARE, limits.MAX_SQUARE)
     given = (product, sums, origin, length, weight, ceilings, least * length, most)
     if (energy := _add(scatter.matrix, mean, *given)) < 0:
@@ -52,6 +50,15 @@ def take(array: Array, scatter: Scatter, tally: Tally, allows_single: bool) -> b
     tally.weight += length
     tally.energy += energy
     return True
+
+
+def _gram_and_sums(array: Array, origin: Array, centered: bool) -> tuple[Array, Array]:
+    """Those of the rows less ``origin``. Without centering, the sums count as zero."""
+    if panels.suits(array):
+        product, sums = panels.gram_and_sums(array, origin)
+        return product, sums if centered else origin
+    array = array - origin if origin.any() else array
+    return array.T @ array, np.ones(len(array), array.dtype) @ array if centered else origin
 
 
 @kernel

@@ -8,8 +8,8 @@ from streamsketch.numerics.arrays import Array, Matrix, is_dense, read_only
 from streamsketch.numerics.csr import buffers
 from streamsketch.numerics.dense import as_lines, is_by_rows, squares_and_dots
 from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.pool import run_split
 from streamsketch.numerics.rows import row_squares
-from streamsketch.numerics.threads import run_split
 
 _TILE_ENTRIES = 2**16
 _PART_ENTRIES, _MOST_PARTS = 2**17, 16

@@ -8,7 +8,7 @@ from streamsketch.numerics import lanes
 from streamsketch.numerics.arrays import Array, Matrix, read_only
 from streamsketch.numerics.buckets import grouped
 from streamsketch.numerics.jit import jitable, kernel
-from streamsketch.numerics.threads import run_split
+from streamsketch.numerics.pool import run_split
 
 # What `row_squares` gives for a row that no other kernel may be handed.
 UNSORTED = -1.0

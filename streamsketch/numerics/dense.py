@@ -12,7 +12,8 @@ from numpy.lib.stride_tricks import as_strided
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.buckets import grouped
 from streamsketch.numerics.jit import kernel
-from streamsketch.numerics.threads import run_split, thread_count
+from streamsketch.numerics.pool import run_split
+from streamsketch.numerics.threads import thread_count
 
 _CACHED_ENTRIES = 2**21
 # A strip of the output stays in cache up to this size. Rows are slow to fetch in narrower pieces.

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from streamsketch.numerics import panels
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.dense import as_lines
 from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.pool import run_split
 from streamsketch.numerics.rows import Rows
-from streamsketch.numerics.threads import run_split
 
 TILE_ROWS = 4096  # no longer a run is summed in float32
 _SPARSE_SHARE = 1 / 32  # with more entries stored, BLAS on a dense tile is faster
@@ -23,6 +24,8 @@ def gram(rows: Rows) -> Array:
         return rows.cross(rows)
     if len(rows) <= TILE_ROWS:
         tile = _formed(rows)
+        if panels.suits(tile):
+            return panels.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
         return np.asarray(tile.T @ tile)
     total = np.zeros((rows.width, rows.width))
     for start in range(0, len(rows), TILE_ROWS):

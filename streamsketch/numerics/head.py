@@ -12,9 +12,9 @@ import numpy as np
 from streamsketch.numerics import csr, lanes, linalg, steps
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.pool import run_split
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 from streamsketch.numerics.rows import Rows
-from streamsketch.numerics.threads import run_split
 
 _HEAD_SHARE = 8  # one feature in this many
 _MOST_ITERATIONS = 8

@@ -88,6 +88,22 @@ def _zero(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return ir.Constant(context.get_value_type(signature.return_type), None)
 
 
+@_define(lanes.fetch, lambda flat, at: types.none, types.Array, types.Integer)
+def _fetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    byte, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, number, number, number])
+    address = builder.bitcast(_pointer(context, builder, signature, arguments), byte)
+    prefetch = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+    builder.call(prefetch, [address, number(0), number(2), number(1)])  # to read, into L2, as data
+    return context.get_dummy_value()
+
+
+@_define(lanes.count, lambda flat, at, step: flat.dtype, types.Array, types.Integer, types.Integer)
+def _count(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address = _pointer(context, builder, signature, arguments)
+    return builder.atomic_rmw("add", address, arguments[2], "seq_cst")
+
+
 @_define(operator.add, _alike, _Line, _Line)
 def _plus(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.fadd(*arguments, flags=_FUSED)

@@ -9,6 +9,7 @@ checks bounds. The bodies here say what they mean, and run when compilation is s
 from __future__ import annotations
 
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from streamsketch.numerics.arrays import Array
 
 BYTES = 64
+_counting = threading.Lock()
 
 
 def load(flat: Array, start: int) -> Array:
@@ -38,6 +40,17 @@ def zero(flat: Array) -> Array:
 
 def add(flat: Array, start: int, line: Array) -> None:
     store(flat, start, load(flat, start) + line)
+
+
+def fetch(flat: Array, place: int) -> None:
+    """Start to bring that place into the cache. It may lie beyond the array."""
+
+
+def count(counters: Array, place: int, step: int) -> int:
+    """Add to a counter that threads share, and return what it was."""
+    with _counting:
+        counters[place] += step
+        return int(counters[place] - step)
 
 
 def lined(matrix: Array) -> Array:

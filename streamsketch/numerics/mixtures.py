@@ -9,8 +9,8 @@ from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.buckets import grouped
 from streamsketch.numerics.dense import as_lines, is_by_rows
 from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.pool import run_split
 from streamsketch.numerics.rows import Rows
-from streamsketch.numerics.threads import run_split
 
 
 def scatter_twice(out: Array, rows: Rows, buckets: Array, signs: Array, count: int) -> Array:

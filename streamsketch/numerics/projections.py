@@ -15,9 +15,9 @@ import numpy as np
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.dense import is_by_rows, scatter, walsh_hadamard
 from streamsketch.numerics.jit import kernel
+from streamsketch.numerics.pool import run_split
 from streamsketch.numerics.randomness import bits, counters, derive, uniform
 from streamsketch.numerics.rows import Rows, row_squares
-from streamsketch.numerics.threads import run_split
 
 FAMILIES = ("gaussian", "rademacher", "hadamard", "sparse", "countsketch")
 _NONZEROS = {"sparse": 4, "countsketch": 1}

@@ -1,4 +1,4 @@
-"""The thread pool that kernels run under. numba's own is unsafe with fork and with threads."""
+"""How many threads the kernels, BLAS and OpenMP may use."""
 
 from __future__ import annotations
 
@@ -6,16 +6,11 @@ import contextlib
 import functools
 import itertools
 import os
-import queue
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-# Waking a thread costs about as much as touching this many numbers.
-_WORK_PER_THREAD = 2**18
-_SLICES_PER_THREAD = 6
 _caps_lock = threading.Lock()
 _per_thread: dict[str, bool] = {}  # for the file of each library
 
@@ -154,45 +149,7 @@ def _set_threads(library: Any, threads: int) -> None:
     library.set_num_threads(threads)
 
 
-def run_split(kernel: Callable[..., Any], length: int, work: int, *args: Any) -> None:
-    """Call ``kernel(*args, start, stop)`` on slices of ``range(length)``, on several threads.
-
-    Slices write to separate outputs, so results do not depend on the number of threads. Each
-    thread takes the next slice that is left, so one that wakes late holds nobody up.
-    """
-    most = min(length, work // _WORK_PER_THREAD)
-    if most <= 1 or (threads := min(thread_count(), most)) == 1:
-        kernel(*args, 0, length)
-        return
-    count = min(most, _SLICES_PER_THREAD * threads)
-    left = queue.SimpleQueue[int]()
-    for part in range(count):
-        left.put(part)
-
-    def take_slices() -> None:
-        with contextlib.suppress(queue.Empty):
-            while True:
-                part = left.get_nowait()
-                kernel(*args, length * part // count, length * (part + 1) // count)
-
-    others = [_pool().submit(take_slices) for _ in range(threads - 1)]
-    try:
-        take_slices()
-    finally:
-        others = [other for other in others if not other.cancel()]
-        wait(others)
-    for other in others:
-        other.result()
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="streamsketch")
-
-
 if hasattr(os, "register_at_fork"):
-    # A forked child inherits the pool but none of its threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
     os.register_at_fork(
         before=_caps_lock.acquire,
         after_in_parent=_caps_lock.release,

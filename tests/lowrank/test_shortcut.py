@@ -20,9 +20,9 @@ def taken(monkeypatch):
     return outcomes
 
 
-def stream(kind, dtype):
+def stream(kind, dtype, width=20):
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(20_480, 20)) * np.linspace(2, 1, 20)
+    A = rng.normal(size=(20_480, width)) * np.linspace(2, 1, width)
     if kind == "far":
         A += 1000
     if kind == "drifting":
@@ -36,9 +36,9 @@ def stream(kind, dtype):
 
 @pytest.mark.parametrize("kind", ["plain", "far", "drifting", "jumping", "constant"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-6)])
-@pytest.mark.parametrize("order", "CF")
-def test_it_gives_the_true_pca(kind, dtype, tolerance, order, taken):
-    A = stream(kind, dtype)
+@pytest.mark.parametrize(("order", "width"), [("C", 20), ("F", 20), ("C", 70)])
+def test_it_gives_the_true_pca(kind, dtype, tolerance, order, width, taken):
+    A = stream(kind, dtype, width)
     sketch = ss.QB(4, center=True)
     for batch in np.split(A, 10):
         sketch.update(np.array(batch, order=order))
@@ -55,11 +55,12 @@ def test_it_gives_the_true_pca(kind, dtype, tolerance, order, taken):
 
 
 @pytest.mark.parametrize("center", [False, True])
-def test_it_agrees_with_the_usual_path_under_decay(center, taken):
+@pytest.mark.parametrize("width", [20, 70])
+def test_it_agrees_with_the_usual_path_under_decay(center, width, taken):
     results = []
     for missing in ("error", "zero"):
         sketch = ss.QB(4, center=center, missing=missing)
-        for batch in np.split(stream("drifting", np.float64), 10):
+        for batch in np.split(stream("drifting", np.float64, width), 10):
             sketch.update(batch)
             sketch.decay(0.8)
         results.append(sketch.finalize())
@@ -72,8 +73,9 @@ def test_it_agrees_with_the_usual_path_under_decay(center, taken):
     ("value", "cause"), [(np.nan, "missing value"), (np.inf, "infinity"), (1e200, "so large")]
 )
 @pytest.mark.parametrize("center", [False, True])
-def test_a_bad_value_is_refused_and_changes_nothing(value, cause, center, taken):
-    *good, bad = np.split(stream("plain", np.float64), 10)
+@pytest.mark.parametrize("width", [20, 70])
+def test_a_bad_value_is_refused_and_changes_nothing(value, cause, center, width, taken):
+    *good, bad = np.split(stream("plain", np.float64, width), 10)
     sketch = fed(ss.QB(4, center=center), *good)
     before, bad[77, 5] = sketch.to_bytes(), value
     with pytest.raises(ss.InputError, match=cause):
