@@ -14,7 +14,7 @@ from streamsketch.core.tally import SINGLE_RANGE, Tally
 from streamsketch.lowrank.scatter import Scatter
 from streamsketch.numerics import panels
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.gram import TILE_ROWS
+from streamsketch.numerics.gram import TILE_ROWS, padded_gram
 from streamsketch.numerics.jit import kernel
 
 _SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not be taken off first
@@ -58,7 +58,7 @@ def _gram_and_sums(array: Array, origin: Array, centered: bool) -> tuple[Array, 
         product, sums = panels.gram_and_sums(array, origin)
         return product, sums if centered else origin
     array = array - origin if origin.any() else array
-    return array.T @ array, np.ones(len(array), array.dtype) @ array if centered else origin
+    return padded_gram(array), np.ones(len(array), array.dtype) @ array if centered else origin
 
 
 @kernel

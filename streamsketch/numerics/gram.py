@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamsketch.numerics import panels
+from streamsketch.numerics import lanes, panels
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.dense import as_lines
 from streamsketch.numerics.jit import kernel
@@ -26,11 +26,23 @@ def gram(rows: Rows) -> Array:
         tile = _formed(rows)
         if panels.suits(tile):
             return panels.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
-        return np.asarray(tile.T @ tile)
+        return padded_gram(tile)[:, : rows.width]
     total = np.zeros((rows.width, rows.width))
     for start in range(0, len(rows), TILE_ROWS):
         total += gram(rows[start : start + TILE_ROWS])
     return total
+
+
+def padded_gram(tile: Array) -> Array:
+    """``tile.T @ tile``, followed by columns that mean nothing.
+
+    NumPy fills one triangle from the other, which at widths such as 768 and 1,024 keeps hitting
+    the same few places in the cache. Rows of an odd number of cache lines do not.
+    """
+    width, line = tile.shape[1], lanes.BYTES // tile.itemsize
+    out = np.empty((width, (-(-width // line) | 1) * line), tile.dtype)
+    np.matmul(tile.T, tile, out=out[:, :width])
+    return out
 
 
 def _formed(rows: Rows) -> Array:

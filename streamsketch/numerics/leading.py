@@ -33,9 +33,11 @@ def _in_single(gram: Array, count: int) -> tuple[Array, Array, float] | None:
             direction = matrix @ (direction / np.linalg.norm(direction))
         if not np.linalg.norm(direction) * len(gram) < 0.75 * _FLAT:
             return None
-        ascending, vectors = eigh(matrix)
+        # LAPACK works by columns, so transposed views spare it two strided copies.
+        ascending, vectors = np.empty(len(gram), np.float32), np.empty_like(matrix)
+        eigh(matrix.T, out=(ascending, vectors.T))
     values = ascending[::-1][:count].astype(np.float64)
     if not (_FLAT * values[-1] > values[0] and (rest := 1 - values.sum()) > 0.01):
         return None
-    leading = linalg.orthonormal(vectors.T[::-1][:count].astype(np.float64))
+    leading = linalg.orthonormal(vectors[::-1][:count].astype(np.float64))
     return values * trace, leading, float(rest * trace)
