@@ -15,7 +15,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.core import pending, tiers
-from streamsketch.numerics import threads
+from streamsketch.numerics import pool
 from tests.support.catalog import KINDS, TIERED, assert_same, fed, named, rows
 
 seeded = settings(
@@ -167,7 +167,7 @@ def test_the_container_does_not_matter(name, A, center):
 @every_kind
 @pytest.mark.parametrize("container", [np.array, np.asfortranarray, sparse.csr_array])
 def test_threads_do_not_matter(name, container, monkeypatch):
-    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 16)
+    monkeypatch.setattr(pool, "_WORK_PER_THREAD", 16)
     sketches = []
     for count in (1, 3):
         monkeypatch.setenv("STREAMSKETCH_THREADS", str(count))
