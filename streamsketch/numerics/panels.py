@@ -11,6 +11,7 @@ import numpy as np
 
 from streamsketch.numerics import lanes
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.dense import as_lines
 from streamsketch.numerics.jit import jitable, kernel
 from streamsketch.numerics.pool import run_helped
 
@@ -35,7 +36,7 @@ def gram_and_sums(data: Array, origin: Array) -> tuple[Array, Array]:
     # Each part holds its sums, and then its tiles in the order in which they are made.
     outs = np.empty((parts, padded * (1 + _TILE + (padded + line) // 2)), data.dtype)
     product, counters = np.empty((width, width), data.dtype), np.zeros(2, np.int64)
-    run_helped(_make, parts, product, outs, counters, data.reshape(-1), origin, padded)
+    run_helped(_make, parts, product, outs, counters, as_lines(data)[0], origin, padded)
     return product, outs[0, :width]
 
 
