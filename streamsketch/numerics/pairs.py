@@ -47,9 +47,11 @@ def step(kept: Sides, a: Rows, b: Rows, guide: Array, size: int, key: int, probe
     fresh = centered_uniforms(bits(np.uint64(key), counters(tried - known)), b.width)
     directions = linalg.orthonormal(np.concatenate([guide[:known], fresh]))
     both = a.mix(b.dots(np.concatenate([directions, probes])))
-    (applied, probed), loss = np.split(both, [len(directions)]), None
+    applied, probed = np.split(both, [len(directions)])
+    loss = None
     for iteration in range(_MOST_ITERATIONS):
-        applied = a.mix(b.dots(directions)) if iteration else applied
+        if iteration:
+            applied = a.mix(b.dots(directions))
         images = directions @ kept[1].T @ kept[0] + applied
         if loss is None:  # the fresh directions are a sample of all that the guide leaves
             loss = sum_squares(images[known:]) * (b.width - known) / max(tried - known, 1)
