@@ -120,7 +120,7 @@ def gather(row: Array, flat: Array, indices: Array, data: Array, first: int, sto
 
     Five lines at a time fill most of AVX2's registers. The last line may overlap the one before.
     """
-    width, size = len(row), lanes.BYTES // row.itemsize
+    width, size = len(row), lanes.length(row)
     whole = width - width % (5 * size)
     for j in range(0, whole, 5 * size):
         a = b = c = d = e = lanes.zero(flat)
@@ -149,7 +149,7 @@ def gather(row: Array, flat: Array, indices: Array, data: Array, first: int, sto
 @jitable
 def spread(row: Array, flat: Array, indices: Array, data: Array, first: int, stop: int) -> None:
     """``M[indices[k]] += data[k] * row`` over that range, for M in ``flat``, in whole lines."""
-    width, size = len(row), lanes.BYTES // row.itemsize
+    width, size = len(row), lanes.length(row)
     whole = width - width % (5 * size)
     for j in range(0, whole, 5 * size):
         a, b, c = lanes.load(row, j), lanes.load(row, j + size), lanes.load(row, j + 2 * size)

@@ -39,7 +39,7 @@ def padded_gram(tile: Array) -> Array:
     NumPy fills one triangle from the other, which at widths such as 768 and 1,024 keeps hitting
     the same few places in the cache. Rows of an odd number of cache lines do not.
     """
-    width, line = tile.shape[1], lanes.BYTES // tile.itemsize
+    width, line = tile.shape[1], lanes.length(tile)
     out = np.empty((width, (-(-width // line) | 1) * line), tile.dtype)
     np.matmul(tile.T, tile, out=out[:, :width])
     return out

@@ -59,6 +59,11 @@ def _scaled(number: Any, line: Any) -> Any:
     return line if isinstance(number, types.Float) and isinstance(line, _Line) else None
 
 
+@_define(lanes.length, lambda flat: types.intp, types.Array)
+def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return context.get_constant(types.intp, 8 * lanes.BYTES // signature.args[0].dtype.bitwidth)
+
+
 @_define(lanes.load, lambda flat, at: _Line(flat.dtype), types.Array, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.load(_address(context, builder, signature, arguments), align=1)

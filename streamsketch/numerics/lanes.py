@@ -20,9 +20,14 @@ BYTES = 64
 _counting = threading.Lock()
 
 
+def length(flat: Array) -> int:
+    """The numbers in a line. A kernel knows this as it is compiled, unlike ``flat.itemsize``."""
+    return BYTES // flat.itemsize
+
+
 def load(flat: Array, start: int) -> Array:
     """The line that starts at ``flat[start]``."""
-    return flat[start : start + BYTES // flat.itemsize].copy()
+    return flat[start : start + length(flat)].copy()
 
 
 def at(flat: Array, place: int) -> Any:
@@ -35,7 +40,7 @@ def store(flat: Array, start: int, line: Array) -> None:
 
 
 def zero(flat: Array) -> Array:
-    return np.zeros(BYTES // flat.itemsize, flat.dtype)
+    return np.zeros(length(flat), flat.dtype)
 
 
 def add(flat: Array, start: int, line: Array) -> None:
@@ -56,7 +61,7 @@ def count(counters: Array, place: int, step: int) -> int:
 def lined(matrix: Array) -> Array:
     """A copy whose rows are filled up with zeros to whole cache lines."""
     width = matrix.shape[1]
-    out = zeros((len(matrix), width + -width % (BYTES // matrix.itemsize)), matrix.dtype)
+    out = zeros((len(matrix), width + -width % length(matrix)), matrix.dtype)
     out[:, :width] = matrix
     return out
 

@@ -29,7 +29,7 @@ def suits(data: Array) -> bool:
 def gram_and_sums(data: Array, origin: Array) -> tuple[Array, Array]:
     """Both are in the precision of ``data``, which ``origin`` shares."""
     width = len(origin)
-    line = lanes.BYTES // data.itemsize
+    line = lanes.length(data)
     padded = width + -width % line
     # The parts do not depend on the number of threads, and so neither does the rounding.
     parts = 2 ** sum(data.size * width >= work for work in (2**23, 2**25, 2**27))
@@ -50,7 +50,7 @@ def _make(
     padded: int,
     leads: bool,
 ) -> None:
-    width, line = len(origin), lanes.BYTES // flat.itemsize
+    width, line = len(origin), lanes.length(flat)
     length, minus = len(flat) // width, np.zeros(padded, flat.dtype)
     for j in range(width):
         minus[j] = -origin[j]
@@ -77,7 +77,7 @@ def _make(
 @jitable
 def _pack(panels: Array, sums: Array, rows: Array, count: int, width: int, minus: Array) -> None:
     """The last panel runs on into the next row. What that adds to the results is never read."""
-    line = lanes.BYTES // rows.itemsize
+    line = lanes.length(rows)
     for j in range(0, width, line):
         whole = min(count, max((len(rows) - j - line) // width + 1, 0))
         shift, total = lanes.load(minus, j), lanes.zero(rows)
@@ -95,7 +95,7 @@ def _pack(panels: Array, sums: Array, rows: Array, count: int, width: int, minus
 
 @jitable
 def _multiply(out: Array, panels: Array, rows: Array, count: int, width: int, padded: int) -> None:
-    line = lanes.BYTES // rows.itemsize
+    line = lanes.length(rows)
     corner, ahead, fetches = padded, count * width, 2 * _TILE * count // padded + 1
     for j in range(0, width, line):
         for i in range(0, min(j + line, width), _TILE):
@@ -131,7 +131,7 @@ def _place(column: int, line: int) -> int:
 @jitable
 def _total(product: Array, outs: Array, padded: int) -> None:
     """Add the parts into the first, and spread its tiles over both triangles."""
-    total, width, line = outs[0], len(product), lanes.BYTES // outs.itemsize
+    total, width, line = outs[0], len(product), lanes.length(outs)
     for part in range(1, len(outs)):
         other = outs[part]
         for j in range(len(total)):
