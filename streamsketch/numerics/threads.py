@@ -99,8 +99,14 @@ def serial_blas(wanted: bool = True) -> Iterator[None]:
             _process.apply()
 
 
+def has_openblas() -> bool:
+    """Whether BLAS is one that `serial_blas` can keep quiet."""
+    return bool(_pooled_blas())
+
+
 @functools.cache
 def _pooled_blas() -> list[Any]:
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own)
     from threadpoolctl import ThreadpoolController
 
     return list(filter(_is_pooled_openblas, ThreadpoolController().lib_controllers))
