@@ -162,7 +162,8 @@ class QB(MatrixSketch[Factorization, _State]):
                 f"tolerance must be at least {floor:g}, under which the error is rounding; "
                 f"got {tolerance!r}"
             )
-        with serial_blas(isinstance(self._state.route, Scatter) and self._state.route.is_narrow):
+        route = self._state.route
+        with serial_blas(isinstance(route, Scatter) and route.uses_kernel):
             return self._flushed()._result(rank, tolerance, warns=True)
 
     @property
@@ -192,7 +193,7 @@ class QB(MatrixSketch[Factorization, _State]):
             and not (self._pending.rows or self._features[0].open)
             and len(array) >= self._least_block
             and (precision != "single" or array.dtype == np.float32)
-            and shortcut.take(array, route, self._tally, precision != "double")
+            and shortcut.take(array, route, self._tally, self._size, precision != "double")
         ):
             self._stream.take(len(array))
         else:

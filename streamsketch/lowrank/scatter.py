@@ -1,13 +1,7 @@
 """The exact route of a QB, for narrow data: AᵀA itself, or rows R with RᵀR = AᵀA.
 
 The scatter matrix AᵀA is many times faster to add to, but squares the condition number. So it is
-used only while the singular values that matter are shown to keep their digits. Rounding moves its
-entry (i, j) by a small share of √(dᵢdⱼ), for its diagonal d. That is harmless if
-
-- the last eigenvalue that matters is large beside d, or
-- the matrix is well conditioned once scaled to a unit diagonal.
-
-More rows only raise eigenvalues, so either proof holds until d passes a ceiling.
+used only while the singular values that matter are shown to keep their digits; see `proofs`.
 """
 
 from __future__ import annotations
@@ -18,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsketch.core.state import Move, weighted
+from streamsketch.lowrank import proofs
 from streamsketch.lowrank.spectrum import Spectrum
-from streamsketch.numerics import linalg, panels
+from streamsketch.numerics import cross, linalg
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.gram import gram
 from streamsketch.numerics.leading import leading_eigen
@@ -56,13 +51,29 @@ class Scatter:
         return int(self.rows.shape[1])
 
     @property
-    def is_narrow(self) -> bool:
+    def uses_kernel(self) -> bool:
         """Whether a kernel makes its products, which BLAS's threads would only hinder."""
-        return self.width in panels.WIDTHS
+        return cross.is_for(self.width)
 
     def ceiling(self, single: bool) -> Array:
         """The diagonal up to which products in that precision are known to be safe."""
         return np.asarray(self.ceilings[_SINGLE if single else _DOUBLE])
+
+    def is_trusted(self, single: bool) -> bool:
+        """Whether products in that precision have been proven safe, and not refused lately."""
+        kind = _SINGLE if single else _DOUBLE
+        return bool(self.ceilings[kind].any() and self.matrix.trace() >= self.retries[kind])
+
+    def prove(self, total: Array, single: bool, size: int, units: Array | None) -> bool:
+        """Try to set new ceilings from ``total``, the matrix that it is about to hold."""
+        kind = _SINGLE if single else _DOUBLE
+        with serial_blas(self.uses_kernel):
+            found = proofs.ceiling(total, size + 1, _MARGINS[kind], units, not len(self.matrix))
+        if found is None:
+            self.retries[kind] = 2 * total.trace()
+        else:
+            self.ceilings[kind] = found
+        return found is not None
 
     def fold(self, rows: Rows, size: int, units: Array | None, forced: bool = False) -> None:
         """Add rows. If ``forced``, those marked single are multiplied in float32 without proof."""
@@ -90,7 +101,7 @@ class Scatter:
             return self.rows
         norms = np.sqrt(self.matrix.diagonal().clip(min=0))
         used = np.flatnonzero(norms)
-        values, vectors = linalg.eigen(_unit(self.matrix[np.ix_(used, used)], norms[used]))
+        values, vectors = linalg.eigen(proofs.divided(self.matrix[np.ix_(used, used)], norms[used]))
         real = values > 2e-15 * values.max(initial=0.0)
         rows = np.zeros((np.count_nonzero(real), self.width))
         rows[:, used] = np.sqrt(values[real])[:, None] * vectors[real] * norms[used]
@@ -107,7 +118,7 @@ class Scatter:
         divisors = np.ones(self.width) if units is None else units
         found = None
         if len(self.matrix):
-            matrix = self.matrix if units is None else _unit(self.matrix, units)
+            matrix = self.matrix if units is None else proofs.divided(self.matrix, units)
             rough = bool(self.ceilings[_SINGLE].any())
             squares, vectors, rest = leading_eigen(matrix, count, rough)
             if squares[-1] > _MARGINS[_DOUBLE] * squares[0]:
@@ -136,13 +147,9 @@ class Scatter:
             self.matrix += added
             return True
         total = self._as_matrix() + added
-        if (diagonal > self.ceilings[kind]).any() or not diagonal.any():
-            with serial_blas(self.is_narrow):
-                ceiling = _ceiling(total, size + 1, _MARGINS[kind], units)
-            if ceiling is None:
-                self.retries[kind] = 2 * total.trace()
-                return False
-            self.ceilings[kind] = ceiling
+        is_covered = (diagonal <= self.ceilings[kind]).all() and diagonal.any()
+        if not (is_covered or self.prove(total, kind == _SINGLE, size, units)):
+            return False
         self._keep(total)
         return True
 
@@ -161,51 +168,3 @@ class Scatter:
         if len(self.matrix):
             return self.matrix.diagonal()
         return np.asarray(np.einsum("ij,ij->j", self.rows, self.rows))
-
-
-def _ceiling(matrix: Array, count: int, margin: float, units: Array | None) -> Array | None:
-    """How large the diagonal may grow with ``count`` eigenvalues safe; None if they are not now."""
-    if units is not None:
-        ceiling = _ceiling(_unit(matrix, units), count, margin, None)
-        return None if ceiling is None else ceiling * units * units
-    diagonal = matrix.diagonal()
-    used = np.argsort(-diagonal, kind="stable")[: np.count_nonzero(diagonal)]
-    if not len(used) or diagonal[used[-1]] < 1e-280:  # squares may have underflowed
-        return None
-    largest, enough = diagonal[used[0]], len(used) >= count
-    # By interlacing, the least eigenvalue of a corner is a floor under the last one that matters.
-    if enough and (room := _room(matrix[np.ix_(used[:count], used[:count])], margin * largest)):
-        return np.full(len(matrix), room * largest)
-    # So is the least on the span of those rows, which leans toward the leading eigenvectors.
-    if enough and len(used) > max(2 * count, 256):
-        span = matrix[used[:count]] / largest
-        if room := _room(span @ matrix @ span.T / largest, margin, span @ span.T):
-            return np.full(len(matrix), room * largest)
-    if room := _room(_unit(matrix[np.ix_(used, used)], np.sqrt(diagonal[used])), margin):
-        return np.asarray(room * diagonal)
-    if enough and (ceiling := np.linalg.eigvalsh(matrix)[-count] / margin) >= 1.5 * largest:
-        return np.full(len(matrix), ceiling)
-    return None
-
-
-def _room(matrix: Array, floor: float, metric: Array | None = None) -> float:
-    """A factor by which the least eigenvalue is sure to exceed ``floor``, or 0.
-
-    ``metric`` is the Gram matrix of the basis, if that is not orthonormal.
-    """
-    unit = np.eye(len(matrix))
-    if metric is not None:
-        unit = metric + unit * (1e-12 * matrix.trace() / floor)  # so that rounding proves nothing
-    for room in (1024.0, 64.0, 8.0, 3.0, 1.5):
-        if (room * floor * unit.diagonal() < matrix.diagonal()).all():
-            try:
-                np.linalg.cholesky(matrix - room * floor * unit)
-            except np.linalg.LinAlgError:
-                continue
-            return room
-    return 0.0
-
-
-def _unit(matrix: Array, norms: Array) -> Array:
-    scaled: Array = matrix / norms / norms[:, None]
-    return scaled

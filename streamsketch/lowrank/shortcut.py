@@ -1,8 +1,8 @@
 """The exact route's way with a plain array, at little more than the cost of its one product.
 
 On narrow data the checks and the sweep of the usual path cost half as much as that product. Here
-the product is the check: NaN, infinity or an outlier pushes its diagonal past the ceilings of
-`Scatter`. Nothing has changed by then, and the batch goes the usual way.
+the product is the check: NaN, infinity or an outlier pushes its diagonal past any ceiling that can
+be proven. No rows have been added by then, and the batch goes the usual way.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 from streamsketch.checks import limits
 from streamsketch.core.tally import SINGLE_RANGE, Tally
 from streamsketch.lowrank.scatter import Scatter
-from streamsketch.numerics import panels
+from streamsketch.numerics import cross
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.gram import TILE_ROWS, padded_gram
 from streamsketch.numerics.jit import kernel
@@ -21,7 +21,7 @@ _SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not 
 _TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
-def take(array: Array, scatter: Scatter, tally: Tally, allows_single: bool) -> bool:
+def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single: bool) -> bool:
     """Add the rows to both, and tell whether that was done."""
     length, width = array.shape
     if width != len(scatter.matrix) or length > TILE_ROWS or array.dtype not in _TYPES:
@@ -31,19 +31,24 @@ def take(array: Array, scatter: Scatter, tally: Tally, allows_single: bool) -> b
         return False
     if tally.weight < length:  # moving the origin would cancel more than one bit
         return False
-    ceilings, growth = scatter.ceiling(single), 1 + length / tally.weight
-    if not _has_room(scatter.matrix, ceilings, growth):  # the product would be made in vain
+    if not scatter.is_trusted(single):  # the product would be made in vain
         return False
     # With no centering the mean stays at zero, as it would after rows of infinite weight.
     mean, weight = (tally.means[0], tally.weight) if tally.means else (np.zeros(width), np.inf)
     origin = np.zeros(width, array.dtype)
     with np.errstate(all="ignore"):
-        if tally.means and (panels.suits(array) or not _is_small(mean, scatter.matrix, weight)):
+        if tally.means and (cross.suits(array) or not _is_small(mean, scatter.matrix, weight)):
             origin = mean.astype(array.dtype)
         product, sums = _gram_and_sums(array, origin, bool(tally.means))
     least, most = SINGLE_RANGE if single else (limits.MIN_SQUARE, limits.MAX_SQUARE)
-    given = (product, sums, origin, length, weight, ceilings, least * length, most)
-    if (energy := _add(scatter.matrix, mean, *given)) < 0:
+    given = (product, sums, origin, length, weight, least * length, most)
+    energy = _add(scatter.matrix, mean, scatter.ceiling(single), *given)
+    if energy < 0:  # the diagonal may only have outgrown the last proof
+        total = scatter.matrix.copy()
+        is_sound = _add(total, mean.copy(), np.full(width, np.inf), *given) >= 0
+        if is_sound and scatter.prove(total, single, size, None):
+            energy = _add(scatter.matrix, mean, scatter.ceiling(single), *given)
+    if energy < 0:
         return False
     tally.count_rows(length)
     tally.offered += length
@@ -54,19 +59,11 @@ def take(array: Array, scatter: Scatter, tally: Tally, allows_single: bool) -> b
 
 def _gram_and_sums(array: Array, origin: Array, centered: bool) -> tuple[Array, Array]:
     """Those of the rows less ``origin``. Without centering, the sums count as zero."""
-    if panels.suits(array):
-        product, sums = panels.gram_and_sums(array, origin)
+    if cross.suits(array):
+        product, sums = cross.gram_and_sums(array, origin)
         return product, sums if centered else origin
     array = array - origin if origin.any() else array
     return padded_gram(array), np.ones(len(array), array.dtype) @ array if centered else origin
-
-
-@kernel
-def _has_room(matrix: Array, ceilings: Array, growth: float) -> bool:
-    over, proven = 0, 0
-    for j in range(len(ceilings)):
-        over, proven = over + (growth * matrix[j, j] > ceilings[j]), proven + (ceilings[j] > 0)
-    return over == 0 and proven > 0
 
 
 @kernel
@@ -81,12 +78,12 @@ def _is_small(mean: Array, matrix: Array, weight: float) -> bool:
 def _add(
     matrix: Array,
     mean: Array,
+    ceilings: Array,
     product: Array,
     sums: Array,
     origin: Array,
     length: int,
     weight: float,
-    ceilings: Array,
     least: float,
     most: float,
 ) -> float:

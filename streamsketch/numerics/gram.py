@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamsketch.numerics import lanes, panels
+from streamsketch.numerics import cross, lanes
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.dense import as_lines
 from streamsketch.numerics.jit import kernel
@@ -24,8 +24,9 @@ def gram(rows: Rows) -> Array:
         return rows.cross(rows)
     if len(rows) <= TILE_ROWS:
         tile = _formed(rows)
-        if panels.suits(tile):
-            return panels.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
+        # Weighted rows were centered by BLAS, whose threads still spin on the kernel's cores.
+        if cross.suits(tile) and (rows.scale is None or rows.width in cross.NARROW):
+            return cross.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
         return padded_gram(tile)[:, : rows.width]
     total = np.zeros((rows.width, rows.width))
     for start in range(0, len(rows), TILE_ROWS):

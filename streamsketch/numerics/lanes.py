@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,15 @@ def lined(matrix: Array) -> Array:
 
 def zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """An array that starts on a cache line, so that no load straddles two."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    return _aligned(np.empty, shape, dtype)
+
+
+def _aligned(make: Callable[..., Array], shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + BYTES, np.uint8)
+    raw = make(size + BYTES, np.uint8)
     start = -raw.ctypes.data % BYTES
     return np.asarray(raw[start : start + size].view(dtype).reshape(shape))

@@ -21,17 +21,19 @@ _WORK_PER_THREAD = 2**18
 _SLICES_PER_THREAD = 6
 
 
-def run_split(kernel: Callable[..., Any], length: int, work: int, *args: Any) -> None:
+def run_split(
+    kernel: Callable[..., Any], length: int, work: int, *args: Any, singly: bool = False
+) -> None:
     """Call ``kernel(*args, start, stop)`` on slices of ``range(length)``, on several threads.
 
     Slices write to separate outputs, so results do not depend on the number of threads. Each
-    thread takes the next slice that is left.
+    thread takes the next slice that is left. With ``singly``, slices are as short as work allows.
     """
     most = min(length, work // _WORK_PER_THREAD)
     if most <= 1 or (threads := min(thread_count(), most)) == 1:
         kernel(*args, 0, length)
         return
-    count = min(most, _SLICES_PER_THREAD * threads)
+    count = most if singly else min(most, _SLICES_PER_THREAD * threads)
     left, faults = list(range(count))[::-1], list[BaseException]()
     busy = [threading.Lock() for _ in range(threads - 1)]
 

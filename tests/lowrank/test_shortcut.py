@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch.lowrank import shortcut
-from streamsketch.numerics import leading
+from streamsketch.lowrank import proofs, shortcut
 from tests.support.catalog import fed
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -36,10 +35,10 @@ def stream(kind, dtype, width=20):
 
 @pytest.mark.parametrize("kind", ["plain", "far", "drifting", "jumping", "constant"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-6)])
-@pytest.mark.parametrize(("order", "width"), [("C", 20), ("F", 20), ("C", 70)])
+@pytest.mark.parametrize(("order", "width"), [("C", 20), ("F", 20), ("C", 70), ("C", 420)])
 def test_it_gives_the_true_pca(kind, dtype, tolerance, order, width, taken):
     A = stream(kind, dtype, width)
-    sketch = ss.QB(4, center=True)
+    sketch = ss.QB(4, oversample=width // 10 + 8, center=True)
     for batch in np.split(A, 10):
         sketch.update(np.array(batch, order=order))
         sketch = ss.from_bytes(sketch.to_bytes())
@@ -73,10 +72,10 @@ def test_it_agrees_with_the_usual_path_under_decay(center, width, taken):
     ("value", "cause"), [(np.nan, "missing value"), (np.inf, "infinity"), (1e200, "so large")]
 )
 @pytest.mark.parametrize("center", [False, True])
-@pytest.mark.parametrize("width", [20, 70])
+@pytest.mark.parametrize("width", [20, 70, 420])
 def test_a_bad_value_is_refused_and_changes_nothing(value, cause, center, width, taken):
     *good, bad = np.split(stream("plain", np.float64, width), 10)
-    sketch = fed(ss.QB(4, center=center), *good)
+    sketch = fed(ss.QB(4, oversample=width // 10 + 8, center=center), *good)
     before, bad[77, 5] = sketch.to_bytes(), value
     with pytest.raises(ss.InputError, match=cause):
         sketch.update(bad)
@@ -94,17 +93,14 @@ def test_float32_rows_of_another_size_keep_the_digits(factor):
     )
 
 
-@pytest.mark.parametrize(("decay", "in_single"), [(0.2, True), (0.5, False)])
-def test_only_a_flat_spectrum_is_decomposed_in_float32(decay, in_single):
-    rng = np.random.default_rng(0)
-    basis, truth = np.linalg.qr(rng.normal(size=(300, 300))).Q, np.arange(1, 301) ** (-2 * decay)
-    gram = basis * truth @ basis.T
-    values, vectors, rest = leading.leading_eigen(gram, 100, rough=True)
-    assert (abs(values / truth[:100] - 1).max() > 1e-10) == in_single
-    assert_allclose(values, truth[:100], rtol=2e-6)
-    assert_allclose(vectors @ vectors.T, np.eye(100), atol=1e-13)
-    assert_allclose(vectors @ gram, values[:, None] * vectors, atol=1e-6)
-    assert rest == pytest.approx(truth[100:].sum(), rel=1e-5)
+@pytest.mark.parametrize("width", [70, 420])
+def test_a_steady_stream_stays_on_it_and_needs_few_proofs(width, taken, monkeypatch):
+    calls, ceiling = [], proofs.ceiling
+    monkeypatch.setattr(proofs, "ceiling", lambda *a: calls.append(1) or ceiling(*a))
+    A = np.random.default_rng(0).standard_normal((1024, width), np.float32)
+    fed(ss.QB(40, center=True), *[A] * 100)
+    assert taken == [False] + [True] * 99
+    assert 2 <= len(calls) <= 2 + np.log(100) / np.log(1.5)
 
 
 @pytest.mark.parametrize("rank", [30, 400])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from streamsketch.numerics import panels, pool
+from streamsketch.numerics import cross, pool
 from streamsketch.numerics.threads import limit_threads
 
 
@@ -19,29 +19,31 @@ def _several_threads(monkeypatch):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_panels_give_the_exact_product_of_whole_numbers_at_any_shape(dtype):
     rng = np.random.default_rng(0)
-    for width in [*range(32, 82), 96, 127, 256, 389, 400]:
+    for width in [*range(32, 82), 96, 127, 256, 389, 400, 401, 480, 481, 577, 767]:
         rows = rng.integers(-9, 10, (rng.integers(1024, 4097), width)).astype(dtype)
         origin = rng.integers(-9, 10, width).astype(dtype)
-        product, sums = panels.gram_and_sums(rows, origin)
+        product, sums = cross.gram_and_sums(rows, origin)
         assert_array_equal(product, (rows - origin).T @ (rows - origin))
         assert_array_equal(sums, (rows - origin).sum(axis=0))
 
 
-def test_a_bad_value_spoils_only_its_own_column():
-    rows = np.ones((2000, 37), np.float32)
+@pytest.mark.parametrize("width", [37, 437])
+def test_a_bad_value_spoils_only_its_own_column(width):
+    rows = np.ones((2000, width), np.float32)
     rows[5, 0] = np.nan  # the row before it runs on into this entry
-    product, sums = panels.gram_and_sums(rows, np.zeros(37, np.float32))
+    product, sums = cross.gram_and_sums(rows, np.zeros(width, np.float32))
     assert np.isnan(product[0]).all()
     assert (product[1:, 1:] == 2000).all()
     assert (sums[1:] == 2000).all()
 
 
-def test_panels_round_alike_on_one_thread_and_under_rival_callers():
-    rows = np.random.default_rng(0).standard_normal((4096, 96), np.float32)
+@pytest.mark.parametrize(("width", "calls"), [(96, 200), (437, 20)])
+def test_panels_round_alike_on_one_thread_and_under_rival_callers(width, calls):
+    rows = np.random.default_rng(0).standard_normal((4096, width), np.float32)
     with limit_threads(1):
-        expected = panels.gram_and_sums(rows, rows[0])[0]
+        expected = cross.gram_and_sums(rows, rows[0])[0]
     with ThreadPoolExecutor(4) as callers:
-        for product, _ in callers.map(lambda _: panels.gram_and_sums(rows, rows[0]), range(200)):
+        for product, _ in callers.map(lambda _: cross.gram_and_sums(rows, rows[0]), range(calls)):
             assert_array_equal(product, expected)
 
 

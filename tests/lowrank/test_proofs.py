@@ -1,0 +1,38 @@
+"""A ceiling is never higher than the true eigenvalues allow."""
+
+import numpy as np
+import pytest
+
+from streamsketch.lowrank import proofs
+
+
+def turned(values):
+    """A matrix with these eigenvalues, whose largest diagonal entry is 1, and their new values."""
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(len(values),) * 2)).Q
+    matrix = basis * values @ basis.T
+    return matrix / matrix.diagonal().max(), values / matrix.diagonal().max()
+
+
+@pytest.mark.parametrize("width", [60, 300])
+@pytest.mark.parametrize("margin", [1e-6, 1 / 32])
+@pytest.mark.parametrize("is_first", [False, True])
+def test_a_ceiling_is_true_and_is_found_where_there_is_room(width, margin, is_first):
+    count, outcomes = width // 3, set()
+    for decay in np.geomspace(0.1, 8, 40):
+        matrix, values = turned(np.arange(1.0, width + 1) ** -decay)
+        found = proofs.ceiling(matrix, count, margin, None, is_first)
+        outcomes.add(found is None)
+        if found is None:
+            assert values[count - 1] < 1.5 * margin
+        else:
+            assert values[count - 1] >= margin * found.min() * (1 - 1e-9)
+            assert (found >= matrix.diagonal()).all()
+    assert outcomes == {False, True}
+
+
+@pytest.mark.parametrize(("margin", "rounding"), [(1e-6, 1e-14), (1 / 32, 1e-5)])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_rounding_does_not_stand_in_for_a_missing_direction(margin, rounding, sign):
+    matrix, _ = turned(np.where(np.arange(300) < 40, 1.0, sign * rounding))
+    assert proofs.ceiling(matrix, 40, margin, None, True) is not None
+    assert proofs.ceiling(matrix, 41, margin, None, True) is None
