@@ -36,3 +36,19 @@ def test_rounding_does_not_stand_in_for_a_missing_direction(margin, rounding, si
     matrix, _ = turned(np.where(np.arange(300) < 40, 1.0, sign * rounding))
     assert proofs.ceiling(matrix, 40, margin, None, True) is not None
     assert proofs.ceiling(matrix, 41, margin, None, True) is None
+
+
+@pytest.mark.parametrize("margin", [1e-6, 1 / 32])
+def test_a_ceiling_is_true_where_the_corner_leaves_no_slack(margin):
+    """The leading eigenvectors lie near the largest features, so a proof can claim nearly all."""
+    outcomes = set()
+    for last in np.geomspace(margin / 4, 0.5, 40):
+        values = np.concatenate([np.geomspace(1, last, 50), np.full(100, last / 1e4)])
+        matrix = np.kron(np.diag(values), np.ones((2, 2)))
+        units = np.tile([1, np.sqrt(last) / 2], 150)  # a faint twin makes it singular
+        matrix *= units * units[:, None]
+        found = proofs.ceiling(matrix, 50, margin, None, True)
+        outcomes.add(found is None)
+        if found is not None:
+            assert np.linalg.eigvalsh(matrix)[-50] >= margin * found.min() * (1 - 1e-9)
+    assert outcomes == {False, True}
