@@ -84,9 +84,12 @@ class Tiers:
         self.lengths, self.weights = lengths[ranking], weights[ranking]
         return order
 
-    def settle(self, size: int, cut: Cut, most: int = MOST) -> None:
-        """Merge neighbours of like weight, then the nearest until ``most`` are left."""
-        while len(self) > 1:
+    def settle(self, size: int, cut: Cut, most: int = MOST, spared: int = 1) -> None:
+        """Merge neighbours of like weight, then the nearest until ``most`` are left.
+
+        Up to ``spared`` tiers stay apart even if they are alike.
+        """
+        while len(self) > spared:
             with np.errstate(all="ignore"):
                 ratios = np.nan_to_num(self.weights[:-1] / self.weights[1:], nan=1.0)
             alike = np.flatnonzero(ratios < _ALIKE)

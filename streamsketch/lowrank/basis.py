@@ -25,6 +25,9 @@ from streamsketch.storage.trees import require
 # float32 products blur a block's energy by up to 1e-6 of it. Where a step loses this share, that
 # is under 1e-4 of the error.
 _ROUGH = 1 / 200
+# Tiers that a merge leaves apart. `spectrum` loses less by taking them at once, and more of them
+# would make the state larger than that of a single pass.
+_SPARED = 3
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class Basis:
         self.settle(plan)
 
     def settle(self, plan: Plan) -> None:
-        self.tiers.settle(plan.size, self._cutter(plan))
+        self.tiers.settle(plan.size, self._cutter(plan), spared=_SPARED)
 
     def spectrum(self, energy: float, plan: Plan) -> Spectrum:
         """All tiers at once. What this cuts is orthogonal to the components: no record needed."""

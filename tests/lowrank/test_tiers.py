@@ -44,6 +44,17 @@ def test_a_mean_that_moves_late_is_found_through_the_merges():
     assert min(orders.judge(stream)(orders.running_total(stream))[:2]) > 0.96
 
 
+def test_a_few_shards_are_weighed_all_at_once():
+    """The last feature is the strongest of the three shards, but would be cut from any two."""
+    parts = np.zeros((3, 15, WIDTH))
+    for shard, part in enumerate(parts):
+        part[:14, 14 * shard : 14 * shard + 14], part[14, -1] = np.eye(14), 0.45**0.5
+    shards = [fed(ss.QB(5, seed=0), part) for part in parts]
+    for shard in shards:
+        shard.flush()
+    assert_allclose(ss.merge(shards).finalize().singular_values ** 2, [1.35, 1, 1, 1, 1])
+
+
 def test_decay_follows_a_rotating_subspace():
     sketch, gram = ss.QB(5, seed=0), np.zeros((WIDTH, WIDTH))
     for day in range(150):
