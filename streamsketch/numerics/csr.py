@@ -100,8 +100,8 @@ def transposed_times(matrix: Matrix, dense: Array) -> Array:
     factor = lanes.lined(dense)
     parts = lanes.zeros((PARTS, matrix.shape[1], factor.shape[1]), dense.dtype)
     run_split(_transposed_times, PARTS, matrix.nnz * len(dense.T), parts, *buffers(matrix), factor)
-    total: Array = parts[:, :, : dense.shape[1]].sum(axis=0)
-    return total
+    # Its columns become the rows of a basis, and all later work runs along those.
+    return np.asfortranarray(parts[:, :, : dense.shape[1]].sum(axis=0))
 
 
 @kernel

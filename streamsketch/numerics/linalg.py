@@ -149,9 +149,11 @@ def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Arra
 
 def leading_signs(rows: Array) -> Array:
     """The sign of each row's largest entry, as a column. Of near ties, the first counts."""
-    sizes = np.abs(rows)
-    first = (sizes >= (1 - 1e-9) * sizes.max(axis=1, keepdims=True)).argmax(axis=1)
-    return np.where(rows[np.arange(len(rows)), first] < 0, -1.0, 1.0)[:, None]
+    highest, lowest = rows.max(axis=1), rows.min(axis=1)
+    lean, large = highest + lowest, (1 - 1e-9) * np.maximum(highest, -lowest)
+    for tied in np.flatnonzero(np.minimum(highest, -lowest) >= large):
+        lean[tied] = rows[tied, (abs(rows[tied]) >= large[tied]).argmax()]
+    return np.where(lean < 0, -1.0, 1.0)[:, None]
 
 
 def steady_signs(rows: Array) -> Array:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.numerics import csr, dense
+from streamsketch.numerics import csr, dense, linalg
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -92,3 +92,8 @@ def test_an_array_of_very_wide_rows_is_not_copied():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < matrix.nbytes / 20
+
+
+def test_the_largest_entry_gives_the_sign_and_the_first_breaks_a_tie():
+    rows = np.array([[1, -2], [-1, 2], [-1, -2], [-1, 1 + 1e-12], [1, -1 - 1e-12], [0, 0]])
+    assert linalg.leading_signs(rows).ravel().tolist() == [-1, 1, -1, -1, 1, 1]
