@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import platform
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,8 +15,11 @@ from threadpoolctl import threadpool_info
 from benchmarks import (
     accuracy,
     best_product,
+    entries,
     fastest,
     formats,
+    jobs,
+    kernels,
     long_file,
     lowrank,
     online,
@@ -23,36 +28,43 @@ from benchmarks import (
     parallel,
     products,
     scores,
+    steps,
+    strains,
+    weak,
 )
 from benchmarks.data import MissingDataError
 from benchmarks.harness import Line, Options, Timing
-from streamsketch.numerics.threads import cpu_count
+from streamsketch.kernels.threads import cpu_count
 
-# The race against the fastest peers, which `python -m benchmarks race` runs alone.
+# The race against the fastest peers, on matrices in memory.
 RACE = (
     *(fastest.narrow, fastest.images, fastest.embeddings, fastest.activations),
     *(fastest.counts, fastest.text, lowrank.wide, products.dense),
 )
+TABLES = {"race": RACE, "jobs": jobs.ROWS, "strains": strains.ROWS}
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
-        *RACE,
+        *(row for rows in TABLES.values() for row in rows),
+        fastest.sparse_exact,
         *(lowrank.fashion, lowrank.wide_incremental, lowrank.passes, lowrank.arrow),
         *(products.scattered, products.deflated, products.low_rank, best_product.directions),
         *(accuracy.shards, accuracy.scaled, accuracy.halves),
         *(online.online_pca, online.random_projector),
         *(parallel.workers, parallel.dask_svd, parallel.spark_pca, parallel.rates),
         *(long_file.long_file, formats.formats, formats.long_formats),
-        scores.scores,
+        *(entries.entries, scores.scores, steps.steps, kernels.kernels),
         *(overheads.counter, overheads.startup),
-        *(orders.orders, best_product.best_product),
+        *(orders.orders, weak.weak, best_product.best_product),
     )
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"race, or any of {', '.join(BENCHMARKS)}")
+    choices = f"tables ({', '.join(TABLES)}) or rows ({', '.join(BENCHMARKS)})"
+    parser.add_argument("names", nargs="*", help=f"any {choices}; by default all")
+    parser.add_argument("--data", type=Path, help="a folder in which input files stay between runs")
     parser.add_argument("--fashion", type=Path, default="/usr/share/datasets/fashion-mnist")
     parser.add_argument("--wordnet", type=Path, default="/usr/share/wordnet")
     parser.add_argument("--repeats", type=int, default=3)
@@ -60,12 +72,19 @@ def main() -> None:
     names = [
         each
         for name in arguments.names or BENCHMARKS
-        for each in ([benchmark.__name__ for benchmark in RACE] if name == "race" else [name])
+        for each in ([row.__name__ for row in TABLES[name]] if name in TABLES else [name])
     ]
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"no benchmark is named {', '.join(sorted(unknown))}")
-    options = Options(arguments.fashion, arguments.wordnet, arguments.repeats)
+    with contextlib.ExitStack() as stack:
+        folder = arguments.data or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder.mkdir(parents=True, exist_ok=True)
+        _print_table(
+            names, Options(arguments.fashion, arguments.wordnet, arguments.repeats, folder)
+        )
 
+
+def _print_table(names: list[str], options: Options) -> None:
     blas = {library.get("architecture") for library in threadpool_info()} - {None}
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "scikit-learn"))
     print(f"{cpu_count()} cores, BLAS {blas}, Python {platform.python_version()}, {packages}\n")
@@ -93,6 +112,8 @@ def _cell(timing: Timing) -> str:
         figures.append(f"error {timing.error:{'.4f' if near_one else '.3g'}}")
     if timing.caught is not None:
         figures.append(f"caught {timing.caught:.4f}")
+    if timing.worst is not None:
+        figures.append(f"worst {timing.worst:.3f}")
     return f"{timing.name}<br>{', '.join(figures)}"
 
 

@@ -79,6 +79,24 @@ def counts(rows: int = 100_000, width: int = 2000) -> Any:
     return sparse.vstack(parts, format="csr")
 
 
+def cells(rows: int = 100_000, width: int = 2000) -> Any:
+    """Single cells as PCA gets them: 7% nonzero, logged, and each gene scaled to unit variance.
+
+    Genes differ widely in their rates, cells in their depth, and 30 types of cell in each gene.
+    """
+    rng = np.random.default_rng(0)
+    profiles = rng.lognormal(-3.85, 1.7, width) * rng.lognormal(0, 0.4, (30, width))
+    parts = []
+    for start in range(0, rows, 10_000):
+        depths = rng.lognormal(0, 0.4, (min(rows - start, 10_000), 1))
+        drawn = rng.poisson(depths * profiles[rng.integers(30, size=len(depths))])
+        parts.append(sparse.csr_array(np.log1p(drawn / depths, dtype=np.float32)))
+    matrix = sparse.vstack(parts, format="csr")
+    variances = matrix.power(2).mean(axis=0) - matrix.mean(axis=0) ** 2
+    matrix.data /= np.sqrt(variances[matrix.indices])
+    return matrix
+
+
 def _read(path: Path, package: str) -> bytes:
     if not path.exists():
         raise MissingDataError(f"{path} is missing; install Debian's {package}, or give its folder")
@@ -93,6 +111,36 @@ def decaying(rows: int, width: int) -> Any:
     matrix = rng.normal(scale=0.005, size=(rows, width))
     for batch in batches(matrix):
         batch += rng.normal(size=(len(batch), count)) / np.arange(1, count + 1) ** 0.7 @ directions
+    return matrix
+
+
+def cell_counts(rows: int, genes: int) -> Any:
+    """Poisson counts of thirty kinds of cell, in float32 CSR. About 8% of them are not zero."""
+    rng = np.random.default_rng(0)
+    rates = rng.lognormal(0, 1.5, genes) * rng.lognormal(0, rng.random(genes) ** 4, (30, genes))
+    shares = rates / rates.sum(axis=1, keepdims=True)
+    pools = [rng.choice(genes, 50 * genes, p=each).astype(np.int32) for each in shares]
+    totals = rng.poisson(0.103 * genes * rng.lognormal(0, 0.3, rows))
+    columns, counts = [], []
+    for kind, total in zip(rng.integers(30, size=rows), totals, strict=True):
+        found, times = np.unique(rng.choice(pools[kind], total), return_counts=True)
+        columns.append(found.astype(np.int32))
+        counts.append(times.astype(np.float32))
+    starts = np.cumsum([0, *map(len, columns)], dtype=np.int32)
+    return sparse.csr_array(
+        (np.concatenate(counts), np.concatenate(columns), starts), (rows, genes)
+    )
+
+
+def documents(rows: int, width: int, words: int) -> Any:
+    """Counts of words that follow Zipf's law, each hashed to one of ``width`` features."""
+    rng, chances = np.random.default_rng(0), 1 / np.arange(1, width + 1)
+    columns = rng.permutation(width)[rng.choice(width, rows * words, p=chances / chances.sum())]
+    starts = np.arange(rows + 1, dtype=np.int32) * words
+    matrix = sparse.csr_array(
+        (np.ones(len(columns)), columns.astype(np.int32), starts), (rows, width)
+    )
+    matrix.sum_duplicates()
     return matrix
 
 
@@ -131,26 +179,30 @@ def fed(sketch: Any, stream: Iterable[Any]) -> Any:
 
 
 def over_optimal(matrix: Any, rank: int, center: bool = False) -> Callable[[Any], Any]:
-    """A judge of components V, one to a row. It gives the error and the caught variance.
+    """A judge of components V, one to a row: the error, the caught variance and the worst one.
 
-    Those are ‖A - AVᵀV‖ over the least, and ‖AVᵀ‖² over the most, that are possible at that rank.
+    Those are ‖A - AVᵀV‖ over the least, and ‖AVᵀ‖² over the most, that are possible at that rank;
+    and the least share that a component has of the true variance of its place.
     """
-    if matrix.shape[1] > 10_000:
-        energy = matrix.data @ matrix.data
-        best = (svds(matrix, rank, return_singular_vectors=False, rng=0) ** 2).sum()
+    if matrix.shape[1] <= 10_000:
+        return judge_by_scatter(scatter(matrix, center), rank)
+    best = np.sort(svds(matrix, rank, return_singular_vectors=False, rng=0) ** 2)
+    return _judge(matrix.data @ matrix.data, best, lambda basis: (matrix @ basis) ** 2)
 
-        def captured(basis: Any) -> float:
-            return float(((matrix @ basis) ** 2).sum())
-    else:
-        gram = scatter(matrix, center)
-        energy, best = gram.trace(), np.linalg.eigvalsh(gram)[-rank:].sum()
 
-        def captured(basis: Any) -> float:
-            return float(np.vdot(basis, gram @ basis))
+def judge_by_scatter(gram: Any, rank: int) -> Callable[[Any], Any]:
+    """`over_optimal`, for a matrix of which AᵀA is known."""
+    best = np.linalg.eigvalsh(gram)[-rank:]
+    return _judge(gram.trace(), best, lambda basis: basis * (gram @ basis))
 
-    def judge(components: Any) -> tuple[float, float]:
-        caught = captured(np.linalg.qr(np.asarray(components, np.float64).T).Q)
-        return math.sqrt((energy - caught) / (energy - best)), caught / best
+
+def _judge(energy: float, best: Any, terms: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The columns of ``terms(basis)`` sum to the energy along those of the basis."""
+
+    def judge(components: Any) -> tuple[float, float, float]:
+        each = np.sort(terms(np.linalg.qr(np.asarray(components, np.float64).T).Q).sum(axis=0))
+        error = math.sqrt((energy - each.sum()) / (energy - best.sum()))
+        return error, each.sum() / best.sum(), (each / best).min()
 
     return judge
 

@@ -1,4 +1,7 @@
-"""Time contenders side by side, and set each ratio against its target."""
+"""Time contenders side by side, and set each ratio against its target.
+
+A peer's process imports this module, so it loads neither streamsketch nor Arrow by itself.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
 from threadpoolctl import threadpool_limits
-
-from streamsketch.numerics.threads import cpu_count
 
 Run = Callable[[], Any]
 # BLAS threads spin for a while after their last job, and would slow whoever is timed next.
@@ -29,6 +29,7 @@ class Options:
     fashion: Path
     wordnet: Path
     repeats: int
+    folder: Path  # for the files that whole jobs read
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Timing:
     """``peak`` is the most memory held beyond the input, in bytes; None where it is unknown.
 
     ``caught`` is the variance that a factorization catches, over the most that its rank can.
+    ``worst`` is the least share that a component has of the true variance of its place.
     """
 
     name: str
@@ -43,6 +45,7 @@ class Timing:
     peak: float | None = None
     error: float | None = None
     caught: float | None = None
+    worst: float | None = None
 
 
 @dataclass(frozen=True)
@@ -87,17 +90,20 @@ def _also(line: Line, ceiling: float | None, target: str) -> Line:
 
 
 def race(
-    runs: Mapping[str, Run], repeats: int, error: Callable[[Any], Any] | None = None
+    runs: Mapping[str, Run],
+    repeats: int,
+    error: Callable[[Any], Any] | None = None,
+    seconds: float = _LEAST_SECONDS,
 ) -> list[Timing]:
-    """Run the contenders in turns, and give each its median.
+    """Run the contenders in turns, each for at least ``seconds`` a turn, and give each its median.
 
     One more run, which is not timed, gives the memory and the result that ``error`` judges. That
-    gives an error, or an error and the caught variance.
+    gives an error, or an error, the caught variance and the worst component.
     """
     times: dict[str, list[float]] = {name: [] for name in runs}
     for _ in range(repeats):
         for name, run in runs.items():
-            times[name].append(_seconds(run))
+            times[name].append(seconds_of(run, seconds))
     timings = []
     for name, run in runs.items():
         before = _reset_peak()
@@ -108,6 +114,14 @@ def race(
         timings.append(Timing(name, statistics.median(times[name]), peak, *figures))
         del result
     return timings
+
+
+def once(name: str, run: Run) -> Timing:
+    """The time and the memory of one call, for work that is too long to repeat."""
+    before, start = _reset_peak(), time.perf_counter()
+    run()
+    seconds = time.perf_counter() - start
+    return Timing(name, seconds, None if before is None else max(peak_memory() - before, 0))
 
 
 def without_peak(timing: Timing) -> Timing:
@@ -122,9 +136,11 @@ def finalists(
 
     A trial can flatter several threads, so all the finalists race, and the `fastest` counts.
     """
+    from streamsketch.kernels.threads import cpu_count
+
     tried, chosen = trials or variants, {}
     for threads in sorted({1, cpu_count()}):
-        seconds = {name: _seconds(on_threads(tried[name], threads)) for name in variants}
+        seconds = {name: seconds_of(on_threads(tried[name], threads)) for name in variants}
         name = min(seconds, key=seconds.__getitem__)
         chosen[f"{name}, {threads} thread{'s' * (threads > 1)}"] = on_threads(
             variants[name], threads
@@ -144,12 +160,12 @@ def on_threads(run: Run, threads: int) -> Run:
     return limited
 
 
-def _seconds(run: Run) -> float:
+def seconds_of(run: Run, least: float = _LEAST_SECONDS) -> float:
     """The time of one call. A short one is repeated, since cores that were idle start slowly."""
     gc.collect()
     time.sleep(_REST_SECONDS)
     times: list[float] = []
-    while sum(times) < _LEAST_SECONDS:
+    while not times or sum(times) < least:
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)
@@ -158,6 +174,8 @@ def _seconds(run: Run) -> float:
 
 def _reset_peak() -> float | None:
     """Give freed memory back, and restart the kernel's high-water mark. Linux only."""
+    import pyarrow as pa
+
     gc.collect()
     pa.default_memory_pool().release_unused()
     with contextlib.suppress(OSError, AttributeError, TypeError):

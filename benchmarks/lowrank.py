@@ -23,7 +23,7 @@ from benchmarks.harness import (
     race,
     within,
 )
-from streamsketch.numerics.steps import fresh_count
+from streamsketch.subspace.range_finder import sample_count
 
 
 def fashion(options: Options) -> Iterator[Line]:
@@ -56,7 +56,7 @@ def wide(options: Options) -> Iterator[Line]:
     matrix = data.decaying(32768, 4096)
     stream, judge = data.batches(matrix), data.over_optimal(matrix, 50, center=True)
     held = ss.QB(50)._size  # each step multiplies by the directions it holds, and by fresh ones
-    directions = np.random.default_rng(0).normal(size=(held + fresh_count(held), 4096))
+    directions = np.random.default_rng(0).normal(size=(held + sample_count(held), 4096))
 
     def bare_products() -> None:
         for batch in stream:
@@ -96,7 +96,7 @@ def passes(options: Options) -> Iterator[Line]:
         "factorize, accuracy 1e-6": lambda: ss.factorize(
             rows, 50, accuracy=1e-6, center=True, seed=0
         ),
-        "factorize, power 2": lambda: ss.factorize(rows, 50, center=True, seed=0),
+        "factorize, power 2": lambda: ss.factorize(rows, 50, power=2, center=True, seed=0),
     }
     ours, plain = race(runs, 1, lambda found: abs(found.singular_values / truth - 1).max())
     met = result.passes <= 10 and ours.error is not None and ours.error <= 1e-6

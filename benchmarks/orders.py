@@ -22,6 +22,9 @@ class Stream:
     rank: int
     day: int = 4000
     center: bool = True
+    exact_width: int = (
+        0  # by default their noise would take the exact route, where order is nothing
+    )
 
 
 def two_spectra() -> Stream:
@@ -114,7 +117,7 @@ def sixteen_shards(stream: Stream, seed: int = 0) -> Any:
 
 
 def _empty(stream: Stream, seed: int) -> Any:
-    return ss.QB(stream.rank, center=stream.center, seed=seed)
+    return ss.QB(stream.rank, center=stream.center, seed=seed, exact_width=stream.exact_width)
 
 
 def judge(stream: Stream) -> Callable[[Any], tuple[float, float, float]]:

@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 import streamsketch as ss
 from benchmarks import data
 from benchmarks.harness import Line, Options, Run, faster, fastest, finalists, race, without_peak
-from streamsketch.numerics.threads import limit_threads
+from streamsketch.kernels.threads import limit_threads
 
 RANK = 50
 FILES, FILE_ROWS, FILE_WIDTH = 20, 65536, 1024

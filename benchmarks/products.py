@@ -20,7 +20,7 @@ from scipy.linalg import clarkson_woodruff_transform
 import streamsketch as ss
 from benchmarks import data
 from benchmarks.harness import Line, Options, at_most, faster, fastest, race, within
-from streamsketch.numerics.dense import row_squares
+from streamsketch.numerics.rows import row_squares
 
 
 def dense(options: Options) -> Iterator[Line]:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import svds
 
 import streamsketch as ss
 
-WORDS, RANK, SHARDS, BATCH = 4000, 60, 4, 500
+WORDS, RANK, SHARDS, BATCH = 5000, 40, 4, 500
 
 
 def batches(A: sparse.csr_array) -> Iterator[pa.RecordBatch]:
@@ -30,7 +30,8 @@ def main() -> None:
     print("Sketching it. The first run also compiles kernels.")
 
     start = time.perf_counter()
-    both = ss.Bundle(svd=ss.QB(RANK, seed=0), gram=ss.LowRankProduct(RANK, seed=0))
+    svd = ss.QB(RANK, oversample=RANK, seed=0)  # the spectrum of text falls slowly, so keep spares
+    both = ss.Bundle(svd=svd, gram=ss.LowRankProduct(RANK, seed=0))
     shards = both.spawn(SHARDS)  # each could live in another process, or on another host
     for number, batch in enumerate(batches(A)):
         shards[number % SHARDS].update(batch)
@@ -46,6 +47,7 @@ def main() -> None:
         print(f"  {word + ':':13}", *words[nearest])
 
     print(f"\nOne pass through {SHARDS} shards took {seconds:.1f} s.")
+    print(f"Of its {RANK} components, {results['svd'].resolved} stand clear of the noise.")
     print(f"\nAt rank {RANK}          sketch  dense matrix    error  best possible")
     values = svds(A, RANK, return_singular_vectors=False, rng=0)  # many passes, over all of A
     for title, name, matrix, top in (

@@ -1,19 +1,21 @@
 """Topics from a stream of documents, with each topic's top words.
 
-Each document is a dict of word counts, so the vocabulary need not be known in advance. The
-components of the sketch span the topics but mix them. `cx` unmixes them: it picks one anchor word
-for each topic, and writes every other word in terms of the anchors.
+Each document is a dict of word counts, so the vocabulary need not be known in advance. Two steps
+turn the counts into TF-IDF, which plays down the words that every document has, so no list of stop
+words is needed. The components span the topics but mix them. `cx` unmixes them: it picks one anchor
+word for each topic, and writes every other word in terms of the anchors.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 import streamsketch as ss
+from streamsketch.preprocessing import Idf, Normalize
 
 THEMES = {
     "cooking": "oven flour butter simmer garlic dough recipe roast whisk pepper",
@@ -35,18 +37,21 @@ def documents(count: int) -> Iterator[str]:
         yield " ".join([*themed, *rng.choice(STOP_WORDS, 15), *rare])
 
 
-def find_topics(texts: Iterable[str], count: int, top: int = 6) -> list[list[str]]:
-    sketch = ss.QB(count, seed=0)
-    bags = (Counter(word for word in text.split() if word not in STOP_WORDS) for text in texts)
-    while batch := list(itertools.islice(bags, 500)):
-        sketch.update(batch)
-    result = sketch.finalize()
-    words = np.array(result.features)
-    return [words[np.argsort(-weights)[:top]].tolist() for weights in result.cx(count).X]
+def find_topics(texts: Callable[[], Iterable[str]], count: int, top: int = 6) -> list[list[str]]:
+    """``texts`` opens the stream afresh, since the word frequencies take a pass of their own."""
+
+    def batches() -> Iterator[list[Counter[str]]]:
+        bags = (Counter(text.split()) for text in texts())
+        while batch := list(itertools.islice(bags, 500)):
+            yield batch
+
+    topics = ss.factorize(batches, count, preprocess=[Idf(), Normalize()], power=0, seed=0)
+    words = np.array(topics.features)
+    return [words[np.argsort(-weights)[:top]].tolist() for weights in topics.cx(count).X]
 
 
 def main() -> None:
-    for number, words in enumerate(find_topics(documents(4_000), len(THEMES))):
+    for number, words in enumerate(find_topics(lambda: documents(4_000), len(THEMES))):
         print(f"topic {number}: {', '.join(words)}")
 
 

@@ -1,16 +1,17 @@
 """Streaming matrix sketches that merge across shards and say how far off they are.
 
-The names below, and those in ``streamsketch.integrations``, are the public API. Every other
-module is private.
+The names below, and those in ``streamsketch.preprocessing`` and ``streamsketch.integrations``, are
+the public API. Every other module is private.
 """
 
-from streamsketch import old_names
+from streamsketch import old_names, preprocessing, summaries  # noqa: F401 (summaries registers)
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.saving import unpickle
 from streamsketch.core.sketch import Sketch, merge
 from streamsketch.counting.count import Count
 from streamsketch.counting.morris import MorrisCounter
 from streamsketch.errors import FormatError, InputError, MergeError, SketchError, SketchWarning
+from streamsketch.inputs.entries import Entries
 from streamsketch.loading import from_bytes, load
 from streamsketch.lowrank.cx import CX
 from streamsketch.lowrank.factorization import Factorization
@@ -36,6 +37,7 @@ __all__ = [
     "Bundle",
     "Count",
     "DeflatedProduct",
+    "Entries",
     "ExactProduct",
     "Factorization",
     "FormatError",

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
+from streamsketch import result_files
 from streamsketch.core.saving import unpickle
 from streamsketch.errors import FormatError, SketchError
-from streamsketch.lowrank import exports
 from streamsketch.storage import archive
+from streamsketch.storage.locations import PathOrURL, location, reaching
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Any:
-    """Open a sketch from `Sketch.to_bytes`. Anything but an intact one raises `FormatError`."""
+    """Open what a sketch's or a result's ``to_bytes`` gave. Anything else raises `FormatError`."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise FormatError(f"expected bytes, got a {type(data).__name__}; for a path, use load()")
     try:
@@ -23,13 +23,15 @@ def from_bytes(data: bytes | bytearray | memoryview) -> Any:
         raise FormatError(f"the saved sketch cannot be opened: {error!r}") from error
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: PathOrURL) -> Any:
     """Open a saved sketch or result, or the ``.npz`` or ``.parquet`` that ``qb -o`` wrote.
 
-    Anything but an intact one raises `FormatError`.
+    ``path`` may be a URL. Anything but an intact file raises `FormatError`.
     """
-    try:
-        is_plain = os.path.isfile(path) and not archive.is_sealed(path)
-        return (is_plain and exports.read(path)) or from_bytes(archive.read(path))
-    except SketchError as error:
-        raise FormatError(f"{os.fspath(path)!r}: {error}") from error.__cause__
+    file = location(path)
+    with reaching():
+        try:
+            is_plain = file.is_file() and not archive.is_sealed(file)
+            return (is_plain and result_files.read(file)) or from_bytes(archive.read(file))
+        except SketchError as error:
+            raise FormatError(f"{str(file)!r}: {error}") from error.__cause__

@@ -21,7 +21,7 @@ def test_three_components_keep_most_of_the_accuracy():
 
 def test_each_topic_is_one_of_the_themes():
     topics = example("topics")
-    found = topics["find_topics"](topics["documents"](2_000), 4, top=10)
+    found = topics["find_topics"](lambda: topics["documents"](2_000), 4, top=10)
     themes = [theme.split() for theme in topics["THEMES"].values()]
     assert sorted(map(sorted, found)) == sorted(map(sorted, themes))
 
@@ -41,7 +41,10 @@ def test_each_page_is_counted_in_one_byte():
 
 
 def test_the_quickstart_finds_related_words_at_nearly_the_least_error(tmp_path):
-    output = run(EXAMPLES / "quickstart.py", tmp_path)
+    output = run(EXAMPLES / "quickstart.py", tmp_path, quiet=True)
+    sizes = np.array(re.findall(r"([\d.]+) MB +([\d.]+) MB", output), float)
+    assert sizes.shape == (2, 2)
+    assert (10 * sizes[:, 0] < sizes[:, 1]).all()
     assert re.search(r"eigenvalues: .*eigenvectors", output)
     errors = np.array(re.findall(r"([\d.]+)% +([\d.]+)%", output), float)
     assert errors.shape == (2, 2)

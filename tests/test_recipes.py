@@ -7,13 +7,21 @@ from pathlib import Path
 import anndata
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import svds
 from sklearn.decomposition import PCA
+from sklearn.feature_extraction.text import TfidfTransformer
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
+from sklearn.preprocessing import normalize
 
 from tests.support.cli import scratch, succeed  # noqa: F401
+from tests.support.counts import counts, most_variable
 from tests.support.scores import UNITS, assert_scores, standardized_scores, write_customers
 
 INTRODUCTION, *RECIPES = (
@@ -22,17 +30,43 @@ INTRODUCTION, *RECIPES = (
 BOTH = pytest.mark.parametrize("language", ["console", "py"])
 
 
+def recipe(title):
+    (text,) = (text for text in RECIPES if text.startswith(title))
+    return text
+
+
+def blocks(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.S | re.M)
+
+
 def follow(title, language="py"):
     """Run the recipe's lines in that language, and return the names that they define."""
-    (recipe,) = (recipe for recipe in RECIPES if recipe.startswith(title))
-    blocks = re.findall(rf"^```{language}\n(.*?)^```", INTRODUCTION + recipe, re.S | re.M)
-    names = {}
+    code, names = "\n".join(blocks(INTRODUCTION + recipe(title), language)), {}
     if language == "py":
-        exec("\n".join(blocks), names)
+        exec(code, names)
     else:
-        for line in "".join(blocks).splitlines():
+        for line in filter(None, code.splitlines()):
             succeed("", *shlex.split(line.removeprefix("$ streamsketch")))
     return names
+
+
+def leading(A, rank):
+    """The scores and the components of an SVD."""
+    U, s, V = np.linalg.svd(A, full_matrices=False)
+    return (U * s)[:, :rank], V[:rank]
+
+
+def maps_of(names, path):
+    maps = names["maps"] if names else np.load(path)["maps"]
+    return maps, maps.reshape(len(maps), -1).T
+
+
+@pytest.mark.parametrize(
+    "title", ["Embed", "Single", "Modes", "A stack", "Topics", "A table with g"]
+)
+def test_a_raw_job_is_one_command_or_four_lines(title):
+    command, lines = (blocks(recipe(title), language)[0] for language in ("console", "py"))
+    assert command.count("\n") == 1 and lines.count("\n") <= 4
 
 
 @BOTH
@@ -41,26 +75,85 @@ def test_embeddings(language):
     pd.DataFrame({"id": range(300), "embedding": list(vectors)}).to_parquet("embeddings.parquet")
     follow("Embeddings", language)
     found = pd.read_parquet("small.parquet")
-    assert found["id"].tolist() == list(range(300))
-    assert_scores(found, PCA(64, svd_solver="full").fit_transform(vectors))
+    assert list(found) == ["id", "v"] and found["id"].tolist() == list(range(300))
+    assert found["v"][0].dtype == np.float32
+    wanted = normalize(PCA(64, whiten=True, svd_solver="full").fit_transform(vectors))
+    assert_scores(np.stack(found["v"]), wanted, atol=1e-6)
 
 
 @BOTH
 def test_single_cells(language):
-    counts = np.log1p(np.random.default_rng(0).poisson(0.5, size=(200, 82)))
-    obs = pd.DataFrame({"batch": ["p", "q"] * 100}, [f"cell{row}" for row in range(200)])
-    var = pd.DataFrame(index=["MT-1", "MT-2", *(f"gene{j}" for j in range(80))])
-    anndata.AnnData(sp.csr_matrix(counts), obs, var).write_h5ad("cells.h5ad")
-    follow("A single-cell", language)
+    """The comparison with scanpy itself is in ``preprocessing/test_scanpy.py``."""
+    raw = counts(58, 2300)
+    obs = pd.DataFrame({"batch": ["p", "q"] * 29}, [f"cell{row}" for row in range(58)])
+    var = pd.DataFrame(index=[f"gene{j}" for j in range(2300)])
+    anndata.AnnData(sp.csr_matrix(raw), obs, var).write_h5ad("cells.h5ad")
+    names = follow("Single-cell", language)
     found = pd.read_parquet("cells.parquet")
     assert [*found["obs_names"], *found["batch"]] == [*obs.index, *obs["batch"]]
-    assert_scores(found, standardized_scores(counts[:, 2:], 50))
+    logged = np.log1p(1e4 * raw / raw.sum(axis=1, keepdims=True))
+    wanted = standardized_scores(logged[:, most_variable(logged, 2000)], 50)
+    assert_scores(found, wanted)
+    if names:
+        assert_scores(names["cells"].obsm["X_pca"], wanted)
+        names["cells"].file.close()
+
+
+@BOTH
+def test_modes_of_a_field(language):
+    rng, lat = np.random.default_rng(0), np.linspace(-75, 75, 8)
+    sst = 290 + rng.normal(size=(120, 8, 9))
+    sst[rng.random(sst.shape) < 0.01] = sst[:, 2:4, 3:7] = np.nan
+    field = xr.DataArray(sst, {"lat": lat}, ("time", "lat", "lon"), "sst")
+    field.to_netcdf("sst.nc")
+    np.save("sqrt_area.npy", weights := np.sqrt(np.cos(np.deg2rad(lat)))[:, None])
+    maps, flat = maps_of(follow("Modes", language), "modes.npz")
+    sea = ~np.isnan(sst).all(axis=0)
+    series, modes = leading(((field - field.mean("time")).fillna(0).values * weights)[:, sea], 5)
+    assert (np.isnan(maps) == ~sea).all()
+    assert_scores(flat[sea.ravel()], modes.T)
+    assert_scores(np.load("series.npy"), series)
+
+
+@BOTH
+def test_a_stack_of_images(language):
+    np.save(
+        "faces.npy", faces := np.random.default_rng(0).integers(256, size=(90, 7, 5), dtype="u1")
+    )
+    maps, flat = maps_of(follow("A stack", language), "eigenfaces.npz")
+    assert maps.shape == (6, 7, 5) and Path("eigenfaces.png").exists()
+    assert_scores(flat, PCA(6, svd_solver="full").fit(faces.reshape(90, -1)).components_.T)
+
+
+@BOTH
+def test_topics(language):
+    A, words = counts(200, 70), np.array([f"word{j}" for j in range(70)])
+    bags = [[(word, n) for word, n in zip(words, row, strict=True) if n] for row in A]
+    column = pa.array(bags, pa.map_(pa.string(), pa.int32()))
+    pq.write_table(pa.table({"id": range(200), "words": column}), "documents.parquet")
+    names = follow("Topics", language)
+    found = names["topics"].to_arrow().to_pandas() if names else pd.read_parquet("topics.parquet")
+    _, wanted = leading(TfidfTransformer().fit_transform(A).toarray(), 8)
+    assert_scores(found.set_index("feature").loc[words], wanted.T)
+    if names:
+        assert (names["top_words"][:, 0] == words[abs(wanted).argmax(axis=1)]).all()
+
+
+@BOTH
+def test_a_table_with_gaps(language):
+    rng = np.random.default_rng(0)
+    kelvin = pd.DataFrame(290 + rng.normal(size=(200, 6)) @ rng.normal(size=(6, 6))).add_prefix("t")
+    kelvin = kelvin.mask(rng.random(kelvin.shape) < 0.02)
+    kelvin.assign(time=pd.date_range("2025", periods=200)).to_csv("stations.csv", index=False)
+    follow("A table with gaps", language)
+    wanted = PCA(3, svd_solver="full").fit_transform(SimpleImputer().fit_transform(kelvin))
+    assert_scores(pd.read_parquet("stations.parquet"), wanted)
 
 
 @BOTH
 def test_a_table_with_ids(language):
     write_customers()
-    follow("A table", language)
+    follow("A table with ids", language)
     found = pd.read_parquet("customers.parquet")
     assert found["id"][7] == "007"
     assert_scores(found, standardized_scores(UNITS, 3))
@@ -94,3 +187,20 @@ def test_a_service():
     assert_scores(list(map(handle, frame.to_dict("records"))), standardized_scores(UNITS, 3))
     with pytest.raises(ValueError, match="lacks"):
         handle({"x0": 1})
+
+
+@BOTH
+def test_ratings(language):
+    rng = np.random.default_rng(0)
+    users, items = rng.integers(800, size=20_000), (900 * rng.random(20_000) ** 2).astype(int)
+    ratings = rng.integers(1, 6, 20_000).astype(float)
+    pd.DataFrame({"user": users, "item": items, "rating": ratings}).to_parquet("ratings.parquet")
+    names = follow("Ratings", language)
+    loadings = names["items"].to_pandas() if names else pd.read_parquet("items.parquet")
+    scores = pd.read_parquet("users.parquet")
+    U, values, Vt = svds(sp.csr_array((ratings, (users, items))), 50, v0=np.ones(800))
+    ours, theirs = scores.filter(like="component"), loadings.filter(like="component")
+    assert_allclose(np.linalg.norm(ours, axis=0), values[::-1], rtol=1e-6)
+    best = (U * values)[scores["user"]] @ Vt[:, loadings["feature"].astype(int)]
+    # Vectors converge as the square root of values do.
+    assert np.linalg.norm(ours.to_numpy() @ theirs.to_numpy().T - best) < 1e-3 * values.max()

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from streamsketch.errors import InputError
+from streamsketch.errors import InputError, worded
 
 MAX_WIDTH = 2**28
 MAX_HEADER_BYTES = 2**24
@@ -22,7 +22,7 @@ def check_width(width: int) -> None:
     if width > MAX_WIDTH:
         raise InputError(
             f"the data has {width:,} features and the limit is {MAX_WIDTH:,}; "
-            "select fewer with features=, or hash them into fewer"
+            + worded("select fewer with {features}, or hash them into fewer")
         )
 
 

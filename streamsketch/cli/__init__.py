@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from streamsketch.cli import options, terminal
+from streamsketch.errors import Audience, addressing
 
 __all__ = ["main"]
 
@@ -20,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         from streamsketch.cli import commands  # the help needs none of the file readers
 
-        with terminal.warnings_told():
+        audience: Audience = "transform" if arguments.command == "transform" else "command"
+        with addressing(audience), terminal.warnings_told():
             commands.run(arguments)
     except options.UsageError as error:
         terminal.tell("error", str(error))

@@ -1,4 +1,4 @@
-"""Columns that take over a factorization, and probably should not."""
+"""Notes on columns that dominate a factorization by mistake, such as ids and timestamps."""
 
 from __future__ import annotations
 
@@ -21,8 +21,9 @@ _WORDS = {
 _SECONDS_SINCE_1970 = (6e8, 2.5e9)  # from 1989 to 2049
 
 
-def notes(result: Factorization, centered: bool, scaled: bool) -> Iterator[str]:
-    """At most one note for each column."""
+def notes(result: Factorization, centered: bool, scaled: bool, by: str) -> Iterator[str]:
+    """At most one note for each feature, which is a row of the file if it is read by columns."""
+    word = "column" if by == "rows" else "row"
     loadings = result.components**2
     if (width := loadings.shape[1]) < 2:
         return
@@ -31,7 +32,7 @@ def notes(result: Factorization, centered: bool, scaled: bool) -> Iterator[str]:
     for k, j in enumerate(loadings.argmax(axis=1).tolist()):
         is_alone = loadings[k, j] > _ALONE and result.explained_variance[k] > 0
         if is_alone and (look := _look(result, k, j, centered)):
-            what = f"looks like {look}, and component {k} is in effect that column alone"
+            what = f"looks like {look}, and component {k} is in effect that {word} alone"
             found[j] = f"{what} ({shares[j]:.0%} of the variance)"
     # Among few columns, one has over half as a matter of course: it must also dwarf the others.
     j = int(shares.argmax())
@@ -42,20 +43,28 @@ def notes(result: Factorization, centered: bool, scaled: bool) -> Iterator[str]:
         leave = "leave it out with --exclude"
         if result.features is None:
             leave = "drop it from the file (--exclude needs names)"
-        weigh = "give all columns the same weight with --scale"
+        weigh = f"give all {word}s the same weight with --scale"
         if scaled:
             weigh = "add --center to --scale" if not centered else ""
         cure = f"{leave}, or {weigh}" if weigh else f"{leave}, since --scale does not remove it"
-        yield f"the column {name} {what}; {cure}"
+        yield f"the {word} {name} {what}; {cure}"
+
+
+def words(name: str) -> set[str]:
+    """The words of a name such as ``userId`` or ``created_at``, in lower case."""
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+
+
+def look_of_name(name: str) -> str | None:
+    looks = (look for look, known in _WORDS.items() if words(name) & known)
+    return None if name.endswith("]") else next(looks, None)
 
 
 def _look(result: Factorization, k: int, j: int, centered: bool) -> str | None:
-    """What column j looks like, by its name, or by its moments, which component k gives."""
+    """Guess what column j is from its name, or from its mean and its spread along component k."""
     name = "" if result.features is None else str(result.features[j])
-    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
-    for look, known in _WORDS.items():
-        if words & known and not name.endswith("]"):
-            return look
+    if look := look_of_name(name):
+        return look
     size = math.sqrt(result.explained_variance[k]) * abs(result.components[k, j])
     size, rows = float(size * result.scale[j]), result.count
     if centered and (result.scale != 1).any():

@@ -21,6 +21,7 @@ from streamsketch.core.sketch import Sketch
 from streamsketch.errors import FormatError, InputError, listed
 from streamsketch.inputs.files import locate, statuses
 from streamsketch.storage.atomic import write_atomically
+from streamsketch.storage.locations import Location, Remote
 
 VERSION = 1
 
@@ -31,26 +32,39 @@ _SAMPLES, _SAMPLE_BYTES = 64, 2**14
 
 @dataclass
 class Run:
-    """The sketch has taken all the files before number ``file``, and ``rows`` rows of that one."""
+    """The sketch has taken all the files before number ``file``, and ``rows`` rows of that one.
+
+    A run that an older release began is ``as_stored``: it took a loom file's genes as observations.
+    """
 
     sketch: Sketch[Any]
     file: int = 0
     rows: int = 0
     left_out: list[str] = field(default_factory=list)
+    as_stored: bool = False
 
     def leave_out(self, names: list[str]) -> None:
         self.left_out = list(dict.fromkeys(self.left_out + names))
 
 
 class Checkpoint:
-    """The checkpoint at ``path`` of a run over ``inputs``. ``options`` shape its result."""
+    """The checkpoint at ``path`` of a run over ``inputs``. ``options`` shape its result.
 
-    def __init__(self, path: Path, options: dict[str, Any], inputs: Sequence[Path]) -> None:
+    An option that it lacks, as one from an earlier release may, counts as in ``defaults``.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        options: dict[str, Any],
+        defaults: dict[str, Any],
+        inputs: Sequence[Location],
+    ) -> None:
         self._path = path
-        self._options = options
-        self._inputs = {_real_name(path): _stamp(path) for path in inputs}
-        sampled = () if _has_change_times() else inputs
-        self._samples = {_real_name(path): _sample(path) for path in sampled}
+        self._options, self._defaults = json.loads(json.dumps([options, defaults], default=str))
+        named = _by_name(inputs)
+        self._inputs = {name: _stamp(path) for name, path in named.items()}
+        self._samples = {name: _sample(path) for name, path in named.items() if _is_unmarked(path)}
         self._start = self._due = time.monotonic()
 
     def load(self) -> Run | None:
@@ -61,7 +75,7 @@ class Checkpoint:
             header, sketch = self._read()
             self._check_options(header["options"])
             self._check_inputs(header["inputs"], header.get("samples", {}))
-            return Run(loading.from_bytes(sketch), **header["position"])
+            return Run(loading.from_bytes(sketch), **{"as_stored": True} | header["position"])
         except (FormatError, InputError) as error:
             raise type(error)(f"the checkpoint {str(self._path)!r}: {error}") from None
 
@@ -75,6 +89,7 @@ class Checkpoint:
 
     def save(self, run: Run) -> None:
         position = {"file": run.file, "rows": run.rows, "left_out": run.left_out}
+        position["as_stored"] = run.as_stored
         header = {"options": self._options, "inputs": self._inputs, "position": position}
         if self._samples:
             header["samples"] = self._samples
@@ -101,11 +116,10 @@ class Checkpoint:
         return json.loads(header), sketch
 
     def _check_options(self, saved: dict[str, Any]) -> None:
-        # An option that an earlier release did not have was not given.
-        for name in saved | self._options:
-            value, now = saved.get(name), self._options.get(name)
-            if now != value and (name in saved or now is not False):
-                what = "the command" if name == "command" else f"--{name}"
+        for name in {"command": None} | saved | self._options:
+            value = self._defaults.get(name) if saved.get(name) is None else saved[name]
+            if (now := self._options.get(name)) != value:
+                what = "the command" if name == "command" else f"--{name.replace('_', '-')}"
                 raise InputError(
                     f"{what} was {_spelled(value)} and is now {_spelled(now)}; "
                     "repeat the earlier options, or delete the checkpoint to start again"
@@ -139,9 +153,23 @@ def is_checkpoint(path: Path) -> bool:
         return _SEAL.fullmatch(file.readline(100)) is not None
 
 
-def _real_name(path: Path) -> str:
-    file, array = locate(path)
-    return os.path.realpath(file) + ("" if array is None else f"::{array.strip('/')}")
+def _by_name(inputs: Sequence[Location]) -> dict[str, Location]:
+    """Each input under its real path, or under its URL without credentials."""
+    named: dict[str, Location] = {}
+    for path in inputs:
+        file, array = locate(path)
+        name = str(file) if isinstance(file, Remote) else os.path.realpath(file)
+        name += "" if array is None else f"::{array.strip('/')}"
+        # URLs may differ only in their queries, which are left out.
+        named[f"{name} ({len(named)})" if name in named else name] = path
+    return named
+
+
+def _is_unmarked(path: Location) -> bool:
+    """Whether nothing in a file's status is sure to change with its content."""
+    if isinstance(path, Remote):
+        return path.is_file() and not path.stat().st_ctime_ns
+    return not _has_change_times()
 
 
 def _has_change_times() -> bool:
@@ -149,14 +177,14 @@ def _has_change_times() -> bool:
     return sys.platform != "win32"
 
 
-def _stamp(path: Path) -> list[int]:
-    """The size and the two times of a file, or their sums over the files of a zarr store."""
+def _stamp(path: Location) -> list[int]:
+    """A file's size and two times, or their sums over a store. A remote file's are its version."""
     # Copying tools restore the modification time, but none can restore the change time.
     stamps = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for _, each in statuses(path)]
     return [sum(column) for column in zip(*stamps, strict=True)]
 
 
-def _sample(path: Path) -> str:
+def _sample(path: Location) -> str:
     """A digest of blocks at even steps through the content: all of it, up to a megabyte."""
     sizes = {file: status.st_size for file, status in statuses(path)}
     chosen = list(sizes)[:: -(-len(sizes) // _SAMPLES)]

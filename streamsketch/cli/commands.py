@@ -2,67 +2,80 @@
 
 from __future__ import annotations
 
+import dataclasses
 from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from streamsketch import loading
-from streamsketch.cli import advice, export, paths, reading, report, scoring, terminal
+from streamsketch.cli import (
+    advice,
+    export,
+    long_tables,
+    paths,
+    reading,
+    report,
+    scoring,
+    steps,
+    terminal,
+)
 from streamsketch.cli.checkpoint import Checkpoint, Run, is_checkpoint
 from streamsketch.cli.options import STDIN, UsageError
+from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.sketch import Sketch
 from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.files import is_pipe
+from streamsketch.inputs.files import as_stored, is_pipe
 from streamsketch.inputs.reader import Reader
 from streamsketch.lowrank import passes
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
+from streamsketch.preprocessing import learning
 from streamsketch.products.matmul import product_sketch
+from streamsketch.products.product import Product
 from streamsketch.storage.atomic import identity
+from streamsketch.storage.locations import Location
 
-# The options that shape a sketch, and so must not change while a checkpoint lives.
-_SETTINGS = (
-    "command",
-    "rank",
-    "size",
-    "method",
-    "center",
-    "features",
-    "targets",
-    "missing",
-    "seed",
-    "exclude",
-    "scale",
-    "accuracy",
-    "keep",
-)
 _MOST_NAMED = 50
 
 
 def run(arguments: Namespace) -> None:
-    commands = {"qb": _sketch, "product": _sketch, "merge": _merge, "show": _show}
-    (commands | {"transform": _transform})[arguments.command](arguments)
+    others = {"merge": _merge, "show": _show, "transform": _transform}
+    others.get(arguments.command, _sketch)(arguments)
 
 
 def _sketch(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     outputs = [arguments.checkpoint, arguments.save, arguments.output, arguments.plot]
-    paths.check_outputs([*outputs, arguments.scores], inputs)
+    arguments.preprocess = steps.parse(arguments.preprocess)
+    step_files = [given.file for given in arguments.preprocess or ()]
+    paths.check_outputs([*outputs, arguments.scores], [*inputs, *step_files])
     paths.check_not_data(arguments.save)
-    options = _options(arguments, inputs)
-    run = Run(_empty_sketch(arguments, options))
-    export.check(run.sketch, arguments.output, arguments.plot)
+    data = reading.Data(inputs, arguments.weights, long_tables.opened(inputs, arguments))
+    options = _options(arguments, data)
+    if arguments.command == "qb":
+        options |= {"method": arguments.method or "adaptive", "oversample": arguments.oversample}
+        run = Run(passes.first_pass(arguments.rank, options, arguments.accuracy, last=True))
+    else:
+        options["targets"] = long_tables.as_keys(arguments.targets, data.entries)
+        run = Run(product_sketch(arguments.method, arguments.size, **options))
+    export.check(template := run.sketch, arguments.output, arguments.plot)
+    if learning.must_learn(template) and not data.entries:
+        _require_files(inputs, "--missing mean" if arguments.missing == "mean" else "--preprocess")
 
     checkpoint = None
     if arguments.checkpoint:
-        settings = {name: getattr(arguments, name, None) for name in _SETTINGS}
-        checkpoint = Checkpoint(arguments.checkpoint, settings, list(filter(None, inputs)))
+        settings = {name: getattr(arguments, name) for name in arguments.defaults}
+        found = list(filter(None, inputs))
+        checkpoint = Checkpoint(arguments.checkpoint, settings, arguments.defaults, found)
         if saved := checkpoint.load():
             run = saved
-            terminal.tell("note", f"going on after {run.sketch._offered:,} rows")
+            if run.as_stored:
+                data = dataclasses.replace(data, inputs=[as_stored(path) for path in found])
+            terminal.tell("note", f"going on after {internal.offered(run.sketch):,} {arguments.by}")
+    if run.sketch is template and inputs and (note := long_tables.note(inputs[0], arguments)):
+        terminal.tell("note", note)
 
     def after_batch() -> None:
         export.check(run.sketch, arguments.output, None)  # by now the width is known
@@ -70,10 +83,10 @@ def _sketch(arguments: Namespace) -> None:
             checkpoint.save_if_due(run)
 
     if arguments.workers:
-        reading.read_in_workers(run, list(filter(None, inputs)), arguments.workers)
+        reading.read_in_workers(run, data, arguments.workers)
     else:
-        reading.read(run, inputs, after_batch)
-    _require_rows(run.sketch)
+        reading.learn_and_read(run, template, data, after_batch)
+    _require_rows(run.sketch, arguments.by)
     if checkpoint:
         checkpoint.save(run)
     if arguments.save:
@@ -82,33 +95,33 @@ def _sketch(arguments: Namespace) -> None:
         names = listed(run.left_out, _MOST_NAMED)
         terminal.tell("note", f"left out the columns without numbers: {names}")
     if isinstance(run.sketch, QB):
-        result = _factorization(run.sketch, arguments, options, inputs)
+        result = _factorization(run.sketch, arguments, options, data)
     else:
         result = run.sketch.finalize()
-    _export(result, arguments)
+    export.write(result, arguments.output, arguments.plot)
     if arguments.scores:
-        scoring.write(result, inputs, arguments.scores, arguments.keep, arguments.workers)
-    _report(run.sketch, result, arguments, left_out=run.left_out)
+        scoring.write(result, data, arguments)
+    report.show(run.sketch, result, arguments.json, arguments.top, left_out=run.left_out)
     if checkpoint:
         checkpoint.remove()
 
 
 def _factorization(
-    first: QB, arguments: Namespace, options: dict[str, Any], inputs: Sequence[Path | None]
+    first: QB, arguments: Namespace, options: dict[str, Any], data: reading.Data
 ) -> Factorization:
+    notes = ["the further passes of --accuracy run in one process"] * bool(arguments.workers)
+    notes += ["--save holds the first pass; -o writes the accurate result"] * bool(arguments.save)
+
     def feed(sketch: QB) -> None:
-        reading.read(Run(sketch), inputs, lambda: None)
+        while notes:
+            terminal.tell("note", notes.pop(0))
+        reading.read(Run(sketch), data, lambda: None)
 
     if arguments.accuracy is None:
         result = first.finalize()
     else:
-        if not first._is_exact(first._widths[0]):
-            if arguments.workers:
-                terminal.tell("note", "the further passes of --accuracy run in one process")
-            if arguments.save:
-                terminal.tell("note", "--save holds the first pass; -o writes the accurate result")
         result = passes.sharpened(first, feed, options, accuracy=arguments.accuracy)
-    for note in advice.notes(result, arguments.center, arguments.scale):
+    for note in advice.notes(result, arguments.center, arguments.scale, arguments.by):
         terminal.tell("note", note)
     return result
 
@@ -117,13 +130,9 @@ def _transform(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     paths.check_outputs([arguments.scores], [arguments.model, *inputs])
     result = scoring.load_model(arguments.model)
-    try:
-        rows = scoring.write(result, inputs, arguments.scores, arguments.keep, arguments.workers)
-    except InputError as error:
-        if not any(cure in str(error) for cure in ('missing="zero"', "features=", "exclude=")):
-            raise
-        raise InputError(f"{error} (transform takes these options from the fit)") from None
-    if arguments.scores.is_file():  # rather than standard output itself
+    data = reading.Data(inputs, entries=long_tables.opened(inputs, arguments))
+    rows = scoring.write(result, data, arguments)
+    if not is_pipe(arguments.scores):  # which may be standard output itself
         name = terminal.printable(repr(str(arguments.scores)))
         terminal.write(f"wrote {rows:,} x {result.rank:,} scores to {name}\n")
 
@@ -140,7 +149,11 @@ def _merge(arguments: Namespace) -> None:
         advance(1)
         for path in inputs[1:]:
             try:
-                _merge_one(total, _load_sketch(path), arguments.allow_repeats)
+                if not internal.merge(total, _load_sketch(path), arguments.allow_repeats):
+                    raise MergeError(
+                        "the latter holds rows that are in the sketches before it, and they would "
+                        "count twice; leave out copies and earlier totals, or give --allow-repeats"
+                    )
             except MergeError as error:
                 raise MergeError(f"{str(inputs[0])!r} with {str(path)!r}: {error}") from None
             advance(1)
@@ -148,28 +161,18 @@ def _merge(arguments: Namespace) -> None:
     name = terminal.printable(repr(str(arguments.save)))
     if adds_to_output:
         terminal.tell("note", f"{name} was an input too, so it still holds its earlier rows")
-    if arguments.save.is_file():  # rather than standard output itself
+    if not is_pipe(arguments.save):  # which may be standard output itself
         sketches = "1 sketch" if len(inputs) == 1 else f"{len(inputs):,} sketches"
         terminal.write(f"merged {sketches} of {total.count:,} observations into {name}\n")
 
 
-def _load_sketch(path: Path) -> Sketch[Any]:
+def _load_sketch(path: Location) -> Sketch[Any]:
     if not isinstance(sketch := loading.load(path), Sketch):
         raise SketchError(
             f"{str(path)!r} holds a finished result, and only sketches merge; "
             "give the files that --save wrote"
         )
     return sketch
-
-
-def _merge_one(total: Sketch[Any], other: Sketch[Any], allow_repeats: bool) -> None:
-    commit = total._prepare_merge(other)
-    if not allow_repeats and total._overlaps(other):
-        raise MergeError(
-            "the latter holds rows that are in the sketches before it, and they would count twice; "
-            "leave out copies and earlier totals, or give --allow-repeats"
-        )
-    commit()
 
 
 def _show(arguments: Namespace) -> None:
@@ -188,20 +191,19 @@ def _show(arguments: Namespace) -> None:
             "the sketch has no data, so there is nothing to write; drop -o and --plot"
         )
     result = report.result_of(sketch)
-    _export(result, arguments)
-    _report(sketch, result, arguments)
+    if arguments.top and not isinstance(result, Product | None):
+        cure = "choose one with --member" if isinstance(sketch, Bundle) else "drop it"
+        raise SketchError(f"--top needs a product, not a {type(sketch).__name__}; {cure}")
+    export.write(result, arguments.output, arguments.plot)
+    report.show(sketch, result, arguments.json, arguments.top)
 
 
-def _find_data(arguments: Namespace) -> Sequence[Path | None]:
+def _find_data(arguments: Namespace) -> Sequence[Location | None]:
     inputs = paths.find(arguments.files)
     names = ["checkpoint", "workers", *(["accuracy", "scores"] * (arguments.command == "qb"))]
-    flag = next((f"--{name}" for name in names if getattr(arguments, name)), None)
-    if flag and (pipes := [path for path in inputs if path is None or is_pipe(path)]):
-        what = "standard input" if pipes[0] is None else f"the pipe {str(pipes[0])!r}"
-        raise UsageError(
-            f"{flag} needs files, since {what} can be read only once; "
-            f"save the data to a file, or drop {flag}"
-        )
+    names = names[:1] if arguments.entries else names  # which keep their own copy of the table
+    if flag := next((f"--{name}" for name in names if getattr(arguments, name)), None):
+        _require_files(inputs, flag)
     if (checkpoint := arguments.checkpoint) is None:
         return inputs
     if checkpoint.exists() and not checkpoint.is_file():
@@ -211,43 +213,36 @@ def _find_data(arguments: Namespace) -> Sequence[Path | None]:
     return [path for path in inputs if path and identity(path) != own]
 
 
-def _options(arguments: Namespace, inputs: Sequence[Path | None]) -> dict[str, Any]:
+def _require_files(inputs: Sequence[Location | None], flag: str) -> None:
+    if pipes := [path for path in inputs if path is None or is_pipe(path)]:
+        what = "standard input" if pipes[0] is None else f"the pipe {str(pipes[0])!r}"
+        raise UsageError(
+            f"{flag} needs files, since {what} can be read only once; "
+            f"save the data to a file, or drop {flag}"
+        )
+
+
+def _options(arguments: Namespace, data: reading.Data) -> dict[str, Any]:
     """The sketch's keywords."""
-    names = ("center", "features", "exclude", "missing", "seed", *["scale"] * arguments.scale)
+    names = ("by", "center", "features", "exclude", "missing", "seed", *["scale"] * arguments.scale)
     options = {name: getattr(arguments, name) for name in names}
+    options["feature_dims"] = arguments.feature_dims
+    options["preprocess"] = [given.step for given in arguments.preprocess or ()]
+    for name in ("features", "exclude"):
+        options[name] = long_tables.as_keys(options[name], data.entries)
     if arguments.keep:
         reader = Reader.checked(features=arguments.features, exclude=arguments.exclude)
-        found = list(filter(None, inputs))
-        kept = scoring.kept_features(found, arguments.keep, reader.selection, arguments.rank)
+        found = list(filter(None, data.inputs))
+        kept = scoring.kept_features(found, arguments, reader.selection)
         options["exclude"] = list(dict.fromkeys([*(arguments.exclude or ()), *kept]))
     return options
 
 
-def _empty_sketch(arguments: Namespace, options: dict[str, Any]) -> Sketch[Any]:
-    if arguments.command == "qb":
-        return passes.first_pass(arguments.rank, options, arguments.accuracy, last=True)
-    return product_sketch(arguments.method, arguments.size, targets=arguments.targets, **options)
-
-
-def _require_rows(sketch: Sketch[Any]) -> None:
-    if not sketch._offered:
-        raise InputError("the input holds no rows; check the program that writes it")
+def _require_rows(sketch: Sketch[Any], by: str) -> None:
+    if not (offered := internal.offered(sketch)):
+        raise InputError(f"the input holds no {by}; check the program that writes it")
     if not sketch.count:
         raise InputError(
-            f"each of the {sketch._offered:,} rows has a missing value and was skipped; "
-            "use --missing zero, or leave the emptiest columns out with --features"
+            f"each of the {offered:,} {by} has a missing value and was skipped; use --missing zero"
+            + ", or leave the emptiest columns out with --features" * (by == "rows")
         )
-
-
-def _export(result: Any, arguments: Namespace) -> None:
-    if arguments.output:
-        export.write_result(result, arguments.output)
-    if arguments.plot:
-        export.write_plot(result, arguments.plot)
-
-
-def _report(sketch: report.Shown, result: Any, arguments: Namespace, **more: Any) -> None:
-    as_json = arguments.json
-    terminal.write(
-        report.as_json(sketch, result, **more) if as_json else report.as_text(sketch, result)
-    )

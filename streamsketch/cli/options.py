@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import csv
-import math
 import os
+import re
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
 from streamsketch import __version__
-from streamsketch.products.matmul import METHODS
+from streamsketch.errors import InputError
+from streamsketch.products.matmul import METHODS, SCALING
+from streamsketch.storage.locations import Location, Remote, location
+from streamsketch.storage.remote import without_credentials
 from streamsketch.storage.tables import SUFFIXES
 
 STDIN = "-"
+# Every other option shapes the sketch, and so must not change while a checkpoint lives.
+_FREE = {"files", "workers", "checkpoint", "save", "output", "plot", "json", "top", "scores"}
+_STYLE = ("whiten", "normalize", "float32", "as_list")  # those of scores, which are free too
 
 
 class UsageError(Exception):
@@ -27,6 +33,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
+        # It quotes the arguments that it does not know, which may be URLs.
+        message = re.sub(r"\w+://[^\s']+", lambda url: without_credentials(url[0]), message)
         raise UsageError(f"{message}; see {self.prog} --help")
 
 
@@ -37,7 +45,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"streamsketch {__version__}")
     parser.set_defaults(output=None, plot=None, save=None, checkpoint=None, workers=None)
-    parser.set_defaults(scores=None, keep=None, accuracy=None)
+    parser.set_defaults(scores=None, keep=None, accuracy=None, top=None)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -45,21 +53,22 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     qb = command("qb", "Factor the data at low rank: a truncated SVD or, with --center, PCA.")
     qb.add_argument("--rank", type=_whole(1), required=True, metavar="K", help="components to find")
-    qb.add_argument(
-        "--accuracy",
-        type=_fraction,
-        metavar="X",
-        help="read again until each singular value is within this share of itself, as in 1e-4",
+    summary = "read again until each singular value is within this share of itself, as in 1e-4"
+    qb.add_argument("--accuracy", type=_fraction, metavar="X", help=summary)
+    summary = (
+        "adaptive (the default) lets the data choose, exact gives the true SVD at any width that "
+        "fits in memory, and oblivious has a bound in advance but is less accurate"
     )
+    qb.add_argument("--method", choices=("adaptive", "exact", "oblivious"), help=summary)
+    summary = "further directions to hold; by default a third of the rank, and at least 10"
+    qb.add_argument("--oversample", type=_whole(0), metavar="P", help=summary)
     _add_reading(qb)
     _add_scores(qb, "--scores")
 
     transform = command("transform", "Write each row's scores under a fitted model.")
-    transform.add_argument(
-        "model", type=_path(), metavar="MODEL", help="a saved QB or result, or what qb -o wrote"
-    )
+    _add_path(transform, "model", "MODEL", "a saved QB or result, or what qb -o wrote")
     _add_files(transform)
-    _add_scores(transform, "-o", "--output", required=True)
+    _add_scores(transform, "-o --output", required=True)
 
     product = command("product", "Estimate A.T @ A or, with --targets, A.T @ B.")
     product.add_argument(
@@ -74,47 +83,63 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "and exact suits narrow data",
     )
     _add_names(product, "--targets", "the columns of B, written as for --features")
+    _add_top(product)
     _add_reading(product)
 
     merge = command("merge", "Merge saved sketches into one.")
     merge.add_argument(
         "sketches", nargs="+", metavar="SKETCH", help="saved sketches, or folders or globs of them"
     )
-    merge.add_argument(
-        "-o",
-        "--output",
-        dest="save",
-        type=_path(),
-        required=True,
-        metavar="SKETCH",
-        help="where to save the merged sketch",
-    )
-
+    summary = "where to save the merged sketch"
+    _add_path(merge, "-o --output", "SKETCH", summary, dest="save", required=True)
     merge.add_argument(
         "--allow-repeats", action="store_true", help="merge sketches that hold the same rows"
     )
 
     show = command("show", "Report a saved sketch or result.")
-    show.add_argument("sketch", type=_path(), metavar="SKETCH", help="a saved sketch or result")
+    _add_path(show, "sketch", "SKETCH", "a saved sketch or result")
     show.add_argument("--member", metavar="NAME", help="show only this member of a Bundle")
+    _add_top(show)
     _add_results(show)
 
     arguments = parser.parse_args(argv)
     if arguments.command == "product" and arguments.method != "exact" and not arguments.size:
         product.error("--size is required, unless --method is exact")
-    if arguments.command == "product" and arguments.scale and arguments.method != "exact":
-        product.error("--scale needs --method exact")
+    if arguments.command == "product" and arguments.scale and arguments.method not in SCALING:
+        product.error("--scale needs --method deflated, lowrank or exact")
     if arguments.keep and not arguments.scores:
         qb.error("--keep needs --scores; to leave columns out, use --exclude")
+    for name in _STYLE:
+        if getattr(arguments, name, None) and not arguments.scores:
+            qb.error(f"--{name.replace('_', '-')} is about scores, and needs --scores")
+    if getattr(arguments, "as_list", None) and arguments.scores.suffix.lower() in (".npy", ".csv"):
+        raise UsageError("that file holds no lists; for --as-list, write .parquet or .arrow")
     if arguments.keep and arguments.scores.suffix.lower() == ".npy":
         raise UsageError(
             "a .npy file holds only the scores; for --keep, write .parquet, .arrow or .csv"
         )
+    if getattr(arguments, "by", None) == "columns":
+        for name in ("keep", "targets", "weights", "entries"):
+            if getattr(arguments, name, None):
+                raise UsageError(f"--{name} names columns of a table, and needs --by rows; drop it")
+        if arguments.feature_dims:
+            raise UsageError("--feature-dims needs --by rows; put the observations' axes first")
+    for name in ("keep", "weights", "feature_dims") if getattr(arguments, "entries", None) else ():
+        if getattr(arguments, name, None):
+            raise UsageError(
+                f"--entries makes rows that have only their key and their entries, so "
+                f"--{name.replace('_', '-')} does not apply; drop it"
+            )
+    if isinstance(arguments.checkpoint, Remote):
+        raise UsageError("--checkpoint is written often, and must be local; give a path on disk")
     if arguments.workers and arguments.checkpoint:
         raise UsageError(
             "--checkpoint and --workers cannot be combined; drop one, or sketch parts of the "
             "data in separate runs with --save, and merge them"
         )
+    own = commands.choices[arguments.command]
+    shaping = [name for name in vars(arguments) if name not in {*_FREE, *_STYLE}]
+    arguments.defaults = {name: own.get_default(name) for name in shaping}
     return arguments
 
 
@@ -125,26 +150,43 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="FILE",
         help="Parquet, Arrow, CSV, JSON Lines, NumPy, HDF5, AnnData, zarr, Matrix Market or other "
-        "files, or folders or globs of them; - is CSV or an Arrow stream on standard input",
+        "files, or folders, globs or URLs of them; - is CSV or an Arrow stream on standard input",
+    )
+    add(
+        "--entries",
+        type=_entries,
+        metavar="ROW,COLUMN[,VALUE]",
+        help="the files are a long table, with a line for each entry of the matrix, in any order",
     )
     add("--workers", type=_whole(1), metavar="N", help="read the files in N processes")
 
 
-def _add_scores(parser: argparse.ArgumentParser, *flags: str, required: bool = False) -> None:
-    parser.add_argument(
-        *flags,
-        dest="scores",
-        type=_path(*SUFFIXES),
-        required=required,
-        metavar="SCORES",
-        help="write each row's scores as .parquet, .arrow, .csv or .npy",
-    )
+def _add_scores(parser: argparse.ArgumentParser, flags: str, required: bool = False) -> None:
+    summary = "write each row's scores as .parquet, .arrow, .csv or .npy"
+    _add_path(parser, flags, "SCORES", summary, *SUFFIXES, dest="scores", required=required)
     _add_names(parser, "--keep", "columns to copy beside the scores, such as id,label")
+    add = parser.add_argument
+    add("--whiten", action="store_true", help="give each component's scores unit variance")
+    add("--normalize", action="store_true", help="then give each row's scores unit length")
+    add("--float32", action="store_true", help="write the scores as float32")
+    add("--as-list", metavar="NAME", help="write the scores as one list column of this name")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _add_files(parser)
+    add(
+        "--by",
+        choices=("rows", "columns"),
+        default="rows",
+        help="whether each row or each column of a matrix file is an observation (default: rows)",
+    )
+    add(
+        "--feature-dims",
+        type=_whole(1),
+        metavar="N",
+        help="how many of an array's last axes hold the features: 2 for (time, lat, lon)",
+    )
     add("--center", action="store_true", help="subtract each column's mean")
     add("--scale", action="store_true", help="divide each column by its standard deviation")
     _add_names(
@@ -154,32 +196,57 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     _add_names(parser, "--exclude", "columns to leave out, written as for --features")
     add(
         "--missing",
-        choices=("error", "zero", "skip"),
+        choices=("error", "zero", "mean", "skip"),
         default="error",
-        help="refuse an empty cell or NaN, read it as zero, or skip its row (default: error)",
+        help="refuse an empty cell or NaN, read it as zero or as its column's mean, or skip its "
+        "row (default: error)",
     )
-    add("--seed", type=_whole(0), metavar="N", help="make the run repeatable")
     add(
-        "--checkpoint",
-        type=_path(),
-        metavar="PATH",
-        help="keep progress here, so that the same command goes on after being killed",
+        "--preprocess",
+        type=_names,
+        action="extend",
+        metavar="STEPS",
+        help="steps to apply to each row, in order, as in l1=1e4,log1p,variable=2000,scale=10; "
+        "the others are l2, idf, weight=FILE.npy and select=FILE",
     )
-    add("--save", type=_path(), metavar="SKETCH", help="save the sketch, for merge and show")
+    add("--weights", metavar="NAME", help="the column that weighs the rows, and is no feature")
+    add("--seed", type=_whole(0), metavar="N", help="make the run repeatable")
+    summary = "keep progress here, so that the same command goes on after being killed"
+    _add_path(parser, "--checkpoint", "PATH", summary)
+    _add_path(parser, "--save", "SKETCH", "save the sketch, for merge and show")
     _add_results(parser)
 
 
+def _add_top(parser: argparse.ArgumentParser) -> None:
+    summary = "list the product's N largest entries: if centered, covariances or correlations"
+    parser.add_argument("--top", type=_whole(1), metavar="N", help=summary)
+
+
 def _add_results(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "-o",
-        "--output",
-        type=_path(".npz", ".parquet"),
-        metavar="RESULT",
-        help="write the result as .npz or .parquet",
-    )
-    add("--plot", type=_path(".png"), metavar="PNG", help="draw the spectrum (the plot extra)")
-    add("--json", action="store_true", help="print JSON instead of the report")
+    summary = "write the result as .npz or .parquet"
+    _add_path(parser, "-o --output", "RESULT", summary, ".npz", ".parquet")
+    _add_path(parser, "--plot", "PNG", "draw the spectrum (the plot extra)", ".png")
+    parser.add_argument("--json", action="store_true", help="print JSON instead of the report")
+
+
+def _add_path(
+    parser: argparse.ArgumentParser, flags: str, label: str, summary: str, *ends: str, **more: Any
+) -> None:
+    """An argument that names one file, whose suffix must be among any ``ends``."""
+
+    def path(text: str) -> Location:
+        try:
+            found = location(os.path.expanduser(text))
+        except InputError as error:  # for any other, argparse would print the URL whole
+            raise argparse.ArgumentTypeError(error) from None
+        shown = str(found) if isinstance(found, Remote) else text
+        if text == STDIN or not os.path.basename(text):
+            raise argparse.ArgumentTypeError(f"expected the path of a file, not {shown!r}")
+        if ends and found.suffix.lower() not in ends:
+            raise argparse.ArgumentTypeError(f"{shown!r} must end in {' or '.join(ends)}")
+        return found
+
+    parser.add_argument(*flags.split(), type=path, metavar=label, help=summary, **more)
 
 
 def _add_names(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
@@ -204,6 +271,14 @@ def _names(text: str) -> list[str]:
     return names
 
 
+def _entries(text: str) -> list[str]:
+    if len(names := _names(text)) not in (2, 3) or len(set(names)) < len(names):
+        raise argparse.ArgumentTypeError(
+            f"expected two or three different columns, as in user,item,rating, not {text!r}"
+        )
+    return names
+
+
 def _whole(least: int) -> Callable[[str], int]:
     def whole(text: str) -> int:
         if not text.isdecimal() or int(text) < least:
@@ -216,21 +291,7 @@ def _whole(least: int) -> Callable[[str], int]:
 
 
 def _fraction(text: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 < value < 1:
-        raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, not {text!r}")
-    return value
-
-
-def _path(*suffixes: str) -> Callable[[str], Path]:
-    def path(text: str) -> Path:
-        if text == STDIN or not os.path.basename(text):
-            raise argparse.ArgumentTypeError(f"expected the path of a file, not {text!r}")
-        if suffixes and Path(text).suffix.lower() not in suffixes:
-            raise argparse.ArgumentTypeError(f"{text!r} must end in {' or '.join(suffixes)}")
-        return Path(os.path.expanduser(text))
-
-    return path
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number between 0 and 1, not {text!r}")

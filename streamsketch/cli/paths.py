@@ -7,7 +7,6 @@ import os
 import tempfile
 import zipfile
 from collections.abc import Hashable, Iterable, Sequence
-from pathlib import Path
 
 from streamsketch import loading
 from streamsketch.cli.options import STDIN
@@ -16,19 +15,20 @@ from streamsketch.inputs import files
 from streamsketch.inputs.files.formats import ForeignFormatError, format_of
 from streamsketch.inputs.files.paths import is_empty_part
 from streamsketch.storage import archive
-from streamsketch.storage.atomic import identity
+from streamsketch.storage.atomic import enclosing, identity
+from streamsketch.storage.locations import Location, Remote
 
 
-def find(names: Sequence[str]) -> list[Path | None]:
+def find(names: Sequence[str]) -> list[Location | None]:
     """The files that the arguments stand for, in order, with None for standard input."""
-    found: list[Path | None] = []
+    found: list[Location | None] = []
     for name in names:
         found += [None] if name == STDIN else files.expand(name)
     if found.count(None) > 1:
         raise InputError("standard input can be read only once; give - once")
     # A shell's glob names the empty parts that a folder would pass over.
     found = [path for path in found if path is None or not is_empty_part(path)] or found
-    seen: dict[Hashable, Path] = {}
+    seen: dict[Hashable, Location] = {}
     for path in filter(None, found):
         file, array = files.locate(path)
         default = "X" if file.suffix.lower() == ".h5ad" else ""
@@ -41,13 +41,12 @@ def find(names: Sequence[str]) -> list[Path | None]:
     return found
 
 
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+def check_outputs(outputs: Iterable[Location | None], inputs: Iterable[Location | None]) -> None:
     """Refuse an output that cannot be written, or that would replace an input or another."""
     sources = [path and files.locate(path)[0] for path in inputs]
     taken = {_standard_input() if path is None else identity(path): "an input" for path in sources}
     for path in filter(None, outputs):
-        folders = filter(Path.is_dir, Path(os.path.realpath(path)).parents)
-        if any(identity(folder) in taken for folder in folders):
+        if any(folder in taken for folder in enclosing(path)):
             raise SketchError(f"{str(path)!r} lies inside an input's store; give another path")
         if (key := identity(path)) in taken:
             raise SketchError(
@@ -58,7 +57,7 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
             raise SketchError(f"cannot write {str(path)!r}: {cause}; give another path")
 
 
-def check_not_data(path: Path | None) -> None:
+def check_not_data(path: Location | None) -> None:
     """Refuse to save a sketch over a data file, as ``--save *.csv`` would."""
     if path is None or not path.is_file():
         return
@@ -69,7 +68,9 @@ def check_not_data(path: Path | None) -> None:
         return
     except files.DAMAGE:  # an archive, though not a whole one
         pass
-    if zipfile.is_zipfile(path):  # as a saved sketch is, under any suffix
+    with path.open("rb") as file:
+        is_zip = zipfile.is_zipfile(file)
+    if is_zip:  # as a saved sketch is, under any suffix
         with contextlib.suppress(FormatError):
             loading.from_bytes(archive.read(path))
             return
@@ -87,9 +88,11 @@ def _standard_input() -> Hashable:
     return (status.st_dev, status.st_ino) if status.st_size else None
 
 
-def _obstacle(path: Path) -> str | None:
+def _obstacle(path: Location) -> str | None:
     if path.is_dir():
         return "it is a folder"
+    if isinstance(path, Remote):  # only an upload would tell more, and it would leave an object
+        return "its bucket does not exist" if path.lacks_bucket() else None
     if path.exists() and not os.access(path, os.W_OK):
         return "it is read-only"
     if path.exists() and not path.is_file():  # a pipe or a device, which is written in place

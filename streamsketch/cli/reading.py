@@ -16,15 +16,22 @@ from typing import Any, BinaryIO
 
 from streamsketch.cli import terminal
 from streamsketch.cli.checkpoint import Run
+from streamsketch.core import internal
+from streamsketch.core.sketch import Sketch
 from streamsketch.display.progress import progress_bar
-from streamsketch.errors import InputError, listed, warn
-from streamsketch.inputs import files
+from streamsketch.errors import Audience, InputError, addressing, current_audience, listed, warn
+from streamsketch.inputs import files, gaps
 from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.entries import Entries
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import Selection
+from streamsketch.inputs.sources import RowColumns, Source
 from streamsketch.parallel.executor import sketch_parallel
 from streamsketch.parallel.processes import process_pool
 from streamsketch.parallel.sources import file_pieces
+from streamsketch.preprocessing import learning
+from streamsketch.preprocessing.survey import Survey
+from streamsketch.storage.locations import Location
 
 # A large Parquet file is read in pieces, so that a resumed run need not decode those behind it.
 _PIECE_BYTES, _MOST_PIECES = 2**28, 64
@@ -32,45 +39,88 @@ _PIECE_BYTES, _MOST_PIECES = 2**28, 64
 _OnText = Callable[[list[str]], None]
 
 
-def read(run: Run, inputs: Sequence[Path | None], after_batch: Callable[[], None]) -> None:
-    """Feed the run's sketch the rest of the inputs, of which None is standard input."""
-    pieces = [_pieces(path) for path in inputs]  # this finds a file of unknown type at once
-    with progress_bar(True, "rows", total_rows(inputs)) as advance:
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """The ``inputs``, of which None is standard input, and what the options say of their columns.
+
+    With ``entries``, those are read in place of the inputs, and count as one file.
+    """
+
+    inputs: Sequence[Location | None]
+    weights: str | None = None
+    entries: Entries | None = None
+
+    @property
+    def is_rereadable(self) -> bool:
+        return bool(self.entries) or all(path and not files.is_pipe(path) for path in self.inputs)
+
+
+def read(run: Run, data: Data, after_batch: Callable[[], None]) -> None:
+    """Feed the run's sketch the rest of the data."""
+    source = internal.source(run.sketch, RowColumns(weights=data.weights))
+    by, dims = source.by, source.feature_dims
+    if data.entries:
+        rests, total = [partial(_rest_of_entries, run, source, data.entries)], None
+    else:  # cutting the pieces now finds an unknown type at once
+        rests = [partial(_rest, run, source, _pieces(path, by, dims)) for path in data.inputs]
+        total = total_rows(data.inputs, by, dims)
+    with progress_bar(True, by, total) as advance:
 
         def taken(rows: int) -> None:
             run.rows += rows
             advance(rows)
             after_batch()
 
-        advance(run.sketch._offered)
-        while run.file < len(inputs):
-            run.sketch._take(_rest(run, pieces[run.file]), taken)
+        advance(internal.offered(run.sketch))
+        while run.file < len(rests):
+            internal.take(run.sketch, rests[run.file](), taken)
             run.file, run.rows = run.file + 1, 0
 
 
-def read_in_workers(run: Run, inputs: Sequence[Path], workers: int) -> None:
-    """Replace the run's empty sketch with that of the inputs."""
-    selection = run.sketch._readers()[0].selection
-    # Only sketches come back from workers, so they leave the text columns in files.
+def learn_and_read(
+    run: Run,
+    template: Sketch[Any],
+    data: Data,
+    after_batch: Callable[[], None],
+) -> None:
+    """As `read`, after the passes in which the template's steps learn. A run resumes in any."""
+    if run.sketch is template:
+        run.sketch = learning.survey_for(template) or template
+    while True:
+        with gaps.advice(internal.centers(run.sketch), data.is_rereadable):
+            read(run, data, after_batch)
+        if not (isinstance(run.sketch, Survey) and run.sketch.count):
+            return
+        learned = learning.taught(template, run.sketch)
+        run.sketch, run.file = learning.survey_for(learned) or learned, 0
+
+
+def read_in_workers(run: Run, data: Data, workers: int) -> None:
+    """Replace the run's empty sketch with that of the data."""
+    in_workers = partial(sketch_parallel, run.sketch, progress=True, weights=data.weights)
+    if data.entries:  # they are grouped here, and their batches are sent out
+        with noting_pool(workers) as pool:
+            run.sketch = in_workers(data.entries, workers=workers, executor=pool)
+        return
+    # A worker returns only its sketch, so it notes in a file which text columns it left out.
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
-        pieces = list(file_pieces(list(inputs)))
+        source = internal.source(run.sketch)
+        pieces = list(file_pieces(list(data.inputs), source.by, source.feature_dims))
         notes = [Path(folder, str(number)) for number in range(len(pieces))]
         sources = [
-            dataclasses.replace(piece, on_text=_on_text(selection, partial(_write_note, note)))
+            dataclasses.replace(piece, on_text=_on_text(run.sketch, partial(_write_note, note)))
             for piece, note in zip(pieces, notes, strict=True)
         ]
         workers = min(workers, len(sources))
         with noting_pool(workers) as pool:
-            run.sketch = sketch_parallel(
-                run.sketch, sources, workers=workers, executor=pool, progress=True
-            )
+            run.sketch = in_workers(sources, workers=workers, executor=pool)
         for note in filter(Path.exists, notes):
             run.leave_out(json.loads(note.read_text()))
 
 
 @contextlib.contextmanager
 def noting_pool(workers: int) -> Iterator[Executor]:
-    """Worker processes, whose warnings are given here at the end."""
+    """Worker processes whose warnings are collected, and repeated in this process at the end."""
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
         try:
             with process_pool(workers) as pool:
@@ -88,22 +138,23 @@ def standard_input() -> BinaryIO:
 
 
 class _Noting(Executor):
-    """Runs each task in a pool, with its warnings going to a file in a folder."""
+    """Runs each task in a pool, with messages worded as here, and warnings going to a file."""
 
     def __init__(self, pool: Executor, folder: Path) -> None:
         self._pool = pool
         self._notes = (folder / f"{number:09}.warnings" for number in itertools.count())
 
     def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return self._pool.submit(_run_noting, next(self._notes), partial(task, *args, **kwargs))
+        call = partial(task, *args, **kwargs)
+        return self._pool.submit(_run_noting, next(self._notes), current_audience(), call)
 
 
-def _run_noting(note: Path, task: Callable[[], Any]) -> Any:
+def _run_noting(note: Path, audience: Audience, task: Callable[[], Any]) -> Any:
     def append(message: str) -> None:
         with note.open("a") as file:
             file.write(json.dumps(message) + "\n")
 
-    with terminal.warnings_to(append):
+    with addressing(audience), terminal.warnings_to(append):
         return task()
 
 
@@ -111,8 +162,9 @@ def _write_note(path: Path, names: list[str]) -> None:
     path.write_text(json.dumps(names))
 
 
-def _on_text(selection: Selection, record: _OnText) -> _OnText | None:
+def _on_text(sketch: Sketch[Any], record: _OnText) -> _OnText | None:
     """Text columns are left out and recorded, but one that was asked for is an error."""
+    selection = internal.reader(sketch).selection
     return partial(_leave_out, selection, record) if selection.features is None else None
 
 
@@ -120,63 +172,70 @@ def _leave_out(selection: Selection, record: _OnText, names: list[str]) -> None:
     if targets := selection.split(names, strict=False)[1]:
         raise InputError(
             f"there is text or a date, not numbers, in {listed(targets)}; "
-            "choose numeric columns with targets="
+            "choose numeric columns with --targets"
         )
     record(names)
 
 
-def _batches(run: Run, piece: files.Piece | None) -> Iterator[Any]:
-    source = run.sketch._source()
-    return files.read(
-        standard_input() if piece is None else piece,
-        source.needed,
-        on_text=_on_text(run.sketch._readers()[0].selection, run.leave_out),
-        missing=source.missing,
-    )
-
-
-def _rest(run: Run, pieces: Sequence[files.Piece | None]) -> Iterator[Batch]:
-    """The batches of one file, without the rows that the run has taken."""
+def _rest(run: Run, source: Source, pieces: Sequence[files.Piece | None]) -> Iterator[Batch]:
+    """The batches of one file, without the observations that the run has taken."""
     behind = run.rows
+    by, dims, on_text = source.by, source.feature_dims, _on_text(run.sketch, run.leave_out)
     for piece in pieces:
-        length = files.count_rows(piece) if behind and piece else None
+        length = files.count_rows(piece, by, dims) if behind and piece else None
         if length is not None and length <= behind:
             behind -= length
             continue
         origin = "standard input" if piece is None else str(piece)
         if behind:
-            origin += f" after its first {behind:,} rows"
-            if piece and (rest := files.after(piece, behind)):
+            origin += f" after its first {behind:,} {by}"
+            if piece and (rest := files.after(piece, behind, by, dims)):
                 piece, behind = rest, 0
-        for batch in _batches(run, piece):
-            length = (batch.data if isinstance(batch, NamedMatrix) else batch).shape[0]
+        batches = source.file_batches(piece or standard_input(), on_text)
+        for batch, length in _measured(batches, by):
             if behind < length:
-                yield Batch(_without(batch, behind) if behind else batch, origin=origin)
+                yield source.separated(_after(batch, behind, by, origin))
             behind = max(behind - length, 0)
 
 
-def _without(batch: Any, rows: int) -> Any:
+def _rest_of_entries(run: Run, source: Source, entries: Entries) -> Iterator[Batch]:
+    behind = run.rows
+    for batch, length in _measured(source.batches(entries), "rows"):
+        if behind < length:
+            yield _after(batch, behind, "rows", None)
+        behind = max(behind - length, 0)
+
+
+def _measured(batches: Iterator[Batch], by: str) -> Iterator[tuple[Batch, int]]:
+    for batch in batches:
+        shape = (batch.a.data if isinstance(batch.a, NamedMatrix) else batch.a).shape
+        yield batch, shape[by == "columns"]
+
+
+def _after(batch: Batch, count: int, by: str, origin: str | None) -> Batch:
+    """The batch without its first ``count`` observations."""
+    weights = None if batch.weights is None else batch.weights[count:]
+    return Batch(_without(batch.a, count, by) if count else batch.a, weights=weights, origin=origin)
+
+
+def _without(batch: Any, count: int, by: str) -> Any:
     if isinstance(batch, NamedMatrix):
-        return dataclasses.replace(batch, data=batch.data[rows:])
-    return batch[rows:]
+        return dataclasses.replace(batch, data=_without(batch.data, count, by))
+    return batch[count:] if by == "rows" else batch[:, count:]
 
 
-def _pieces(path: Path | None) -> Sequence[files.Piece | None]:
+def _pieces(path: Location | None, by: str, dims: int | None) -> Sequence[files.Piece | None]:
     if path is None:
         return [None]
-    size = path.stat().st_size if path.exists() else 0
-    pieces = files.split(path, min(size // _PIECE_BYTES, _MOST_PIECES))
+    size = path.stat().st_size if path.is_file() else 0
+    pieces = files.split(path, min(size // _PIECE_BYTES, _MOST_PIECES), by, dims)
     # A stored matrix can be entered at any row, and gains nothing from pieces.
     return [files.Piece(path)] if pieces[0].span else pieces
 
 
-def total_rows(inputs: Sequence[Path | None], by: str = "rows") -> int | None:
+def total_rows(inputs: Sequence[Location | None], by: str, dims: int | None) -> int | None:
     """The number of rows, if there is a terminal to show it on and every file tells its own."""
     if not (sys.stderr and sys.stderr.isatty()):
         return None
-    total = 0
-    for path in inputs:
-        if path is None or (rows := files.count_rows(path, by)) is None:
-            return None
-        total += rows
-    return total
+    counts = [None if path is None else files.count_rows(path, by, dims) for path in inputs]
+    return None if None in counts else sum(count or 0 for count in counts)

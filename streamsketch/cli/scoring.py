@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import dataclasses
 import itertools
-import os
 import tempfile
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -20,16 +20,20 @@ from streamsketch.errors import SketchError
 from streamsketch.inputs import files
 from streamsketch.inputs.parts import KeepingSource
 from streamsketch.inputs.selection import Selection
-from streamsketch.lowrank.factorization import Factorization
+from streamsketch.kernels.threads import limit_threads, thread_count
+from streamsketch.lowrank.factorization import Factorization, scorer_of
 from streamsketch.lowrank.qb import QB
-from streamsketch.lowrank.scores import Scorer, check_collisions
-from streamsketch.numerics.threads import limit_threads, thread_count
+from streamsketch.parallel.executor import in_order
 from streamsketch.parallel.sources import file_pieces
+from streamsketch.scoring.output import write_batches
+from streamsketch.scoring.scorer import Scorer, check_collisions, warn_of_order
+from streamsketch.scoring.style import Style
+from streamsketch.storage.atomic import scratch_folder
+from streamsketch.storage.locations import Location
 
 
-def load_model(path: Path) -> Factorization:
-    model = loading.load(path)
-    if not isinstance(model, QB | Factorization):
+def load_model(path: Location) -> Factorization:
+    if not isinstance(model := loading.load(path), QB | Factorization):
         raise SketchError(
             f"{str(path)!r} holds a {type(model).__name__}, which gives no scores; "
             "give what qb wrote with --save or -o"
@@ -38,9 +42,10 @@ def load_model(path: Path) -> Factorization:
 
 
 def kept_features(
-    inputs: Sequence[Path], keep: Sequence[str], selection: Selection, rank: int
+    inputs: Sequence[Location], arguments: Namespace, selection: Selection
 ) -> list[str]:
-    """The kept columns that a fit would take for features. This finds a wrong name before it."""
+    """The kept columns that the fit must exclude. A wrong name is refused here, before the fit."""
+    keep, dims = arguments.keep, arguments.feature_dims
     selection = dataclasses.replace(
         selection, exclude=(*(selection.exclude or ()), *keep), lenient=True
     )
@@ -50,37 +55,31 @@ def kept_features(
         offered.update(names)
         return selection.needed(names)
 
-    source = KeepingSource("rows", needed, "zero", keep=tuple(keep))
+    source = KeepingSource("rows", needed, "zero", feature_dims=dims, keep=tuple(keep))
     for path in inputs:
         part = next(source.parts(files.Piece(path, on_text=lambda names: None)), None)
         if part is not None and part.kept is not None:
-            check_collisions(kept := part.kept.schema.names, rank)
-            return [] if files.observation_columns(path) else [n for n in kept if n in offered]
+            check_collisions(kept := part.kept.schema.names, arguments.rank, arguments.as_list)
+            is_matrix = files.observation_columns(path, dims)
+            return [] if is_matrix else [name for name in kept if name in offered]
     return []
 
 
-def write(
-    result: Factorization,
-    inputs: Sequence[Path | None],
-    output: Path,
-    keep: Sequence[str] | None,
-    workers: int | None,
-) -> int:
-    """Score the inputs, of which None is standard input, and return the number of rows."""
-    scorer, rows = result._scorer.keeping(keep), 0
-
-    def counted(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        nonlocal rows
-        for batch in batches:
-            rows += batch.num_rows
-            yield batch
-
-    by = scorer.fitted.reader.by
+def write(result: Factorization, data: reading.Data, arguments: Namespace) -> int:
+    """Score the data, and return the number of rows."""
+    output, workers, dtype = arguments.scores, arguments.workers, arguments.float32 and "float32"
+    style = Style.checked(arguments.whiten, arguments.normalize, dtype or None, arguments.as_list)
+    scorer = scorer_of(result).styled(style).keeping(arguments.keep)
+    by, dims = scorer.fitted.reader.by, scorer.fitted.reader.feature_dims
+    if data.entries:
+        batches = scorer.batches(scorer.source().parts(data.entries))
+        return write_batches(scorer, batches, output, True)
+    inputs = data.inputs
     with contextlib.ExitStack() as stack:
-        if workers and len(pieces := list(file_pieces(list(inputs), by))) > 1:
-            # Beside the output, since the system's temporary folder may be small, or be memory.
-            is_ordinary = output.is_file() or not output.exists()
-            place = os.path.dirname(os.path.realpath(output)) if is_ordinary else None
+        if workers and len(pieces := list(file_pieces(list(inputs), by, dims))) > 1:
+            if not (scorer.keep or files.observation_columns(pieces[0], dims)):
+                warn_of_order(map(str, inputs))
+            place = scratch_folder(output)
             folder = tempfile.TemporaryDirectory(".tmp", f".{output.name[:100]}.", place)
             path, workers = Path(stack.enter_context(folder)), min(workers, len(pieces))
             pool = stack.enter_context(reading.noting_pool(workers))
@@ -88,27 +87,19 @@ def write(
         else:
             sources = (reading.standard_input() if path is None else path for path in inputs)
             batches = scorer.batches(part for each in sources for part in scorer.source().of(each))
-        scorer.write_batches(counted(batches), output, True, reading.total_rows(inputs, by))
-    return rows
+        return write_batches(scorer, batches, output, True, reading.total_rows(inputs, by, dims))
 
 
 def _in_workers(
     scorer: Scorer, pieces: Sequence[files.Piece], pool: Executor, workers: int, folder: Path
 ) -> Iterator[pa.RecordBatch]:
     """Each piece is scored into a file. At most two for each worker wait to be copied."""
-    tasks = ((piece, folder / str(number)) for number, piece in enumerate(pieces))
-    flying: collections.deque[tuple[Future[None], Path]] = collections.deque()
     threads = max(1, thread_count() // workers)
-    while True:
-        try:
-            for piece, path in itertools.islice(tasks, 2 * workers - len(flying)):
-                flying.append((pool.submit(_score_piece, scorer, piece, path, threads), path))
-            if not flying:
-                return
-            done, path = flying.popleft()
-            done.result()
-        except BrokenExecutor:
-            raise SketchError("a worker died; if memory ran out, use fewer workers") from None
+    tasks = (
+        (repr(str(piece)), partial(_score_piece, scorer, piece, folder / str(number), threads))
+        for number, piece in enumerate(pieces)
+    )
+    for path in in_order(pool, tasks, 2 * workers):
         with pa.OSFile(str(path)) as file:
             if file.size():
                 reader = pa.ipc.open_stream(file)
@@ -117,7 +108,7 @@ def _in_workers(
         path.unlink()
 
 
-def _score_piece(scorer: Scorer, piece: files.Piece, path: Path, threads: int) -> None:
+def _score_piece(scorer: Scorer, piece: files.Piece, path: Path, threads: int) -> Path:
     with limit_threads(threads), pa.OSFile(str(path), "wb") as file:
         batches = scorer.batches(scorer.source().of(piece))
         if (first := next(batches, None)) is not None:
@@ -125,3 +116,4 @@ def _score_piece(scorer: Scorer, piece: files.Piece, path: Path, threads: int) -
             with pa.ipc.new_stream(file, schema) as writer:
                 for batch in batches:
                     writer.write_batch(batch)
+    return path

@@ -37,8 +37,8 @@ class Bundle(Composite[dict[str, Any]]):
         for name, sketch in sketches.items():
             if not isinstance(sketch, Sketch):
                 raise SketchError(f"member {name!r} is a {type(sketch).__name__}, not a sketch")
-        leaves = [leaf for sketch in sketches.values() for leaf in _leaves(sketch)]
-        if len(set(leaves)) < len(leaves):
+        every = [leaf for sketch in sketches.values() for leaf in leaves(sketch)]
+        if len(set(every)) < len(every):
             raise SketchError("one sketch is in the Bundle twice; give each name its own")
         followers: list[Any] = [
             sketch
@@ -46,9 +46,11 @@ class Bundle(Composite[dict[str, Any]]):
             if sketch._reads_like_others and sketch._readers() == [Reader()]
             if not sketch.count
         ]
-        readers = [leaf._readers()[0] for leaf in leaves if leaf not in followers] or [Reader()]
+        readers = [leaf._readers()[0] for leaf in every if leaf not in followers] or [Reader()]
         if len({reader.by for reader in readers}) > 1:
             raise SketchError('members differ in by; give all by="rows" or all by="columns"')
+        if len({reader.feature_dims for reader in readers}) > 1:
+            raise SketchError("members differ in feature_dims; give all the same value")
         for follower in followers:
             follower._reader = readers[0]
         super().__init__(sketches)
@@ -71,7 +73,5 @@ class Bundle(Composite[dict[str, Any]]):
         return f"Bundle({', '.join(members)})"
 
 
-def _leaves(sketch: Sketch[Any]) -> list[Sketch[Any]]:
-    if isinstance(sketch, Composite):
-        return [leaf for member in sketch._members.values() for leaf in _leaves(member)]
-    return [sketch]
+def leaves(sketch: Sketch[Any]) -> list[Sketch[Any]]:
+    return sketch._leaves()

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
-from streamsketch.numerics.columns import column_sums, sparse_sums
+from streamsketch.numerics.columns import column_sums
 from streamsketch.numerics.rows import Rows, row_squares
 
 # A dense block is shifted implicitly unless its mean holds all but this share of its energy.
@@ -48,9 +48,9 @@ def center(
     shares = weights / weight
     origin = None
     if not is_dense(data):
-        own, stored = sparse_sums(data, shares)
-        if (crowded := _crowded(data, stored)).any():
-            origin = _origin(data, shares, own) * crowded
+        own = shares @ data
+        if (filled := _mostly_stored(data, shares)).any():
+            origin = _origin(data, shares, own) * filled
             data = _subtract_sparse(data, origin)
     elif own is None:
         own = column_sums(data, shares)
@@ -73,22 +73,24 @@ def _origin(data: Matrix, shares: Array, mean: Array) -> Array:
     return np.where(abs(row - mean) <= 1e-12 * abs(mean), row, mean)
 
 
-def _crowded(data: Matrix, stored: Array) -> Array:
+def _mostly_stored(data: Matrix, shares: Array) -> Array:
     """The sparse columns that are mostly stored, and so can be shifted at little cost.
 
     In any other column the zeros keep the mean under the standard deviation, so an implicit
     shift cancels nothing. Rows count by weight, unless a few heavy ones would fill the block.
     """
     length, width = data.shape
-    crowded = stored > 0.5
-    if length * np.count_nonzero(crowded) > max(4 * data.nnz, _AFFORDABLE_ENTRIES):
-        crowded &= np.bincount(data.indices, minlength=width) > length / 4
-    return np.asarray(crowded)
+    pattern = sparse.csr_array((np.ones(len(data.indices)), data.indices, data.indptr), data.shape)
+    filled = shares @ pattern > 0.5
+    if length * np.count_nonzero(filled) > max(4 * data.nnz, _AFFORDABLE_ENTRIES):
+        filled &= np.bincount(data.indices, minlength=width) > length / 4
+    return np.asarray(filled)
 
 
 def _subtract_sparse(data: Matrix, origin: Array) -> Matrix:
     if not origin.any():
         return data
-    shifted = data - sparse.csr_array(np.ones((data.shape[0], 1))) @ sparse.csr_array(origin[None])
+    # Copies of one sorted row, since SciPy subtracts sorted rows several times as fast.
+    shifted = data - sparse.csr_array(origin[None])[np.zeros(data.shape[0], np.intp)]
     shifted.sum_duplicates()
     return shifted

@@ -10,6 +10,7 @@ from streamsketch.core.sketch import Commit, Outcome, Sketch
 from streamsketch.errors import MergeError
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
+from streamsketch.numerics import undo
 from streamsketch.storage.trees import Tree
 
 
@@ -28,12 +29,15 @@ class Composite(Sketch[Outcome]):
         return sum(member.nbytes for member in self._members.values())
 
     def flush(self) -> None:
-        for member in self._members.values():
-            member.flush()
+        self._settle()
+        undo.atomically(_all_of(member.flush for member in self._members.values()))
 
     @property
     def _offered(self) -> int:
         return max(member._offered for member in self._members.values())
+
+    def _leaves(self) -> list[Sketch[Any]]:
+        return [leaf for member in self._members.values() for leaf in member._leaves()]
 
     def _ids(self) -> set[int]:
         return set().union(*(member._ids() for member in self._members.values()))
@@ -43,6 +47,14 @@ class Composite(Sketch[Outcome]):
 
     def _readers(self) -> list[Reader]:
         return [reader for member in self._members.values() for reader in member._readers()]
+
+    @property
+    def _centers(self) -> bool:
+        return any(member._centers for member in self._members.values())
+
+    def _check_steps(self, keyed: bool) -> None:
+        for member in self._members.values():
+            member._check_steps(keyed)
 
     def _prepare(self, batch: Batch) -> Commit:
         return _all_of([member._prepare(batch) for member in self._members.values()])

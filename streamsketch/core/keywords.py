@@ -20,6 +20,8 @@ class Inputs(TypedDict, total=False):
     targets: Any
     exclude: Any
     missing: str
+    feature_dims: int | None
+    preprocess: Any
 
 
 class Centered(Inputs, total=False):
@@ -41,8 +43,16 @@ SHARED: dict[str, tuple[Any, str]] = {
     "features": (None, "Names or glob patterns of the columns that form A; by default all."),
     "targets": (None, "Those of the columns that form B. They are not features."),
     "exclude": (None, "Those of the columns to leave out, which need not be numeric."),
+    "feature_dims": (
+        None,
+        "How many of an array's last axes hold the features, such as 2 for maps.",
+    ),
     "center": (False, "Subtract each feature's mean, in the same pass."),
-    "missing": ("error", 'A NaN or null is an ``"error"``, a ``"zero"``, or a row to ``"skip"``.'),
+    "missing": (
+        "error",
+        'A NaN or null is an ``"error"``, a ``"zero"``, its ``"mean"``, or a row to ``"skip"``.',
+    ),
+    "preprocess": (None, "Steps from `streamsketch.preprocessing`, applied to A in their order."),
 }
 
 

@@ -43,9 +43,15 @@ class Moments:
         """The standard deviations, with 1 for a constant feature."""
         return self._deviations(side, weight, 1.0)
 
-    def units(self, weight: float, centered: bool) -> Array:
-        """A's `deviations`. Centered, a constant is zero, and its unit keeps its rounding small."""
-        return self._deviations(0, weight, np.maximum(abs(self.means[0]), 1) if centered else 1.0)
+    def scales(self, weight: float, centered: bool, side: int = 0) -> Array:
+        """The `deviations`, but a centered constant gets its own size, which hides its rounding."""
+        otherwise = np.maximum(abs(self.means[side]), 1) if centered else 1.0
+        return self._deviations(side, weight, otherwise)
+
+    def nonzero(self, side: int, weight: float, centered: bool) -> Array:
+        """Which features are not all zero, as the sketch sees the rows."""
+        varies = self._deviations(side, weight, 0.0) > 0
+        return varies if centered else varies | (self.means[side] != 0)
 
     def energies(self, side: int, weight: float, centered: bool) -> Array:
         """Each feature's sum of squares, as the sketch sees the rows."""

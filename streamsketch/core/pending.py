@@ -6,19 +6,26 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from streamsketch.inputs.block import Block
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.storage.trees import Tree
 
 _GRAIN = 256  # a low-rank block can end only at a multiple of this many rows
 _FIRST_ROWS, _MOST_ROWS = 512, 4096
 _AMPLE_ENTRIES, _MOST_ENTRIES = 2**24, 2**25
+_ENTRIES_PER_ROW, _ENTRIES_PER_BATCH = 4, 128
 
 
 @dataclass(frozen=True)
 class AtLeast:
-    """For a sketch whose result does not depend on where blocks end: just avoid tiny ones."""
+    """For a sketch whose result does not depend on where blocks end: just avoid tiny ones.
+
+    A sparse block also needs ``entries`` stored numbers. Each row and each batch counts as some
+    of those, for the memory that it takes while it waits.
+    """
 
     rows: int
+    entries: int = 0
 
 
 @dataclass(frozen=True)
@@ -32,12 +39,14 @@ class Every:
 class Amortized:
     """Blocks end at places fixed by the stream, and are long enough to pay for a basis update.
 
-    That update costs rank² for each feature, and a row costs rank for each stored entry, so wide
-    sparse data needs far longer blocks than dense data. The first blocks are short, since they
-    take the most iterations.
+    That update costs rank² for each feature, where ``rank`` is the number of rows in the basis. A
+    row costs rank for each stored entry, so wide sparse data needs far longer blocks than dense
+    data. The first blocks are short, since they take the most iterations, unless the rows are no
+    wider than ``full_up_to``.
     """
 
     rank: int
+    full_up_to: int = 0
 
 
 Blocking = AtLeast | Every | Amortized
@@ -61,6 +70,7 @@ class Pending:
         return sum(block.nbytes for block in self._blocks)
 
     def decay(self, factor: float) -> None:
+        undo.attributes(self)
         self._decays = [decay * factor for decay in self._decays]
 
     def to_tree(self) -> Tree | None:
@@ -78,6 +88,7 @@ class Pending:
     def drain(self, last: Block | None = None) -> Block:
         """Hand over what waits, followed by ``last``."""
         blocks = self._decayed() + ([] if last is None else [last])
+        undo.attributes(self)
         self._blocks, self._decays = [], []
         self.rows = self.entries = self.reach = 0
         return Block.join(blocks)
@@ -87,11 +98,14 @@ class Pending:
 
         ``before`` rows of the stream came before it.
         """
+        undo.attributes(self)
         start = 0
         while (stop := self._next_end(block, start, before, blocking)) is not None:
             yield self.drain(block[start:stop])
             start = stop
         if start < len(block):
+            undo.before_appending(self._blocks)
+            undo.before_appending(self._decays)
             self._blocks.append(block[start:].owned())
             self._decays.append(1.0)
             self.rows += len(block) - start
@@ -101,16 +115,20 @@ class Pending:
 
     def _next_end(self, block: Block, start: int, before: int, blocking: Blocking) -> int | None:
         match blocking:
-            case AtLeast(rows):
-                return len(block) if self.rows + len(block) - start >= rows else None
+            case AtLeast(rows, entries):
+                if entries and (added := len(block) - start):
+                    self._measure(block, start, len(block))
+                    self.entries += _ENTRIES_PER_ROW * added + _ENTRIES_PER_BATCH
+                is_long = self.rows + len(block) - start >= rows
+                return len(block) if is_long and self.entries >= entries else None
             case Every(rows):
                 stop = start + rows - (before + start) % rows
                 return stop if stop <= len(block) else None
-            case Amortized(rank):
-                return self._amortized_end(block, start, before, rank)
+            case Amortized():
+                return self._amortized_end(block, start, before, blocking)
 
-    def _amortized_end(self, block: Block, start: int, before: int, rank: int) -> int | None:
-        stop = start
+    def _amortized_end(self, block: Block, start: int, before: int, rule: Amortized) -> int | None:
+        stop, rank = start, rule.rank
         while stop < len(block):
             upto = min(stop + _GRAIN - (before + stop) % _GRAIN, len(block))
             self._measure(block, stop, upto)
@@ -118,13 +136,15 @@ class Pending:
             place, rows = before + stop, self.rows + stop - start
             if place % _GRAIN or rows < 4 * rank:
                 continue
-            early = place >= _FIRST_ROWS and place.bit_count() == 1
-            cost = self.reach * rank  # paid several times over, where that takes little memory
+            is_early = place >= _FIRST_ROWS and place.bit_count() == 1
+            is_early &= not rule.full_up_to or self.reach > rule.full_up_to
+            # Wait for three times the cost of a basis update, or for once if memory is short.
+            cost = self.reach * rank
             paid = self.entries + rows * rank >= max(cost, min(3 * cost, _AMPLE_ENTRIES))
-            # Wide rows fill a block early. It still ends where batches tend to, which saves a copy.
+            # Wide rows fill a block early. Ending it at a power of two saves copying batches.
             round_end = rows.bit_count() == 1 and place % rows == 0
             full = self.entries * (2 if round_end else 1) > _MOST_ENTRIES
-            if full or (paid and (early or place % _MOST_ROWS == 0)):
+            if full or (paid and (is_early or place % _MOST_ROWS == 0)):
                 return stop
         return None
 

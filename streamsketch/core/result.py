@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,9 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch.core.saving import Savable
+from streamsketch.display.summary import as_html
 from streamsketch.numerics.arrays import Array
 from streamsketch.storage import archive
 from streamsketch.storage.atomic import write_atomically
+from streamsketch.storage.locations import PathOrURL
 from streamsketch.storage.trees import require, to_names
 
 
@@ -25,9 +26,16 @@ class Result(Savable):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def to_bytes(self) -> bytes:
+        """The result in the saved format, which `from_bytes` opens."""
+        return archive.pack(_for_json(self._saved()))
+
+    def save(self, path: PathOrURL) -> None:
         """Write the result for `load`. A crash leaves any older file at ``path`` whole."""
-        write_atomically(path, archive.pack(_for_json(self._saved())))
+        write_atomically(path, self.to_bytes())
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take the state in a pickle of format 1."""

@@ -37,6 +37,11 @@ class Savable:
         """Undo `_to_tree`. ``restore`` does the same for an object inside this one."""
         raise NotImplementedError
 
+    @classmethod
+    def _from_saved(cls, tree: Tree, restore: Restore) -> Self:
+        """Undo `_saved`."""
+        return cls._from_tree(tree, restore)
+
 
 def unpickle(version: int, tree: Tree) -> Any:
     """Rebuild a sketch or a result. Pickles name this function, and there is no need to call it."""
@@ -44,7 +49,7 @@ def unpickle(version: int, tree: Tree) -> Any:
     kind = _KINDS.get(tree["type"])
     if kind is None or inspect.isabstract(kind):
         raise FormatError(f"the sketch type {tree['type']!r} is unknown; upgrade streamsketch")
-    return kind._from_tree(migrated(version, tree), lambda inner: unpickle(version, inner))
+    return kind._from_saved(migrated(version, tree), lambda inner: unpickle(version, inner))
 
 
 unpickle.__module__ = "streamsketch"  # so that pickles hold no private name

@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import inspect
-import os
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, Self, TypeVar
 
 from streamsketch.checks import settings
-from streamsketch.core.saving import Savable
+from streamsketch.core import held
+from streamsketch.core.saving import Restore, Savable
 from streamsketch.display.progress import progress_bar
-from streamsketch.errors import InputError, MergeError, SketchError, warn
+from streamsketch.display.summary import as_html
+from streamsketch.display.text import brief, shortened
+from streamsketch.errors import InputError, MergeError, SketchError, warn, worded
+from streamsketch.inputs import gaps
 from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.containers import is_pair
 from streamsketch.inputs.reader import Reader
-from streamsketch.inputs.sources import Source, is_pair
+from streamsketch.inputs.sources import NO_ROW_COLUMNS, RowColumns, Source, is_one_shot
+from streamsketch.numerics import undo
 from streamsketch.storage import archive
+from streamsketch.storage import metadata as saved_metadata
 from streamsketch.storage.atomic import write_atomically
+from streamsketch.storage.locations import PathOrURL
+from streamsketch.storage.trees import Tree
 
 Outcome = TypeVar("Outcome", covariant=True)
 AnySketch = TypeVar("AnySketch", bound="Sketch[Any]")
 # Changes come in two steps. The first checks everything and returns the second, which cannot
 # be refused. So a refusal changes nothing, even when several sketches take the same batch.
+# The second can still be interrupted, so it runs under `undo.atomically`.
 Commit = Callable[[], None]
 
 
@@ -33,12 +43,14 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     A sketch is not safe to share between threads: give each thread its own, and merge them.
     """
 
+    __slots__ = ("_metadata",)  # apart from `__dict__`, which spawning and merging copy
+    _metadata: dict[str, Any]
     _takes_pairs = False
     _takes_keys = False
     _reads_like_others = False  # in a bundle, unless it has input settings of its own
 
     def update(self, A: Any, B: Any = None, *, weights: Any = None, keys: Any = None) -> None:
-        """Take one observation or a batch. If it is refused, the sketch is as it was.
+        """Take one observation or a batch. If it is refused or interrupted, nothing changes.
 
         Parameters
         ----------
@@ -52,23 +64,40 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         keys
             For projected products only: an integer or a string that names each row.
         """
-        self._update(Batch(A, B, weights, keys))
+        self._settle()
+        try:
+            undo.atomically(self._update, Batch(A, B, weights, keys))
+        except InputError as error:
+            if not self._centers:
+                raise
+            raise gaps.for_centered(error, again=False) from None
 
-    def consume(self, source: Any, *, progress: bool = False, keys: str | None = None) -> None:
+    def consume(
+        self,
+        source: Any,
+        *,
+        progress: bool = False,
+        keys: str | None = None,
+        weights: str | None = None,
+    ) -> None:
         """Take a whole stream, a batch at a time.
 
         ``source`` is an iterable of batches or of ``(A, B)`` pairs, an Arrow reader, table or
         dataset, a data frame, an array in memory or on disk, or file paths. If a batch is
-        refused, those before it stay in the sketch. For a projected product, ``keys`` is the name
-        of the column that names each row; that column is no feature.
+        refused or interrupted, those before it stay in the sketch.
+
+        ``weights`` is the name of a column that weighs the rows. For a projected product, ``keys``
+        is that of a column that names them. Neither column is a feature.
         """
         if self._takes_pairs and is_pair(source):
             raise InputError(
                 "a tuple of two could be A and B, or two batches; "
                 "pass [(A, B)] for a pair, or [first, second] for two batches"
             )
-        with progress_bar(progress) as advance:
-            self._take(self._source(keys).batches(source), advance)
+        self._check_steps(keyed=keys is not None)
+        again = not is_one_shot(source)
+        with progress_bar(progress) as advance, gaps.advice(self._centers, again):
+            self._take_stream(self._source(RowColumns(keys, weights)), source, advance)
 
     def merge(self, other: Self) -> None:
         """Absorb ``other``, which is left untouched. If they share rows, it warns."""
@@ -86,12 +115,14 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     def spawn(self, n: int) -> list[Self]:
         """``n`` empty sketches with the same settings and independent sampling randomness."""
+        self._settle()
         return [self._child(index) for index in range(settings.whole("n", n, least=0))]
 
     def decay(self, factor: float) -> None:
         """Multiply the weight of everything seen so far by ``factor``, in (0, 1]."""
         if (factor := settings.fraction("factor", factor, allow_one=True)) < 1:
-            self._decay(factor)
+            self._settle()
+            undo.atomically(self._decay, factor)
 
     @abstractmethod
     def flush(self) -> None:
@@ -107,47 +138,95 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     def nbytes(self) -> int:
         """The bytes of numeric state held, pending rows included."""
 
+    @property
+    def skipped(self) -> int:
+        """The observations that ``missing="skip"`` passed over. They are not in `count`."""
+        return self._offered - self.count
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Your own dict of JSON values, such as a stream's offset, which is saved with the sketch.
+
+        A merge keeps the receiver's, and `spawn` gives empty ones.
+        """
+        if not hasattr(self, "_metadata"):
+            self._metadata = {}
+        return self._metadata
+
+    @metadata.setter
+    def metadata(self, values: dict[str, Any]) -> None:
+        if not isinstance(values, dict):
+            raise SketchError(f"metadata must be a dict, not {values!r:.60}")
+        self._metadata = dict(values)
+
     def to_bytes(self) -> bytes:
         """The sketch in the saved format, which `from_bytes` opens."""
         return archive.pack(self._saved())
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathOrURL) -> None:
         """Write the sketch for `load`. A crash leaves any older file at ``path`` whole."""
         write_atomically(path, self.to_bytes())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        self._settle()
         clone = object.__new__(type(self))
         clone.__dict__ = copy.deepcopy(self.__dict__, memo)
+        clone.metadata = copy.deepcopy(self.metadata, memo)
         return clone
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
 
     def __repr__(self) -> str:
-        return f"<{self._call()}: {self.count:,} observations, {self.nbytes:,} bytes>"
+        call = shortened(self._call(), 200)
+        return f"<{call}: {self.count:,} observations, {self.nbytes:,} bytes>"
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+    def _saved(self) -> Tree:
+        self._settle()
+        own = {"metadata": saved_metadata.encode(self.metadata)} if self.metadata else {}
+        return super()._saved() | own
+
+    @classmethod
+    def _from_saved(cls, tree: Tree, restore: Restore) -> Self:
+        sketch = cls._from_tree(tree, restore)
+        sketch.metadata = saved_metadata.decode(tree["metadata"]) if "metadata" in tree else {}
+        return sketch
 
     def _call(self) -> str:
         """The constructor call, without the arguments that are at their defaults."""
         parameters = inspect.signature(type(self)).parameters
         shown = (
-            f"{name}={value!r}"
+            f"{name}={brief(value)}"
             for name, value in self._settings().items()
             if name not in parameters or value != parameters[name].default
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _source(self, keys: str | None = None) -> Source:
-        if keys is not None and not isinstance(keys, str):
-            raise InputError(f"for a stream, keys is the name of a column, not {keys!r:.60}")
-        readers = self._readers()
+    def _source(self, roles: RowColumns = NO_ROW_COLUMNS) -> Source:
+        readers, used = self._readers(), roles.checked(self._readers()[0].by)
 
         def needed(names: Sequence[str]) -> list[str]:
-            others = [name for name in names if name != keys]
-            wanted = {name for reader in readers for name in reader.selection.needed(others)}
-            return [name for name in names if name in wanted or name == keys]
+            wanted = {name for reader in readers for name in reader.selection.needed(names)}
+            return [name for name in names if name in wanted or name in used]
 
-        missing = next((each.missing for each in readers if each.missing != "error"), "error")
-        return Source(readers[0].by, needed, missing, keys, self._takes_pairs)
+        choices = [each.missing_in_files for each in readers]
+        missing = next((choice for choice in choices if choice != "error"), "error")
+        first = readers[0]
+        return Source(first.by, needed, missing, roles, self._takes_pairs, first.feature_dims)
+
+    @property
+    def _centers(self) -> bool:
+        return False
+
+    def _check_steps(self, keyed: bool) -> None:
+        """Refuse steps that cannot be applied, before anything is read."""
+        for reader in self._readers():
+            if keyed:
+                reader.steps.require_linear()
+            reader.steps.require_learned()
 
     def _update(self, batch: Batch) -> None:
         if batch.b is not None and not self._takes_pairs:
@@ -159,15 +238,43 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             raise InputError(f"this {type(self).__name__} takes no keys; use ProjectedProduct")
         self._prepare(batch)()
 
-    def _take(self, batches: Iterable[Batch], advance: Callable[[int], None]) -> None:
-        """Update with each batch, and say where in the stream a refused one began."""
-        origin, start = None, self._offered
+    def _leaves(self) -> list[Sketch[Any]]:
+        """The sketches in this one that are made of no others."""
+        return [self]
+
+    def _calls_user_code(self) -> bool:
+        return any(callable(v) for leaf in self._leaves() for v in leaf._settings().values())
+
+    def _settle(self) -> None:
+        """Take the rows that a `consume` in progress holds back. Every use begins with this."""
+        held.settle(self._leaves)
+
+    def _take_stream(self, source: Source, stream: Any, advance: Callable[[int], None]) -> None:
+        leaves, start = self._leaves(), self._offered
+        # Nobody can foresee what a user's function refuses, so its rows are not held back.
+        if source.feature_dims or self._calls_user_code():
+            self._take(source.batches(stream), advance)
+            return
+
+        def take(rows: Any) -> None:
+            self._take([source.separated(Batch(rows))], advance, start)
+
+        rules = held.rules(self._readers(), source.roles)
+        rows = held.HeldRows(leaves, rules, take, lambda: self._offered)
+        with rows.holding():
+            self._take(dataclasses.replace(source, sift=rows.sift).batches(stream), advance)
+
+    def _take(
+        self, batches: Iterable[Batch], advance: Callable[[int], None], start: int | None = None
+    ) -> None:
+        """Update with each batch, and say how far after ``start`` a refused one began."""
+        origin, start = None, self._offered if start is None else start
         for batch in batches:
             before = self._offered
             if batch.origin != origin:
                 origin, start = batch.origin, before
             try:
-                self._update(batch)
+                undo.atomically(self._update, batch)
             except InputError as error:
                 places = [repr(origin)] if origin else []
                 if before > start:
@@ -183,13 +290,19 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         if type(other) is not type(self):
             raise MergeError(
                 f"cannot merge: the type is {type(self).__name__} here and "
-                f"{type(other).__name__} in the other; build shards with spawn()"
+                f"{type(other).__name__} in the other; "
+                + worded("build shards with spawn()", "make all sketches with the same options")
             )
+        self._settle()
+        other._settle()
         theirs = other._settings()
         for name, value in self._settings().items():
             if _comparable(name, value) != _comparable(name, theirs[name]):
+                if name == "preprocess":
+                    self._readers()[0].steps.check_equal(other._readers()[0].steps)
                 raise mismatch(name, value, theirs[name])
-        return self._prepare_absorb(other)
+        commit = self._prepare_absorb(other)
+        return lambda: undo.atomically(commit)
 
     def _overlaps(self, other: Self) -> bool:
         """Whether it is certain that some rows are in both."""
@@ -213,7 +326,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     @abstractmethod
     def _ids(self) -> set[int]:
-        """See `Tally`."""
+        """A random id for each sketch whose rows are in this one; see `Tally`."""
 
     @abstractmethod
     def _readers(self) -> list[Reader]:
@@ -269,12 +382,17 @@ def merge(sketches: Iterable[AnySketch]) -> AnySketch:
 def mismatch(field: str, ours: Any, theirs: Any) -> MergeError:
     return MergeError(
         f"cannot merge: {field} is {ours!r} here and {theirs!r} in the other; "
-        "build the shards with spawn(), or give them all the same value"
+        + worded(
+            "build the shards with spawn(), or give them all the same value",
+            "give all the same value",
+        )
     )
 
 
 def _comparable(name: str, value: Any) -> Any:
     """A function is known by its name, since one that has travelled is a new object."""
+    if name == "exact_width":  # it need not match
+        return None
     if name == "precision" and value == "auto":
         return "double"
     return getattr(value, "__qualname__", type(value).__qualname__) if callable(value) else value

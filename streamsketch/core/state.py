@@ -1,6 +1,7 @@
 """A sketch's state is a dataclass of numbers, arrays, lists of arrays and such dataclasses.
 
-That one rule lets the life cycle measure, realign, decay, save and restore the state of any sketch.
+That one rule lets the life cycle measure, realign, decay, save and restore the state of any sketch,
+and undo a change to it that was interrupted.
 """
 
 from __future__ import annotations
@@ -11,14 +12,24 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
 
 Move = Callable[[int, Array], Array]  # of a side's number, and an array over its features
 
 
-def weighted(power: float, **options: Any) -> Any:
-    """A field that grows as this power of the weights. Unmarked, a `Sides` holds rows: ½."""
-    return dataclasses.field(metadata={"power": power}, **options)
+def weighted(power: float, saved_as: str | None = None, **options: Any) -> Any:
+    """A field that grows as this power of the rows' weights, which tells `decay` how to fade it.
+
+    A `Sides` that is not marked holds rows, and grows as the square root.
+    """
+    renamed = {"saved_as": saved_as} if saved_as else {}
+    return dataclasses.field(metadata={"power": power} | renamed, **options)
+
+
+def saved_as(name: str, **options: Any) -> Any:
+    """A field that saved files know by another name."""
+    return dataclasses.field(metadata={"saved_as": name}, **options)
 
 
 def decay(state: Any, factor: float) -> None:
@@ -42,6 +53,24 @@ def move_features(state: Any, move: Move) -> None:
     for owner, field in _fields(state):
         if isinstance(sides := getattr(owner, field.name), Sides):
             sides[:] = [move(side, array) for side, array in enumerate(sides)]
+
+
+def protect(state: Any) -> None:
+    """Put all of a state in the `undo` log, before it is changed.
+
+    Its arrays are copied, except in the fields that a dataclass names in its ``not_copied``. Those
+    are large, so its code must either replace them or call `undo.before_writing`.
+    """
+    undo.attributes(state)
+    not_copied = getattr(state, "not_copied", ())
+    for name, value in vars(state).items():
+        if isinstance(value, list):
+            undo.record(value.__setitem__, slice(None), value[:])
+        for part in value if isinstance(value, list) else (value,):
+            if isinstance(part, np.ndarray):
+                undo.watch(part) if name in not_copied else undo.contents(part)
+            elif hasattr(part, "__dataclass_fields__"):
+                protect(part)
 
 
 def _fields(state: Any) -> Iterator[tuple[Any, dataclasses.Field[Any]]]:

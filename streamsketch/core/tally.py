@@ -12,13 +12,13 @@ from streamsketch.core import centering, state
 from streamsketch.core.moments import Moments
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides, widened
-from streamsketch.numerics.columns import Summing
+from streamsketch.numerics.columns import SummingSweep
 from streamsketch.numerics.rows import Rows
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
 SINGLE_RANGE = (1e-24, 1e30)
 _MOST_IDS = 4096
-BRIDGE = -1  # the index of the row that a centered merge adds
+MEAN_CORRECTION = -1  # the index of the row that a centered merge adds
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class WeightedBlock:
     squares: list[Array]  # of each side's data, before its offset and scale
     energy: Array
     by_feature: Array | None = None  # A's energy in each feature, if the sketch scales
+    by_target: Array | None = None  # and B's, if there is a B
 
     def __len__(self) -> int:
         return len(self.source)
@@ -85,9 +86,9 @@ class Tally:
             np.ones(width) if self.moments is None else self.moments.deviations(side, self.weight)
         )
 
-    def by_feature(self) -> Array | None:
-        """A's energy in each feature, if the sketch scales."""
-        return self.moments.energies(0, self.weight, bool(self.means)) if self.moments else None
+    def by_feature(self, side: int = 0) -> Array | None:
+        """A side's energy in each feature, if the sketch scales."""
+        return self.moments.energies(side, self.weight, bool(self.means)) if self.moments else None
 
     def take(self, block: Block, widths: Sequence[int], precision: str = "double") -> WeightedBlock:
         """Under ``"auto"``, float32 rows are marked single; the sketch may overrule that."""
@@ -95,14 +96,15 @@ class Tally:
         weight = float(weights.sum())
         scale = None if block.weights is None else np.sqrt(block.weights)
         sides, squares, energy = [], list(block.squares), np.zeros(len(widths))
-        before, sweep = self.by_feature(), block.sweep if block.weights is None else None
+        before = list(map(self.by_feature, range(len(widths))))
+        sweep = block.sweep if block.weights is None else None
         for side, (data, width) in enumerate(zip(block.sides, widths, strict=True)):
             data, offset = data if data.shape[1] == width else widened(data, width), None
             single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
-            if self.moments and weight > 0 and block.index[0] != BRIDGE:
+            if self.moments and weight > 0 and block.index[0] != MEAN_CORRECTION:
                 self.moments.take(side, data, weights, self.weight)
             if self.means and weight > 0:
-                own = sweep.mean_of(data) if isinstance(sweep, Summing) else None
+                own = sweep.mean_of(data) if isinstance(sweep, SummingSweep) else None
                 data, squares[side], offset, self.means[side], energy[side] = centering.center(
                     data, squares[side], weights, self.means[side], self.weight, own
                 )
@@ -112,9 +114,9 @@ class Tally:
             sides.append(Rows(data, scale, offset, bool(safe and _is_mild(scale))))
         self.weight += weight
         self.energy += energy
-        after = self.by_feature()
-        gained = None if before is None or after is None else (after - before).clip(min=0)
-        return WeightedBlock(sides, block, squares, energy, gained)
+        changes = ((old, self.by_feature(side)) for side, old in enumerate(before))
+        gained = [(new - old).clip(min=0) for old, new in changes if new is not None]
+        return WeightedBlock(sides, block, squares, energy, *gained)
 
     def absorb(self, other: Tally, widths: Sequence[int]) -> WeightedBlock | None:
         """Add the other's totals. When centering, return the row for the gap between the means.
@@ -133,7 +135,7 @@ class Tally:
         sides = tuple(mean[None] for mean in other.means)
         squares = tuple(np.array([mean @ mean]) for mean in other.means)
         return self.take(
-            Block(sides, squares, np.array([BRIDGE]), np.array([other.weight])), widths
+            Block(sides, squares, np.array([MEAN_CORRECTION]), np.array([other.weight])), widths
         )
 
     def decay(self, factor: float) -> None:

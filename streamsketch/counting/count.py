@@ -10,6 +10,8 @@ import numpy as np
 from streamsketch.core.result import Result, saved_array, saved_names, saved_number
 from streamsketch.core.saving import Restore
 from streamsketch.inputs.named import Names
+from streamsketch.inputs.steps import pipeline
+from streamsketch.inputs.steps.base import Step
 from streamsketch.storage.trees import Tree, from_names, require
 
 
@@ -25,6 +27,12 @@ class Count(Result):
     value: Any
     error: Any
     features: Names | None = None
+    _steps: tuple[Step, ...] = ()
+
+    @property
+    def preprocess(self) -> list[Step]:
+        """The steps that were applied to the rows, as they were learned."""
+        return list(self._steps)
 
     def __repr__(self) -> str:
         if np.ndim(self.value):
@@ -32,14 +40,16 @@ class Count(Result):
         return f"<Count {self.value:,.0f} ± {self.error:,.0f}>"
 
     def _to_tree(self) -> Tree:
-        return {"value": self.value, "error": self.error, "features": from_names(self.features)}
+        tree = {"value": self.value, "error": self.error, "features": from_names(self.features)}
+        return pipeline.saved(tree | {"preprocess": self._steps})
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
+        steps = pipeline.from_trees(tree["preprocess"])
         if not np.ndim(tree["value"]):
             require(tree["features"] is None, "its names are miscounted")
-            return cls(saved_number(tree["value"]), saved_number(tree["error"]))
+            return cls(saved_number(tree["value"]), saved_number(tree["error"]), None, steps)
         value = saved_array(tree["value"], None)
         error = saved_array(tree["error"], len(value))
         require(bool((value >= 0).all() and (error >= 0).all()), "a number is out of range")
-        return cls(value, error, saved_names(tree["features"], len(value)))
+        return cls(value, error, saved_names(tree["features"], len(value)), steps)

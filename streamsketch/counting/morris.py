@@ -5,25 +5,27 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
 import numpy as np
 from scipy import sparse
 
 from streamsketch.checks import settings
+from streamsketch.core.folding import MergeContext
 from streamsketch.core.keywords import SeededInputs
 from streamsketch.core.matrix_sketch import MatrixSketch
-from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.saving import Restore
+from streamsketch.core.state import saved_as
 from streamsketch.core.tally import WeightedBlock
-from streamsketch.counting import registers
 from streamsketch.counting.count import Count
-from streamsketch.counting.noise import Noise
+from streamsketch.counting.variance import RoundingVariance
 from streamsketch.errors import InputError, SketchError, warn
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment
+from streamsketch.kernels.morris import count_cells, count_events
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.randomness import counters, derive, uniform
 from streamsketch.storage.trees import Tree, require
@@ -43,13 +45,15 @@ _USUAL_ERROR = _Default(0.05)
 class _Registers:
     """``levels`` holds one array, with a row for each replica; a `Sides` if per feature.
 
-    The others are variances that rounding has added to a count of the whole stream. A feature
-    has its share of ``grain``, and the square of that share of ``blur``.
+    The others are variances that random rounding has added to a count of the whole stream. A
+    feature has its share of ``per_event``, which comes from rounding to whole events, and the
+    square of that share of ``per_register``, which comes from rounding to a register's levels.
     """
 
     levels: Any
-    grain: Noise = field(default_factory=Noise)
-    blur: Noise = field(default_factory=Noise)
+    per_event: RoundingVariance = saved_as("grain", default_factory=RoundingVariance)
+    per_register: RoundingVariance = saved_as("blur", default_factory=RoundingVariance)
+    not_copied = ("levels",)
 
 
 class MorrisCounter(MatrixSketch[Count, _Registers]):
@@ -82,6 +86,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
     References
     ----------
     Morris, "Counting large numbers of events in small registers", 1978.
+    Flajolet, "Approximate counting: a detailed analysis", 1985.
     """
 
     _reads_like_others = True
@@ -130,11 +135,17 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
             n = settings.whole("n", n, least=0)
         except SketchError as error:
             raise InputError(str(error)) from None
+        self._settle()
         self._check_room(n)
-        self._tally.count_rows(n)
-        self._tally.offered += n
-        self._tally.weight += n
-        self._advance(n)
+
+        def commit() -> None:
+            undo.attributes(self._tally, self._state)
+            self._tally.count_rows(n)
+            self._tally.offered += n
+            self._tally.weight += n
+            self._advance(n)
+
+        undo.atomically(commit)
 
     def finalize(self) -> Count:
         self._require_data()
@@ -142,20 +153,20 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
 
     def _result(self) -> Count:
         value = self._estimates().mean(axis=0)
-        weight, grain = self._tally.weight or 1.0, self._state.grain.variance
+        weight, per_event = self._tally.weight or 1.0, self._state.per_event.variance
         # A register that has hardly moved is no sign that its count is exact. Rounding can hide
-        # about grain / weight events of a feature, and the whole stream's weight is known.
+        # about per_event / weight events of a feature, and the whole stream's weight is known.
         if self._per_feature:
-            likely = np.where(value > 0, value, min(grain / weight, weight))
+            likely = np.where(value > 0, value, min(per_event / weight, weight))
         else:
             likely = np.where(value > 1, value, self._tally.weight)
         share = likely / weight
         own = (self._base - 1) * likely * (likely - 1).clip(min=0) / 2
-        own += self._state.blur.variance * share**2
-        error = np.sqrt(own / self._replicas + grain * share)
+        own += self._state.per_register.variance * share**2
+        error = np.sqrt(own / self._replicas + per_event * share)
         if self._per_feature:
-            return Count(value, error, self._features[0].names)
-        return Count(float(value[0]), float(error[0]))
+            return Count(value, error, self._features[0].names, self._reader.steps.steps)
+        return Count(float(value[0]), float(error[0]), None, self._reader.steps.steps)
 
     @property
     def _levels(self) -> Array:
@@ -182,7 +193,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
     def _advance(self, events: int) -> None:
         levels = self._levels.astype(np.int64)
         key, start = np.uint64(self._stream.key), self._stream.take(events)
-        registers.count_events(levels[:, 0].reshape(-1), key, start, events, math.log(self._base))
+        count_events(levels[:, 0].reshape(-1), key, start, events, math.log(self._base))
         self._store(levels)
 
     def _check_room(self, events: float) -> None:
@@ -203,7 +214,7 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         rounding = np.uint64(derive("weights", self._stream.key))
         draws = uniform(rounding, block.source.index.astype(np.uint64))
         events = weights.astype(np.int64) + (draws < weights % 1)
-        self._state.grain.fresh += float(weights % 1 @ (1 - weights % 1))
+        self._state.per_event.fresh += float(weights % 1 @ (1 - weights % 1))
         if not self._per_feature:
             self._advance(int(events.sum()))
             return
@@ -213,34 +224,35 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         indptr, touched = cells.indptr.astype(np.int64), touched.astype(np.int64)
         key, start = np.uint64(self._stream.key), self._stream.take(len(block))
         log_base = math.log(self._base)
-        registers.count_cells(levels, indptr, slots, touched, events, key, start, log_base)
+        count_cells(levels, indptr, slots, touched, events, key, start, log_base)
         if levels.max(initial=0) > np.iinfo(self._levels.dtype).max:
             self._state.levels[0] = self._levels.astype(np.min_scalar_type(int(levels.max())))
+        undo.before_writing(self._levels, touched, axis=1)
         self._levels[:, touched] = levels
 
     def _absorb(self, other: Self, alignments: Sequence[Alignment]) -> None:
         for counter in (self, other):  # before the merge replaces its key
-            counter._state.grain.settle(counter._stream.key)
-            counter._state.blur.settle(counter._stream.key)
+            counter._state.per_event.settle(counter._stream.key)
+            counter._state.per_register.settle(counter._stream.key)
         super()._absorb(other, alignments)
 
-    def _combine(self, other: Self, meeting: Meeting) -> None:
-        self._round_to(self._estimates() + other._estimates(), meeting.key)
-        self._state.grain.absorb(other._state.grain)
-        self._state.blur.absorb(other._state.blur)
-        if meeting.correlated:  # registers that err alike leave no room for the merge's rounding
+    def _combine(self, other: Self, merge: MergeContext) -> None:
+        self._round_to(self._estimates() + other._estimates(), merge.key)
+        self._state.per_event.absorb(other._state.per_event)
+        self._state.per_register.absorb(other._state.per_register)
+        if merge.correlated:  # registers that err alike leave no room for the merge's rounding
             step, total, theirs = self._base - 1, self._tally.weight, other._tally.weight
             ours = max(total - theirs, 0.0)
-            self._state.blur.fresh += min((1 + step * total) ** 2 / 4, step * ours * theirs)
+            self._state.per_register.fresh += min((1 + step * total) ** 2 / 4, step * ours * theirs)
 
     def _scale(self, factor: float) -> None:
         if self.count:
             key = derive("decay", self._stream.key, self._stream.take(1))
             self._round_to(self._estimates() * factor, key)
             state, weight, step = self._state, self._tally.weight, self._base - 1
-            blur = min(step**2 / 4, step * (1 - factor) / factor)
-            state.grain.decay(factor, weight * (1 - factor))
-            state.blur.decay(factor, weight**2 * blur)
+            per_register = min(step**2 / 4, step * (1 - factor) / factor)
+            state.per_event.decay(factor, weight * (1 - factor))
+            state.per_register.decay(factor, weight**2 * per_register)
 
     def _floats(self, widths: Sequence[int]) -> int:
         return self._replicas * (widths[0] if self._per_feature else 1)
@@ -249,7 +261,10 @@ class MorrisCounter(MatrixSketch[Count, _Registers]):
         return AtLeast(1)
 
     def _check_restored(self) -> None:
-        require(self._state.grain.intact and self._state.blur.intact, "its rounding is miscounted")
+        require(
+            self._state.per_event.intact and self._state.per_register.intact,
+            "its rounding is miscounted",
+        )
 
     @classmethod
     def _from_tree(cls, saved: Tree, restore: Restore) -> Self:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from streamsketch.numerics.arrays import Array
@@ -15,11 +18,14 @@ except ImportError as error:
         'plots need matplotlib; install the plot extra, as in pip install ".[plot]"'
     ) from error
 
+_MOST_MAPS, _MAPS_IN_A_ROW = 6, 3
+_Axis = tuple[str | None, int, Array | None]  # its name, its length and its coordinates
+
 
 def spectrum_and_shares(
-    values: Array, ratios: Array, doubts: Array, relative_error: float
+    values: Array, ratios: Array, errors: Array, relative_error: float, resolved: int | None
 ) -> Figure:
-    """``doubts`` are the standard deviations of the ``ratios``."""
+    """``errors`` are the standard deviations of the ``ratios``. Unresolved ones are hatched."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     figure.suptitle(f"Rank {len(values)}, relative error {relative_error:.3g}")
     spectrum, shares = figure.subplots(1, 2)
@@ -27,14 +33,50 @@ def spectrum_and_shares(
     ranks = np.arange(len(values))
     shares.bar(ranks, ratios, color="C0", alpha=0.5, label="each")
     shares.plot(ranks, ratios.cumsum(), ".-", color="C1", label="cumulative")
-    if (doubts > 0).any():
-        shares.errorbar(ranks, ratios, doubts, fmt="none", color="black", label="± its error")
+    if (errors > 0).any():
+        shares.errorbar(ranks, ratios, errors, fmt="none", color="black", label="± its error")
+    if resolved is not None and resolved < len(values):
+        for axes in (spectrum, shares):
+            band = {"facecolor": "none", "edgecolor": "C3", "hatch": "//", "alpha": 0.35}
+            axes.axvspan(resolved - 0.5, len(values) - 0.5, label="unresolved", **band)
     shares.set(xlabel="component", ylabel="explained variance", ylim=(0, 1.02))
     shares.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     shares.yaxis.set_major_formatter(PercentFormatter(1))
     shares.grid(alpha=0.3)
     shares.legend()
     return figure
+
+
+def add_maps(figure: Figure, maps: Array, ratios: Array, dimensions: Sequence[_Axis]) -> None:
+    """Draw the leading components as images, under the panels that the figure has."""
+    maps = maps[:_MOST_MAPS]
+    across = min(len(maps), _MAPS_IN_A_ROW)
+    down, panels = -(-len(maps) // across), list(figure.axes)
+    figure.set_figheight(figure.get_figheight() + 2.6 * down)
+    grid = figure.add_gridspec(2, 1, height_ratios=[3.6, 2.6 * down])
+    top, cells = grid[0].subgridspec(1, len(panels)), grid[1].subgridspec(down, across)
+    for j, panel in enumerate(panels):
+        panel.set_subplotspec(top[j])
+    (y_name, _, y), (x_name, _, x) = dimensions
+    for k, values in enumerate(maps):
+        axes = figure.add_subplot(cells[k], facecolor="0.75")  # which shows where there is NaN
+        peak = float(np.abs(np.nan_to_num(values)).max(initial=0)) or 1.0
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
+        if x is not None and y is not None and _is_scale(x) and _is_scale(y):
+            image: Any = axes.pcolormesh(x, y, values, shading="nearest", **colours)
+        else:
+            image = axes.imshow(values, aspect="auto", interpolation="nearest", **colours)
+        axes.set_title(f"component {k}: {ratios[k]:.1%}", fontsize="medium")
+        axes.set_xlabel(x_name or "", parse_math=False)
+        axes.set_ylabel(y_name or "", parse_math=False)
+        figure.colorbar(image, ax=axes)
+
+
+def _is_scale(values: Array) -> bool:
+    """Whether coordinates are numbers that rise or fall throughout."""
+    if values.dtype.kind not in "if" or len(values) < 2:
+        return False
+    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
 
 
 def spectrum_and_error(values: Array, error: float, relative_error: float) -> Figure:

@@ -1,16 +1,14 @@
-"""What never came: columns that had no value in any row, and names that no dict had."""
+"""Messages about columns that had no value in any row, and names that no dict had."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from streamsketch.errors import listed, warn
+from streamsketch.errors import listed, option, warn, worded
+from streamsketch.inputs import features
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import Selection, column_of, unmatched
-from streamsketch.numerics.arrays import is_dense
 
 _MOST_NAMES, _LONGEST = 1024, 80
 
@@ -19,12 +17,7 @@ def empty_columns(given: Sequence[NamedMatrix]) -> list[str]:
     """The first columns that are missing in every row of a batch, as a message names them."""
     found = []
     for side, owner in zip(given, ("", " of B"), strict=False):
-        data = side.data
-        if is_dense(data):
-            columns = np.flatnonzero(np.isnan(data).all(axis=0))
-        else:
-            columns, counts = np.unique(data.indices[np.isnan(data.data)], return_counts=True)
-            columns = columns[counts >= data.shape[0]]
+        columns = features.empty_columns(side.data)
         found += [repr(side.name(j))[:_LONGEST] + owner for j in columns[:_MOST_NAMES].tolist()]
     return found
 
@@ -39,11 +32,10 @@ def still_empty(before: list[str] | None, now: list[str] | None) -> list[str] | 
 
 def why_skipped(empty: list[str] | None) -> str:
     if not empty:
-        return 'missing="skip" dropped every row, as each had a gap; use missing="zero"'
+        return worded("{missing:skip} dropped every row, as each had a gap; use {missing:zero}")
     more = ", among others," if len(empty) > 6 else ""
-    return (
-        f'column {", ".join(empty[:6])}{more} is missing in every row, so missing="skip" dropped '
-        'them all; leave it out with exclude=, or use missing="zero"'
+    return f"column {', '.join(empty[:6])}{more} is missing in every row, so " + worded(
+        "{missing:skip} dropped them all; leave it out with {exclude}, or use {missing:zero}"
     )
 
 
@@ -54,9 +46,9 @@ def warn_of_unseen(selection: Selection, sides: Sequence[Features]) -> None:
         if patterns and side.open:
             names = side.names or ()
             rest = tuple(unmatched(patterns, names))
-            known = [*map(column_of, names), *(selection.exclude or ())] if rest else []
+            known = [*map(column_of, names), *side.maps, *(selection.exclude or ())] if rest else []
             if unseen := unmatched(rest, known):
                 warn(
-                    f"{setting} asks for {listed(unseen)}, but no row had such a key; "
+                    f"{option(setting)} asks for {listed(unseen)}, but no row had such a key; "
                     "check the spelling"
                 )

@@ -5,8 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from streamsketch.inputs.block import Block, Sweep
+from streamsketch.inputs.convert import convert
+from streamsketch.inputs.features import Features
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.reader import Reader
+from streamsketch.kernels.buffers import has_lines
+from streamsketch.numerics.arrays import Array, is_dense
 from streamsketch.numerics.rows import row_squares
 
 
@@ -24,11 +32,33 @@ class Batch:
     origin: str | None = None
     pruned: bool = False
     _blocks: dict[Reader, Block] = field(default_factory=dict)
+    _converted: dict[Reader, NamedMatrix] = field(default_factory=dict)
 
     def read(self, reader: Reader, sweep: Sweep = row_squares) -> Block:
         if (block := self._blocks.get(reader)) is None:
-            actual = reader.lenient() if self.pruned or self.origin else reader
-            block = self._blocks[reader] = actual.read(
-                self.a, self.b, self.weights, self.keys, sweep
-            )
+            if (matrix := self._converted.get(reader)) is not None:
+                block = Reader().read(matrix, sweep=sweep)
+            else:
+                block = self._actual(reader).read(self.a, self.b, self.weights, self.keys, sweep)
+            self._blocks[reader] = block
         return block
+
+    def unchecked(self, reader: Reader, features: Features, least_rows: int) -> Array | None:
+        """The rows as a dense array, if reading them would do no more than to check their values.
+
+        That is so for a float array, and for an Arrow batch of just these features in their order.
+        A fast path may then make that check itself.
+        """
+        if not (self.b is self.weights is self.keys is None and reader.only_selects):
+            return None
+        if type(self.a) is np.ndarray:
+            is_plain = reader.selection.takes_all and self.a.ndim == 2 and has_lines(self.a)
+            return self.a if is_plain and len(self.a) >= least_rows else None
+        if type(self.a) is not pa.RecordBatch or len(self.a) < least_rows or reader.feature_dims:
+            return None
+        matrix = self._converted[reader] = convert(self.a, None, self._actual(reader).selection)[0]
+        is_plain = is_dense(matrix.data) and not (matrix.partial or matrix.open or matrix.maps)
+        return matrix.data if is_plain and matrix.names == features.names else None
+
+    def _actual(self, reader: Reader) -> Reader:
+        return reader.lenient() if self.pruned or self.origin else reader

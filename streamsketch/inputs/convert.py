@@ -1,36 +1,25 @@
-"""Hand a batch to the converter for its kind, and choose among its columns."""
+"""Open a batch through its adapter, and choose the columns of A and B."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from streamsketch.errors import InputError, listed
-from streamsketch.inputs import (
-    columns,
-    corpora,
-    frames,
-    kinds,
-    labelled,
-    loaders,
-    mappings,
-    numbers,
-    scans,
-    tables,
-)
-from streamsketch.inputs.foreign import in_memory
-from streamsketch.inputs.kinds import Kind, kind_of
+from streamsketch.errors import InputError, listed, option, worded
+from streamsketch.inputs.containers import adapt
+from streamsketch.inputs.containers.grids import dims_of_b
 from streamsketch.inputs.named import Columns, NamedMatrix
 from streamsketch.inputs.selection import Selection, column_of
+from streamsketch.inputs.values import numbers, tables
+from streamsketch.numerics.arrays import Array, is_dense
 
 
-def convert(a: Any, b: Any, selection: Selection) -> list[NamedMatrix]:
+def convert(
+    a: Any, b: Any, selection: Selection, feature_dims: int | None = None
+) -> list[NamedMatrix]:
     """A alone, or A and B, each as it came: nothing is transposed or validated yet."""
     if b is not None:
         for_a = for_b = selection
@@ -40,43 +29,43 @@ def convert(a: Any, b: Any, selection: Selection) -> list[NamedMatrix]:
                 p for p in selection.exclude or () if p not in (selection.targets or ())
             )
             for_b = Selection(selection.targets, None, None, selection.targets and exclude, True)
-        return [convert(a, None, for_a)[0], convert(b, None, for_b)[0]]
-    source = open_batch(a)
+        b_dims = dims_of_b(a, b, feature_dims)
+        return [convert(a, None, for_a, feature_dims)[0], convert(b, None, for_b, b_dims)[0]]
+    source = open_batch(a, feature_dims)
     if selection.takes_all:
         return [source if isinstance(source, NamedMatrix) else source.take(source.names)]
     source = by_name(source)
     if isinstance(source, NamedMatrix):
         excludes = selection.exclude and not selection.lenient
         if source.data.shape[0] and (selection.features or selection.targets or excludes):
-            raise no_names()
+            cause = "{features}, {targets} and {exclude} select columns by name, but this batch has"
+            cure = worded(
+                "pass a table, or slice the array and build the sketch without them",
+                "leave them out",
+            )
+            raise InputError(worded(f"{cause} no names; {cure}"))
         return [source]
     features, targets = selection.split(source.names, source.strict)
     chosen = [features] if selection.targets is None else [features, targets]
     return [take(source, names, selection) for names in chosen]
 
 
-def no_names() -> InputError:
-    return InputError(
-        "features=, targets= and exclude= select columns by name, but this batch has no names; "
-        "pass a table, or slice the array and build the sketch without them"
-    )
-
-
 def by_name(source: NamedMatrix | Columns) -> NamedMatrix | Columns:
-    """As `Columns`, if it has names to choose by."""
+    """Turn a matrix with names into `Columns`, so that some of them can be chosen."""
     if isinstance(source, Columns) or source.names is None:
         return source
-    return Columns(list(source.names), source.only, not source.open, source.vector)
+    sizes = None if is_dense(source.data) else lambda: np.diff(source.data.indptr)
+    return Columns(list(source.names), source.only, not source.open, source.vector, sizes=sizes)
 
 
 def take(source: Columns, names: list[Any], selection: Selection) -> NamedMatrix:
-    """These columns, less the elements of list columns that are excluded."""
+    """Convert these columns, and drop the elements of list columns that ``exclude`` names."""
     side = source.take(names)
     if not (gone := selection.elements(names)):
         return side
     features = list(side.names or ())
     if side.partial:
-        # A list of unknown length has one element to show that it is missing, which must stay.
+        # A column of only null lists is one NaN feature. Rename it, or the gap would be dropped.
         for column in dict.fromkeys(map(column_of, gone)):
             if f"{column}[0]" in features and f"{column}[1]" not in features:
                 spare = (f"{column}[{j}]" for j in itertools.count())
@@ -84,95 +73,25 @@ def take(source: Columns, names: list[Any], selection: Selection) -> NamedMatrix
         side = dataclasses.replace(side, names=tuple(features))
     elif source.strict and (absent := [name for name in gone if name not in features]):
         raise InputError(
-            f"exclude asks for {listed(absent)}, but there is no such element; "
+            f"{option('exclude')} asks for {listed(absent)}, but there is no such element; "
             f"the features are {listed(features)}"
         )
     return side.only([name for name in features if name not in gone])
 
 
-def open_batch(value: Any) -> NamedMatrix | Columns:
+def number_column(table: Any, name: Any) -> Array:
+    """One of some `Columns`, or their index, as float64. In dicts that lack the key it is NaN."""
+    if table.strict and name not in table.index:
+        values = table.take([name]).data
+    else:
+        values = tables.from_arrow(table.originals([name]), [str(name)]).data
+    if values.shape[1] != 1:
+        raise InputError(f"the column {name!r} must have one number for each row, and no lists")
+    return np.array((values if is_dense(values) else values.toarray())[:, 0], np.float64)
+
+
+def open_batch(value: Any, feature_dims: int | None = None) -> NamedMatrix | Columns:
     """Convert a batch or, if it is a table, get ready to convert some of its columns."""
-    if type(value) is np.ndarray and value.dtype.names is None and not value.dtype.hasobject:
-        return numbers.from_array(value)
-    match kind_of(value):
-        case Kind.TABLE:
-            return tables.open_table(value)
-        case Kind.CONVERTED:
-            converted: NamedMatrix | Columns = value
-            return converted
-        case Kind.SPARSE:
-            return numbers.from_sparse(value)
-        case Kind.MAPPING:
-            return loaders.open_fields(value) or mappings.open_mappings([value], vector=True)
-        case Kind.FRAME:
-            return frames.open_frame(value)
-        case Kind.SERIES:
-            return frames.open_series(value)
-        case Kind.SCAN:
-            return _open_scan(value)
-        case Kind.ARROW:
-            return _open_arrow(scans.as_arrow(value))
-        case Kind.ANNOTATED:
-            return labelled.from_labelled(value)
-        case Kind.ARRAY:
-            return _open_array(value)
-        case Kind.CORPUS:
-            return corpora.whole(value)
-        case Kind.SEQUENCE if not kinds.is_from(value, "torch.utils.data", "TensorDataset"):
-            return _open_sequence(value)
-        case Kind.NUMBER:
-            return numbers.from_array(value)
-        case _:
-            raise kinds.refusal(value, "a batch of real numbers")
-
-
-def _open_array(array: Any) -> NamedMatrix | Columns:
-    if fields := getattr(getattr(array, "dtype", None), "names", None):
-        if len(array.shape) != 1:
-            raise InputError(
-                f"expected a record for each row, got records of shape {array.shape}; "
-                "flatten them with x[...].ravel()"
-            )
-        records = in_memory(array)
-        return Columns(list(fields), functools.partial(tables.from_arrays, records, len(records)))
-    is_boxed = isinstance(array, np.ndarray) and array.dtype == object and array.ndim == 1
-    if is_boxed and len(array) and isinstance(array[0], Mapping):
-        return _open_sequence(array.tolist())
-    return labelled.from_labelled(array)
-
-
-def _open_sequence(rows: Any) -> NamedMatrix | Columns:
-    first = rows[0] if isinstance(rows, list | tuple) and rows else None
-    if isinstance(first, Mapping):
-        return mappings.open_mappings(rows, vector=False)
-    try:
-        is_series = kind_of(first) is Kind.SERIES
-        return numbers.from_array(frames.in_one_order(rows) if is_series else rows)
-    except InputError as error:
-        if corpora.looks_like_document(first):
-            raise InputError(f"{error}; {corpora.ADVICE}") from None
-        raise
-
-
-def _open_scan(source: Any) -> NamedMatrix | Columns:
-    scan = scans.open_scan(source)
-    if scan.names is None:
-        return open_batch(scan.whole([]))
-
-    def convert_some(names: list[Any]) -> NamedMatrix:
-        table = scan.whole(names or (scan.names or [])[:1])  # no columns would have no rows
-        is_arrow = isinstance(table, pa.Table)
-        return (tables.open_table if is_arrow else frames.open_frame)(table).convert(names)
-
-    return Columns(scan.names, convert_some)
-
-
-def _open_arrow(value: Any) -> NamedMatrix | Columns:
-    if isinstance(value, pa.RecordBatch):
-        return tables.open_table(value)
-    if not isinstance(value, pa.Array | pa.ChunkedArray):
-        return _open_scan(value)
-    if pa.types.is_struct(value.type) and not columns.is_vectors(value.type):
-        schema = pa.schema([field.with_nullable(True) for field in value.type])
-        return tables.open_table(pa.Table.from_arrays(value.flatten(), schema=schema))
-    return tables.from_column(value)
+    if type(value) is np.ndarray and value.dtype.kind == "f" and feature_dims is None:
+        return numbers.from_array(value)  # the usual batch, without delay
+    return adapt(value, feature_dims).open()

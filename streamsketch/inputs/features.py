@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import itertools
-from collections.abc import Hashable, Iterable
+import math
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from streamsketch.checks import limits
-from streamsketch.errors import InputError, listed
+from streamsketch.errors import InputError, listed, warn, worded
+from streamsketch.inputs import coordinates
 from streamsketch.inputs.identity import name_ids, plain_name
-from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.inputs.named import Axes, NamedMatrix, Names
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Matrix, is_dense, place, widened
 from streamsketch.numerics.randomness import counters
 from streamsketch.storage.trees import Tree, from_names, require, to_names
@@ -27,6 +33,10 @@ class Alignment:
     added: Names = ()
     opens: bool = False
     labels: Names | None = None
+    axes: Axes | None = None
+    empty: Array | None = None
+    maps: Names = ()
+    raw: Alignment | None = None
 
     def apply(self, data: Matrix) -> Matrix:
         if self.positions is None:
@@ -40,10 +50,20 @@ class Features:
     """The names, or only the number, of one side's features.
 
     ``open`` features have come from dicts, so that one which is absent elsewhere is zero here.
-    ``labels`` are those of the first series, by which later ones are put in its order.
+    ``labels`` are the index of the first series, into whose order later series are put.
+    ``axes`` are the dimensions and coordinates of the first array that had any.
+    ``empty`` holds the positions of the features that have been NaN in every row, if any have.
+    ``maps`` names the map columns that have brought features.
+    ``raw`` are the features before the preprocessing steps, if there are any.
     """
 
     labels: Names | None = None
+    axes: Axes | None = None
+    empty: Array | None = None
+    maps: Names = ()
+    raw: Features | None = None
+    _names: Names | None = None  # the keys of _positions, kept from one batch to the next
+    _last_match: tuple[Axes, coordinates.Match] | None = None  # a file's batches share their axes
 
     def __init__(self, width: int = 0, names: Iterable[Hashable] | None = None, open: bool = False):
         self.width = width
@@ -53,15 +73,40 @@ class Features:
     def __deepcopy__(self, memo: Any) -> Features:
         clone = Features(self.width, None, self.open)
         clone._positions = None if self._positions is None else self._positions.copy()
-        clone.labels = self.labels
+        clone.labels, clone.raw = self.labels, copy.deepcopy(self.raw)
+        clone.axes, clone.empty, clone.maps = self.axes, self.empty, self.maps
         return clone
 
     @property
     def names(self) -> Names | None:
-        return None if self._positions is None else tuple(self._positions)
+        if self._names is None and self._positions is not None:
+            self._names = tuple(self._positions)
+        return self._names
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return coordinates.shape(self.axes) if self.axes else (self.width,)
+
+    def spread(self, values: Array) -> Array:
+        """Rows over these features in the shape of the raw ones: NaN if dropped or empty."""
+        raw = self.raw or self
+        out = np.full((len(values), raw.width), np.nan)
+        if raw is self or self.names is None:
+            out[:] = values
+        else:
+            place = raw._positions or {j: j for j in range(raw.width)}
+            places = np.array([place.get(name, -1) for name in self.names], np.intp)
+            out[:, places[places >= 0]] = values[:, places >= 0]
+        if raw.empty is not None:
+            out[:, raw.empty] = np.nan
+        return out.reshape(len(values), *raw.shape)
 
     def to_tree(self) -> Tree:
-        tree = {"width": self.width, "names": from_names(self.names), "open": self.open}
+        tree: Tree = {"width": self.width, "names": from_names(self.names), "open": self.open}
+        tree |= {"axes": coordinates.to_tree(self.axes)} if self.axes else {}
+        tree |= {"maps": from_names(self.maps)} if self.maps else {}
+        tree |= {} if self.empty is None else {"empty": from_names(self.empty.tolist())}
+        tree |= {} if self.raw is None else {"raw": self.raw.to_tree()}
         return tree if self.labels is None else tree | {"labels": from_names(self.labels)}
 
     @classmethod
@@ -74,21 +119,88 @@ class Features:
         if (labels := to_names(tree.get("labels"))) is not None:
             require(len(set(labels)) == len(labels) <= width, "its labels are miscounted")
             features.labels = tuple(labels)
+        features.maps = to_names(tree.get("maps")) or ()
+        if "axes" in tree:
+            features.axes = coordinates.from_tree(tree["axes"], width)
+        if empty := to_names(tree.get("empty")):
+            require(all(type(j) is int and 0 <= j < width for j in empty), "a gap is misplaced")
+            features.empty = np.array(empty, np.intp)
+        features.raw = cls.from_tree(tree["raw"]) if "raw" in tree else None
         return features
 
     def ids(self) -> Array:
         return counters(self.width) if self._positions is None else name_ids(list(self._positions))
 
     def as_batch(self, other: Features) -> NamedMatrix:
-        """An empty batch with these features, to align with ``other`` in a merge."""
+        """One row with these features, and NaN in the empty ones, to align in a merge."""
+        raw = None if self.raw is None else self.raw.as_batch(other.raw or Features())
         if not self.width:  # as in a counter that was only incremented
-            return NamedMatrix(np.empty((0, 0)), (), open=self.open, partial=True)
+            return NamedMatrix(np.empty((0, 0)), (), open=self.open, partial=True, raw=raw)
         labels = self.labels if len(self.labels or ()) == self.width else None
-        empty = np.empty((0, self.width))
-        return NamedMatrix(empty, self.names, open=self.open or other.open, labels=labels)
+        gaps = np.empty(0, np.intp) if self.empty is None else self.empty
+        row = sparse.csr_array((np.full(len(gaps), np.nan), gaps, [0, len(gaps)]), (1, self.width))
+        is_open = self.open or other.open
+        return NamedMatrix(
+            row, self.names, is_open, labels=labels, axes=self.axes, maps=self.maps, raw=raw
+        )
 
     def align(self, batch: NamedMatrix, what: str = "the batch") -> Alignment:
         """Plan how ``batch`` lines up. Nothing changes until the plan is given to `accept`."""
+        raw = None if batch.raw is None else (self.raw or Features()).align(batch.raw, what)
+        plan = self._by_coordinates(batch, what) or self._by_names(batch, what)
+        plan = plan if raw is None else dataclasses.replace(plan, raw=raw)
+        is_first = self.width == 0 and not self.open
+        if is_first or self.empty is not None:
+            plan = dataclasses.replace(plan, empty=self._still_empty(batch.data, plan))
+        if batch.axes and plan.positions is None and coordinates.says_more(batch.axes, self.axes):
+            plan = dataclasses.replace(plan, axes=coordinates.owned(batch.axes))
+        return dataclasses.replace(plan, maps=batch.maps) if batch.maps else plan
+
+    def go_by_coordinates(self, batch: NamedMatrix, axes: Axes | None) -> bool:
+        """Whether ``axes``, those of the batch's features, decide how they line up."""
+        return self._match(batch, axes, "the batch") is not None
+
+    def _match(self, batch: NamedMatrix, axes: Axes | None, what: str) -> coordinates.Match | None:
+        """Compare coordinates. On a side that has none, its names stand in if they match."""
+        if not (axes or self.axes) or batch.open or batch.partial or self.open:
+            return None
+        if self._last_match and self._last_match[0] is axes:
+            return self._last_match[1]
+        known, given = self.axes or coordinates.of_names(self.names), axes
+        given = given or coordinates.of_names(batch.names)
+        if not known or not given or math.prod(coordinates.shape(given)) != self.width:
+            return None
+        found = coordinates.match(known, given, what)
+        are_named = batch.names is not None and self._positions is not None
+        if not found.compared and (batch.names is not None or batch.labels is not None):
+            return None
+        if found.differing:
+            if are_named or not (axes and self.axes):
+                return None
+            warn(
+                f"{what} has other coordinates along {listed(found.differing)} than were first "
+                "seen, so its features are taken by position; if they are other places, put all "
+                "the data on one grid"
+            )
+        self._last_match = None if axes is None else (axes, found)
+        return found
+
+    def _by_coordinates(self, batch: NamedMatrix, what: str) -> Alignment | None:
+        if (found := self._match(batch, batch.axes, what)) is None:
+            return None
+        names, added = batch.names, cast("Names", ())
+        if self._positions is None and names is not None and not _are_integers(names):
+            order = range(self.width) if found.positions is None else np.argsort(found.positions)
+            added = tuple(plain_name(names[j]) for j in order)
+        return Alignment(self.width, found.positions, added)
+
+    def _still_empty(self, data: Matrix, plan: Alignment) -> Array | None:
+        columns = empty_columns(data)
+        columns = columns if plan.positions is None else plan.positions[columns]
+        columns = columns if self.empty is None else np.intersect1d(columns, self.empty)
+        return columns if len(columns) else None
+
+    def _by_names(self, batch: NamedMatrix, what: str) -> Alignment:
         width, names = batch.data.shape[1], batch.names
         limits.check_width(width)
         if self.width == 0 and not self.open:
@@ -107,11 +219,14 @@ class Features:
             if width != self.width:
                 raise InputError(
                     f"{what} has {width:,} features where {self.width:,} were expected; "
-                    "only dicts can add features or leave them out"
+                    + worded(
+                        "only dicts can add features or leave them out",
+                        "give all files the same columns",
+                    )
                 )
             added = tuple(map(plain_name, names or ()))
             return Alignment(width, None, added, batch.open, self._first_labels(batch))
-        if width == self.width and names == tuple(known):
+        if width == self.width and names == (self.names or tuple(known)):
             return Alignment(width, opens=batch.open)
         positions = np.array([known.get(name, -1) for name in names], np.intp)
         new = np.flatnonzero(positions < 0)
@@ -120,21 +235,22 @@ class Features:
             present = set(names)
             raise InputError(
                 f"{what} lacks the known column {listed(n for n in known if n not in present)}; "
-                "add it, or name the columns to use with features="
+                + worded("add it, or name the columns to use with {features}")
             )
         if added and not (batch.open or self.open):
             raise InputError(
                 f"{what} has the unknown column {listed(added)}; "
-                "leave it out with exclude=, or name the columns to use with features="
+                + worded("leave it out with {exclude}, or name the columns to use with {features}")
             )
         limits.check_width(self.width + len(added))
+        _warn_of_twins(added, known, what)
         positions[new] = self.width + np.arange(len(added))
         if added and self._positions is None:
             added = (*known, *added)
         return Alignment(self.width + len(new), positions, added, batch.open)
 
     def _by_labels(self, batch: NamedMatrix) -> Array | None:
-        """Where a batch's columns go, if on either side labels are the other's in some order."""
+        """Where a batch's columns go, if its labels or names permute the known ones."""
         if batch.names is None:
             given, candidates = batch.labels, [self._positions, self.labels]
         elif self._positions is None and _are_integers(batch.names):
@@ -163,12 +279,47 @@ class Features:
         return _are_integers(known) and (self.open or all(j in known for j in range(self.width)))
 
     def accept(self, alignment: Alignment) -> None:
+        undo.attributes(self)
         if alignment.added or (alignment.opens and alignment.width == 0):
-            self._positions = self._positions or {}
+            self._positions, self._names = self._positions or {}, None
+            undo.before_appending(self._positions)
             self._positions.update(zip(alignment.added, itertools.count(len(self._positions))))
+        self.axes = alignment.axes or (self.axes if alignment.width == self.width else None)
+        self.empty = alignment.empty
+        if alignment.maps:
+            self.maps = tuple(dict.fromkeys([*self.maps, *map(plain_name, alignment.maps)]))
+        if alignment.axes or alignment.added or alignment.width != self.width:
+            self._last_match = None
         self.width = alignment.width
         self.open |= alignment.opens
         self.labels = self.labels or alignment.labels
+        if alignment.raw is not None:
+            self.raw = self.raw or Features()
+            self.raw.accept(alignment.raw)
+
+
+def empty_columns(data: Matrix) -> Array:
+    """The columns that are NaN in every row."""
+    if is_dense(data):
+        suspects = np.flatnonzero(np.isnan(data[:1]).all(axis=0))
+        return np.asarray(suspects[np.isnan(data[:, suspects]).all(axis=0)])
+    columns, counts = np.unique(data.indices[np.isnan(data.data)], return_counts=True)
+    return np.asarray(columns[counts >= data.shape[0]])
+
+
+def _warn_of_twins(added: Names, known: Collection[Hashable], what: str) -> None:
+    """Warn if integer keys meet the same keys as text, as where one shard came through JSON."""
+    if not added or {type(added[0]), type(next(iter(known), None))} != {int, str}:
+        return
+    for name in added:
+        is_number = isinstance(name, str) and len(name) < 20 and name.removeprefix("-").isdecimal()
+        twin = int(name) if isinstance(name, str) and is_number else str(name)
+        if twin in known:
+            warn(
+                f"{what} has the key {name!r}, which is another feature than the known {twin!r}; "
+                "if they are the same, give all keys one type"
+            )
+            return
 
 
 def _are_integers(names: Iterable[Hashable]) -> bool:

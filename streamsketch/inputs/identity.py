@@ -11,11 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.foreign import in_memory
-from streamsketch.inputs.kinds import Kind, kind_of
-from streamsketch.numerics.arrays import Array, read_only
-from streamsketch.numerics.jit import kernel
-from streamsketch.numerics.randomness import bits
+from streamsketch.inputs.values.columns import plain_keys
+from streamsketch.inputs.values.foreign import in_memory, is_array
+from streamsketch.kernels.draws import hash_texts
+from streamsketch.numerics.arrays import Array
 
 
 def plain_name(name: Any) -> Hashable:
@@ -45,7 +44,7 @@ def name_ids(names: Sequence[Hashable]) -> Array:
 def key_ids(keys: Any) -> Array:
     if isinstance(keys, str | numbers.Integral):
         keys = [keys]
-    elif kind_of(keys) is Kind.ARRAY:
+    elif is_array(keys):
         keys = in_memory(keys)
     try:
         column = pa.chunked_array(keys) if hasattr(keys, "__arrow_c_stream__") else pa.array(keys)
@@ -53,8 +52,7 @@ def key_ids(keys: Any) -> Array:
         raise InputError(f"keys must be all 64-bit integers or all strings ({error})") from None
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+    column = plain_keys(column)
     if column.null_count:
         raise InputError("a key is null; give every row a key")
     if pa.types.is_integer(column.type) or len(column) == 0:
@@ -65,18 +63,8 @@ def key_ids(keys: Any) -> Array:
 
 
 def _text_ids(texts: Any) -> Array:
-    out = np.empty(len(texts), np.uint64)
-    if len(texts):
-        _, offsets, text = texts.buffers()
-        starts = np.frombuffer(offsets, np.int64, len(texts) + 1, texts.offset * 8)
-        _hash_texts(read_only(np.frombuffer(text or b"", np.uint8)), read_only(starts), out)
-    return out
-
-
-@kernel
-def _hash_texts(text: Array, starts: Array, out: Array) -> None:
-    for i in range(len(out)):
-        state = bits(np.uint64(0), np.uint64(starts[i + 1] - starts[i]))
-        for k in range(starts[i], starts[i + 1]):
-            state = bits(state, np.uint64(text[k]))
-        out[i] = state
+    if not len(texts):
+        return np.empty(0, np.uint64)
+    _, offsets, text = texts.buffers()
+    starts = np.frombuffer(offsets, np.int64, len(texts) + 1, texts.offset * 8)
+    return hash_texts(np.frombuffer(text or b"", np.uint8), starts)

@@ -11,16 +11,19 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.checks import limits, settings
-from streamsketch.errors import InputError, SketchError
+from streamsketch.errors import InputError, SketchError, listed, worded
+from streamsketch.inputs import gaps
 from streamsketch.inputs.block import Block, Sweep
+from streamsketch.inputs.containers.grids import dims_of_b
 from streamsketch.inputs.convert import convert
+from streamsketch.inputs.features import Features
 from streamsketch.inputs.identity import key_ids
-from streamsketch.inputs.named import NamedMatrix
-from streamsketch.inputs.numbers import as_floats
+from streamsketch.inputs.named import Axes, NamedMatrix
 from streamsketch.inputs.selection import Selection
-from streamsketch.numerics import csr
+from streamsketch.inputs.steps.pipeline import Pipeline
+from streamsketch.inputs.values.numbers import as_floats
+from streamsketch.kernels.sums import MALFORMED
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
-from streamsketch.numerics.dense import has_lines
 from streamsketch.numerics.rows import row_squares
 
 _NO_ROWS = np.empty(0, np.intp)
@@ -33,6 +36,8 @@ class Reader:
     by: str = "rows"
     selection: Selection = Selection()  # noqa: RUF009 (it is frozen)
     missing: str = "error"
+    feature_dims: int | None = None
+    steps: Pipeline = Pipeline()  # noqa: RUF009
 
     @classmethod
     def checked(
@@ -42,9 +47,21 @@ class Reader:
         targets: Any = None,
         missing: Any = "error",
         exclude: Any = None,
+        feature_dims: Any = None,
+        preprocess: Any = None,
     ) -> Reader:
+        fill = settings.choice("missing", missing, ("error", "zero", "skip", "mean")) == "mean"
+        if by == "columns" and feature_dims is not None:
+            raise SketchError(
+                worded("{feature_dims} needs {by:rows}; put the observations' axes first")
+            )
         if by == "columns" and targets is not None:
-            raise SketchError('targets= needs by="rows"; with by="columns", pass B to update')
+            raise SketchError(
+                worded(
+                    "{targets} needs {by:rows}; with {by:columns}, pass B to update",
+                    "--targets needs --by rows; drop one of them",
+                )
+            )
         return cls(
             settings.choice("by", by, ("rows", "columns")),
             Selection(
@@ -52,31 +69,43 @@ class Reader:
                 settings.patterns("targets", targets),
                 exclude=None if _is_empty(exclude) else settings.patterns("exclude", exclude),
             ),
-            settings.choice("missing", missing, ("error", "zero", "skip")),
+            "error" if fill else str(missing),
+            None if feature_dims is None else settings.whole("feature_dims", feature_dims),
+            Pipeline.checked(preprocess, fill),
         )
 
     def settings(self) -> dict[str, Any]:
         """The arguments of `checked` that give this reader."""
         chosen = {"features": self.selection.features, "targets": self.selection.targets}
-        return {"by": self.by, **chosen, "exclude": self.selection.exclude, "missing": self.missing}
+        reading: dict[str, Any] = {"missing": self.missing, "feature_dims": self.feature_dims}
+        reading["preprocess"] = list(self.steps.steps) or None
+        return {"by": self.by, **chosen, "exclude": self.selection.exclude, **reading}
+
+    @property
+    def missing_in_files(self) -> str:
+        """What a file's reader is to do with a gap. With ``"mean"``, it hands it on as NaN."""
+        return "mean" if self.steps.fills else self.missing
 
     def without_targets(self) -> Reader:
         """For batches in which the target columns may or may not be present."""
         selection = dataclasses.replace(
             self.selection, targets=None, ignored=self.selection.targets, lenient=True
         )
-        return Reader(self.by, selection, self.missing)
+        return dataclasses.replace(self, selection=selection)
 
     def lenient(self) -> Reader:
         """For tables from which the excluded columns may be gone."""
         if self.selection.exclude is None:
             return self
-        return Reader(self.by, dataclasses.replace(self.selection, lenient=True), self.missing)
+        return dataclasses.replace(
+            self, selection=dataclasses.replace(self.selection, lenient=True)
+        )
 
-    def takes_as_is(self, a: Any) -> bool:
-        """Whether reading ``a`` could only give ``a`` itself, or refuse it."""
-        plain = self.by == "rows" and self.missing == "error" and self.selection.takes_all
-        return plain and type(a) is np.ndarray and a.ndim == 2 and has_lines(a)
+    @property
+    def only_selects(self) -> bool:
+        """Whether it does no more to rows than to choose A's columns, and to refuse bad values."""
+        is_plain = self.by == "rows" and self.missing == "error" and self.selection.targets is None
+        return is_plain and self.feature_dims in (None, 1) and not self.steps
 
     def read(
         self,
@@ -86,51 +115,81 @@ class Reader:
         keys: Any = None,
         sweep: Sweep = row_squares,
     ) -> Block:
-        given = self._oriented(convert(a, b, self.selection), b)
+        """The validated rows before the steps, which `preprocess` applies."""
+        sweep = row_squares if self.steps else sweep  # others take sums of the rows as they are
+        given = self._oriented(convert(a, b, self.selection, self.feature_dims), b)
+        given[0] = self.steps.with_all_gaps(given[0])
         length = given[0].data.shape[0]
         if given[-1].data.shape[0] != length:
             raise InputError(
                 f"A has {length:,} {self.by} but B has {given[-1].data.shape[0]:,} rows; "
                 "give B one row for each"
             )
+        if self.feature_dims and dims_of_b(a, weights, self.feature_dims) == 0:
+            weights = as_floats(weights).ravel()  # they have the shape of the observations
         checked = [
             self._checked(side, name, sweep) for side, name in zip(given, "AB", strict=False)
         ]
-        sides, squares, gaps = zip(*checked, strict=True)
+        sides, squares, incomplete = zip(*checked, strict=True)
+        incomplete += tuple(self._null_rows(side) for side in given if side.null_rows is not None)
         block = Block(
             sides,
             squares,
             np.arange(length),
-            None if weights is None else _weights(weights, length),
+            None if weights is None else checked_weights(weights, length),
             None if keys is None else _one_each("keys", key_ids(keys), length),
             sweep=sweep,
             given=given,
         )
-        if self.missing == "skip" and any(len(rows) for rows in gaps):
-            whole = np.setdiff1d(block.index, np.concatenate(gaps))
+        if self.missing == "skip" and any(len(rows) for rows in incomplete):
+            whole = np.setdiff1d(block.index, np.concatenate(incomplete))
             block = dataclasses.replace(block[whole], given=given)
         _check_magnitude(block)
         return block
+
+    def preprocess(self, block: Block, known: Features) -> tuple[Block, list[NamedMatrix]]:
+        """A block from `read` after the steps, and its sides with the names that they now have.
+
+        ``known`` are A's features so far.
+        """
+        if not self.steps:
+            return block, list(block.given)
+        self.steps.require_learned()
+        block, rows = self.steps.apply(block, known)
+        _check_magnitude(block)
+        return block, [rows, *block.given[1:]]
 
     def _oriented(self, given: list[NamedMatrix], b: Any) -> list[NamedMatrix]:
         """Make each observation a row."""
         first = given[0]
         if self.by == "columns" and not first.vector and not first.open:
-            given[0] = first = _transposed(first)
+            given[0] = first = _transposed(first, first.feature_axes("columns"))
         length, second = first.data.shape[0], given[-1]
         flat = second.vector and not second.open
         if b is not None and flat and not first.vector and second.data.shape[1] == length:
             given[1] = _transposed(second)  # one target for each observation
         return given
 
+    def _null_rows(self, side: NamedMatrix) -> Array:
+        """The rows with a null map, which has no key to hold a NaN. They are empty as they are."""
+        rows = np.flatnonzero(np.asarray(side.null_rows))
+        if self.missing == "error":
+            raise InputError(
+                f"column {listed(side.maps)} holds a missing value (null) in row {rows[0]}; "
+                f"fill it, or {gaps.skip_first()}"
+            )
+        return rows
+
     def _checked(self, side: NamedMatrix, name: str, sweep: Sweep) -> tuple[Matrix, Array, Array]:
-        """One sweep finds the norms and any fault. Returns the rows that had gaps too."""
+        """Validate a side. Returns it with zeros for NaN, its squared norms, and the NaNs' rows."""
         data, squares = side.data, sweep(side.data)
         if not is_dense(data) and (squares < 0).any():
-            if (squares == csr.MALFORMED).any():
+            if (squares == MALFORMED).any():
                 raise InputError(f"the sparse matrix {name} has indices outside its shape")
             parts = (data.data, data.indices, data.indptr)
             data = sparse.csr_array(parts, data.shape, np.float64, copy=True)
+            if self.missing == "zero":  # a gap must not wipe out the other values of its cell
+                data.data[np.isnan(data.data)] = 0
             data.sum_duplicates()
             if data.nnz == side.data.nnz:  # it was only unsorted
                 data = data.astype(side.data.dtype, copy=False)
@@ -139,7 +198,9 @@ class Reader:
             return data, squares, _NO_ROWS
         suspects = np.flatnonzero(~np.isfinite(squares))
         cells = sparse.coo_array(data[suspects])
-        faults = np.isinf(cells.data) | (np.isnan(cells.data) & (self.missing == "error"))
+        fills = name == "A" and self.steps.fills
+        refuses_gaps = self.missing == "error" and not fills
+        faults = np.isinf(cells.data) | (np.isnan(cells.data) & refuses_gaps)
         if faults.any():
             at = faults.argmax()
             row, column = suspects[cells.row[at]], side.name(int(cells.col[at]))
@@ -147,12 +208,16 @@ class Reader:
             where = (
                 f"row {column!r}, column {row}" if transposed else f"row {row}, column {column!r}"
             )
+            if side.row_keys is not None:
+                where = f"row {side.row_keys.column(0)[row].as_py()!r}, column {column!r}"
             if np.isinf(cells.data[at]):
                 raise InputError(f"{name} holds infinity in {where}; remove or clip that value")
+            cure = gaps.in_memory() if name == "A" else gaps.skip_first()
             raise InputError(
-                f"{name} holds a missing value (NaN or null) in {where}; "
-                'fill it, or build the sketch with missing="zero" or missing="skip"'
+                f"{name} holds a missing value (NaN or null) in {where}; fill it, or {cure}"
             )
+        if fills:
+            return data, squares, _NO_ROWS
         data = data.copy()
         np.nan_to_num(data if is_dense(data) else data.data, copy=False)
         return data, row_squares(data), suspects[cells.row[np.isnan(cells.data)]]
@@ -162,11 +227,12 @@ def _is_empty(patterns: Any) -> bool:
     return isinstance(patterns, Sized) and not isinstance(patterns, str) and not len(patterns)
 
 
-def _transposed(side: NamedMatrix) -> NamedMatrix:
-    return NamedMatrix(side.data.T if is_dense(side.data) else sparse.csr_array(side.data.T))
+def _transposed(side: NamedMatrix, axes: Axes | None = None) -> NamedMatrix:
+    data = side.data.T if is_dense(side.data) else sparse.csr_array(side.data.T)
+    return NamedMatrix(data, axes=axes)
 
 
-def _weights(values: Any, length: int) -> Array:
+def checked_weights(values: Any, length: int) -> Array:
     try:
         weights = as_floats(values).astype(np.float64)
     except InputError as error:

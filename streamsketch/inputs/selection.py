@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import TypeVar
 
-from streamsketch.errors import InputError, listed
+from streamsketch.errors import InputError, listed, option
 
 Name = TypeVar("Name", bound=Hashable)
 Patterns = tuple[str | int, ...]
@@ -52,7 +52,9 @@ class Selection:
         patterns = tuple(pattern for pattern in self.exclude if pattern not in elements)
         gone = set(_match(patterns, names, "exclude", strict and not self.lenient))
         if strict and features and gone.issuperset(features):
-            raise InputError(f"exclude leaves no feature among {listed(features)}; exclude fewer")
+            raise InputError(
+                f"{option('exclude')} leaves no feature among {listed(features)}; exclude fewer"
+            )
         return (
             [name for name in features if name not in gone],
             [name for name in targets if name not in gone or name in (self.targets or ())],
@@ -102,7 +104,7 @@ def _match(patterns: Patterns, names: Sequence[Name], setting: str, strict: bool
             found = []
         if strict and not found:
             raise InputError(
-                f"{setting} asks for {pattern!r}, but no column matches; "
+                f"{option(setting)} asks for {pattern!r}, but no column matches; "
                 f"the columns are {listed(names)}"
             )
         chosen += found

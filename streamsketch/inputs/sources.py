@@ -2,88 +2,152 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
 
-from streamsketch.errors import InputError, warn
-from streamsketch.inputs import chunked, corpora, foreign, frames, kinds, labelled, loaders, scans
+from streamsketch.errors import InputError, listed, warn, worded
+from streamsketch.inputs import containers, convert
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.kinds import Kind, kind_of
-from streamsketch.inputs.kinds import is_container as is_container
-from streamsketch.inputs.kinds import is_file as is_file
-from streamsketch.inputs.kinds import is_pair as is_pair
-from streamsketch.inputs.numbers import check_dimensions, workable
+from streamsketch.inputs.containers import (
+    adapt,
+    corpora,
+    dicts,
+    frames,
+    is_container,
+    is_file,
+    plain,
+)
+from streamsketch.inputs.containers.base import cut
+from streamsketch.inputs.named import Columns, NamedMatrix
+from streamsketch.numerics.arrays import Array
+from streamsketch.storage.locations import Location
 
-_BATCH_ENTRIES = 2**23
-_VIEW_ENTRIES = 2**24  # a slice of floats costs no memory, and whole blocks of it need no copy
+
+class RowColumns(NamedTuple):
+    """The columns that name and weigh the rows of a stream. Neither is a feature."""
+
+    keys: str | None = None
+    weights: str | None = None
+
+    def checked(self, by: str) -> set[str]:
+        """The names that are given, for a sketch that reads in this direction."""
+        for role, name in self._asdict().items():
+            if name is not None and not isinstance(name, str):
+                raise InputError(
+                    f"for a stream, {role} is the name of a column, not {name!r:.60}; "
+                    f"give update() the {role} themselves"
+                )
+        if self.weights is not None and by != "rows":
+            raise InputError(worded("{weights} names a column of a table, and needs {by:rows}"))
+        return {name for name in self if name is not None}
+
+
+NO_ROW_COLUMNS = RowColumns()
 
 
 @dataclass(frozen=True)
 class Source:
     """How to read a stream for one sketch.
 
-    ``needed`` picks the columns to decode, and ``keys`` is the one that names the rows.
-    ``pairs`` tells that the sketch takes a B.
+    ``needed`` picks the columns to decode, which include the ``roles``.
+    ``pairs`` tells that the sketch takes a B. ``sift`` sees the elements of an iterable first,
+    and passes on those that it does not deal with itself.
     """
 
     by: str
     needed: Callable[[Sequence[str]], list[str]]
     missing: str
-    keys: str | None = None
+    roles: RowColumns = NO_ROW_COLUMNS
     pairs: bool = False
+    feature_dims: int | None = None
+    sift: Callable[[Iterable[Any]], Iterable[Any]] = iter
 
     def batches(self, source: Any) -> Iterator[Batch]:
-        batches = self._batches(source)
-        return batches if self.keys is None else map(self._split_keys, batches)
+        return map(self.separated, self._batches(source))
 
-    def _split_keys(self, batch: Batch) -> Batch:
-        table, name = batch.a, self.keys
-        if kind_of(table) is Kind.ARROW:
-            table = scans.as_arrow(table)
-            if not isinstance(table, pa.Array | pa.ChunkedArray | pa.RecordBatch):
-                scan = scans.open_scan(table)
-                table = scan.whole(scan.names or [])
-        if kind_of(table) is Kind.FRAME and name in table.columns:
-            return dataclasses.replace(batch, a=table.drop(columns=name), keys=table[name])
-        if kind_of(table) is Kind.TABLE and name in table.schema.names:
-            return dataclasses.replace(batch, a=table.drop_columns([name]), keys=table[name])
-        raise InputError(
-            f"keys={name!r} names a column, but {batch.origin or 'a batch'} has no such column; "
-            "stream tables that have it, or give update() the keys themselves"
-        )
+    def separated(self, batch: Batch) -> Batch:
+        """The batch with its keys and weights taken out of its columns."""
+        keys, weights = self.roles
+        weights = weights if batch.weights is None else None  # AnnData's come apart already
+        if keys is None and weights is None:
+            return batch
+        table, found = convert.by_name(convert.open_batch(batch.a, self.feature_dims)), {}
+        named = [*table.names, *table.index] if isinstance(table, Columns) else []
+        if not isinstance(table, Columns) or (table.originals is None and not table.strict):
+            raise _absent("weights" if keys is None else "keys", keys or weights, batch, [])
+        if keys is not None:
+            if keys not in named or table.originals is None:
+                raise _absent("keys", keys, batch, named)
+            found["keys"] = table.originals([keys]).column(0)
+        if weights is not None:
+            if weights not in named:
+                raise _absent("weights", weights, batch, named)
+            found["weights"] = convert.number_column(table, weights)
+        if table.strict and not (batch.pruned or batch.origin):
+            self.needed(table.names)  # a misspelt exclude shows only while all columns are there
+        used = {*self.roles} - {None}
+        rest = dataclasses.replace(table, names=[n for n in table.names if n not in used])
+        return dataclasses.replace(batch, a=rest, pruned=True, **found)
+
+    def file_batches(
+        self, file: Any, on_text: Callable[[list[str]], None] | None = None
+    ) -> Iterator[Batch]:
+        """The batches of a path, a piece or an open stream, before they are `separated`."""
+        from streamsketch.inputs import files
+
+        (keys, weights), dims = self.roles, self.feature_dims
+        is_path = isinstance(file, Location | files.Piece)
+        if weights and is_path and weights in files.observation_columns(file, dims):
+            for part, columns in files.read_annotated(file, [weights], self.needed, dims):
+                values = convert.number_column(adapt(pa.table(columns)).open(), weights)
+                yield Batch(part, weights=values, origin=str(file))
+            return
+        options: dict[str, Any] = {"missing": self.missing, "keys": keys, "on_text": on_text}
+        for part in files.read(file, self.needed, by=self.by, feature_dims=dims, **options):
+            yield Batch(part, origin=str(file))
 
     def _batches(self, source: Any) -> Iterator[Batch]:
-        if is_file(source):
+        if is_file(source) or plain.is_open_file(source):
             return self._files(source)
-        if kinds.is_nested(source):
-            return map(Batch, self._nested(source))
-        is_stream = kind_of(source) in (Kind.SEQUENCE, Kind.ITERABLE)
-        if (is_stream and isinstance(source, Iterable)) or kinds.is_listing(source):
+        if containers.is_nested(source):
+            parts = cut(source, len(source), len(source) * len(source[0]))
+            return map(Batch, parts if self.by == "rows" and not self.feature_dims else [source])
+        if containers.is_stream(source):
             return self._elements(source)
-        if is_container(source):
-            _warn_of_vector(source)
-            return self._container(source)
-        raise kinds.refusal(source, "an iterable of batches, an array, a table or file paths")
+        if not is_container(source):
+            raise plain.refusal(source, "an iterable of batches, an array, a table or file paths")
+        if adapt(source).is_vector():
+            cure = "x.to_frame()" if hasattr(source, "to_frame") else "it a second dimension"
+            warn(
+                f"a {type(source).__name__} of one dimension is read as one observation; "
+                f"for an observation from each number, give {cure}"
+            )
+        return self._container(source)
 
     def _elements(self, source: Any) -> Iterator[Batch]:
-        collated_by, warned = loaders.collation(source), False
-        for element in source:
+        collated_by, warned = dicts.collation(source), False
+        for element in self.sift(source):
             if type(element) not in (np.ndarray, pa.RecordBatch):
-                element = loaders.unpack(element, collated_by, self.pairs)
+                element = dicts.unpack(element, collated_by, self.pairs)
                 if not warned and (warned := corpora.looks_like_document(element)):
                     warn(f"each list of pairs is read as rows of two columns; {corpora.ADVICE}")
+                if frames.has_index(element):  # warn once, and not for each row
+                    if not warned:
+                        frames.warn_of_index()
+                    warned = True
+                    element = tuple(element)
             if is_container(element):
                 yield from self._container(element)
-            elif is_pair(element):
+            elif containers.is_pair(element):
                 yield Batch(*element)
-            elif is_file(element):
+            elif is_file(element) or plain.is_open_file(element):
                 yield from self._files(element)
             else:
                 yield Batch(element)
@@ -91,121 +155,57 @@ class Source:
     def _files(self, source: Any) -> Iterator[Batch]:
         from streamsketch.inputs import files
 
-        for file in [source] if isinstance(source, files.Piece) else files.expand(source):
-            parts = files.read(file, self.needed, by=self.by, missing=self.missing, keys=self.keys)
-            for part in parts:
-                yield Batch(part, origin=str(file))
+        source = files.OpenFile(source) if plain.is_open_file(source) else source
+        for file in (
+            [source] if isinstance(source, files.Piece | files.OpenFile) else files.expand(source)
+        ):
+            yield from self._file(file)
+
+    def _file(self, file: Any) -> Iterator[Batch]:
+        return self.file_batches(file)
 
     def _container(self, source: Any) -> Iterator[Batch]:
-        match kind_of(source):
-            case Kind.SCAN if self.by == "columns":
-                raise InputError(
-                    f'a {type(source).__name__} is read row by row, not with by="columns"; '
-                    'use by="rows", or give the whole table'
-                )
-            case Kind.SCAN:
-                return self._scan(source)
-            case Kind.ARROW if self.by == "rows":
-                source = scans.as_arrow(source)
-                if not isinstance(source, pa.Array | pa.ChunkedArray | pa.RecordBatch):
-                    return self._scan(source)
-        return map(Batch, slices(source, self.by))
+        container = adapt(source, self.feature_dims)
+        pruned = self.by == "rows" and container.columns() is not None
+        parts = container.slices(self.by, self._columns)
+        if (name := self.roles.weights) and (beside := container.annotation(name)) is not None:
+            return _weighed(parts, convert.number_column(adapt(beside).open(), name))
+        return (Batch(part, pruned=pruned) for part in parts)
 
-    def _scan(self, source: Any) -> Iterator[Batch]:
-        scan = scans.open_scan(source)
-        for table in scan.batches([] if scan.names is None else self.needed(scan.names)):
-            for part in slices(table, self.by):
-                yield Batch(part, pruned=scan.names is not None)
-
-    def _nested(self, rows: Any) -> Iterator[Any]:
-        return (
-            _cut(rows, len(rows), len(rows) * len(rows[0])) if self.by == "rows" else iter([rows])
-        )
+    def _columns(self, names: Sequence[str]) -> list[str]:
+        return self.needed(names)
 
 
-def slices(container: Any, by: str) -> Iterable[Any]:
-    """A matrix, a table or a corpus in runs of observations. Anything else stays whole."""
-    match kind_of(container):
-        case Kind.ARRAY if isinstance(container, np.ndarray):
-            return _matrix_slices(container, by)
-        case Kind.ARRAY | Kind.SPARSE | Kind.ANNOTATED:
-            matrix, names = labelled.unwrap(container)
-            parts = _matrix_slices(matrix, by)
-            return parts if names is None or by != "rows" else _named(parts, names)
-        case Kind.CORPUS:
-            return corpora.batches(container)
-        case Kind.TABLE if by == "rows":
-            length, width = container.shape
-            entries = max(length * width, container.get_total_buffer_size() // 8)
-            return _cut(container, length, entries)
-        case Kind.FRAME if by == "rows":
-            frame = frames.as_pandas(container)
-            return _cut(frame.iloc, len(frame), frame.size)
-        case Kind.ARROW if by == "rows" and _holds_vectors(container):
-            return _cut(container, len(container), container.get_total_buffer_size() // 8)
-    return [container]
+def _absent(role: str, name: str | None, batch: Batch, columns: Sequence[Any]) -> InputError:
+    cure = worded(
+        f"stream tables that have it, or give update() the {role} themselves", f"drop --{role}"
+    )
+    setting = worded(f"{role}=", f"--{role} ")
+    return InputError(
+        f"{setting}{name!r} names a column, but {batch.origin or 'a batch'} has no such column"
+        + (f" among {listed(columns)}; check the spelling" if columns else f"; {cure}")
+    )
 
 
-def _named(parts: Iterable[Any], names: Any) -> Iterator[Any]:
-    return (labelled.with_names(part, names) for part in parts)
+def _weighed(parts: Iterable[NamedMatrix], weights: Array) -> Iterator[Batch]:
+    for part in parts:
+        own, weights = np.split(weights, [part.data.shape[0]])
+        yield Batch(part, weights=own)
 
 
-def _holds_vectors(column: Any) -> bool:
-    kind = getattr(column, "type", None)
-    return isinstance(kind, pa.FixedShapeTensorType) or hasattr(kind, "value_field")
+def is_one_shot(source: Any) -> bool:
+    """Whether reading the source uses it up, as with a generator or a pipe."""
+    parts = source if isinstance(source, list | tuple) else [source]
+    return any(
+        isinstance(part, Iterator | pa.RecordBatchReader) or _is_pipe(part) for part in parts
+    )
 
 
-def _matrix_slices(matrix: Any, by: str) -> Iterator[Any]:
-    axis = int(by == "columns")
-    if not isinstance(matrix, np.ndarray):
-        check_dimensions(matrix)
-        is_cuttable = kinds.has(matrix, "shape", "__getitem__") and not foreign.is_sparse(matrix)
-        if not is_cuttable:
-            matrix = foreign.in_memory(matrix)
-        elif len(matrix.shape or ()) == 2 and (
-            runs := chunked.slices(matrix, axis, _BATCH_ENTRIES)
-        ):
-            yield from runs
-            return
-    if len(matrix.shape or ()) != 2:
-        yield matrix
-        return
-    length, is_view = matrix.shape[axis], False
-    if sparse.issparse(matrix):
-        matrix = workable(matrix).asformat("csc" if axis else "csr")
-        entries = matrix.nnz
-    else:
-        entries = math.prod(matrix.shape)
-        is_view = isinstance(matrix, np.ndarray) and matrix.dtype in (np.float32, np.float64)
-    step = _step(length, entries, is_view)
-    for start in range(0, length, step):
-        run = slice(start, min(start + step, length))
-        yield matrix if step >= length else matrix[:, run] if axis else matrix[run, :]
+def _is_pipe(part: Any) -> bool:
+    if not isinstance(part, str | Path):
+        return False
+    from streamsketch.inputs import files
 
-
-def _cut(container: Any, length: int, entries: int) -> Iterator[Any]:
-    step = _step(length, entries)
-    if step >= length > 0 and isinstance(container, pa.RecordBatch | pa.Table):
-        return iter([container])
-    return (container[start : start + step] for start in range(0, length, step))
-
-
-def _step(length: int, entries: int, is_view: bool = False) -> int:
-    """A power of two, so that slices line up with a sketch's blocks."""
-    rows = max(1, (_VIEW_ENTRIES if is_view else _BATCH_ENTRIES) * length // max(entries, 1))
-    return min(1 << rows.bit_length(), 2**18)
-
-
-def _warn_of_vector(source: Any) -> None:
-    """Such a thing can be iterated, and so may be meant as a stream of single numbers."""
-    kind = kind_of(source)
-    if kind not in (Kind.SERIES, Kind.ARRAY) or isinstance(source, np.ndarray):
-        return
-    if getattr(source, "ndim", 0) != 1 or getattr(source.dtype, "kind", "f") not in set("biuf"):
-        return
-    if kind is Kind.ARRAY or not frames.is_text(source.index.tolist()):
-        cure = "x.to_frame()" if hasattr(source, "to_frame") else "it a second dimension"
-        warn(
-            f"a {type(source).__name__} of one dimension is read as one observation; "
-            f"for an observation from each number, give {cure}"
-        )
+    with contextlib.suppress(OSError, ValueError):  # a bad path is explained when it is read
+        return files.is_pipe(Path(part))
+    return False

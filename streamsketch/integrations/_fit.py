@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils.sparsefuncs import mean_variance_axis
 
-from streamsketch.inputs.numbers import from_sparse
+from streamsketch.core import internal
+from streamsketch.inputs.named import Axes, NamedMatrix
+from streamsketch.inputs.values.numbers import from_array, from_sparse
+from streamsketch.lowrank.factorization import squares_and_rest
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics import linalg
-from streamsketch.numerics.arrays import Array, Matrix, is_dense, read_only
+from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,30 @@ class Fit:
 
     The sketch is finalized only when its spectrum is read. If ``grows``, there are no more
     components than rows. Otherwise there are always as many as the sketch's rank.
+    ``shown`` holds the copies of fitted attributes that the user has read, and may have changed.
     """
 
-    def __init__(self, sketch: QB, mean: Array, variance: Array, grows: bool) -> None:
+    def __init__(
+        self,
+        sketch: QB,
+        mean: Array,
+        variance: Array,
+        grows: bool,
+        weight: float | None = None,
+        shown: dict[str, Any] | None = None,
+    ) -> None:
         self.sketch, self.mean, self.variance, self.grows = sketch, mean, variance, grows
+        self.weight = float(sketch.count) if weight is None else weight
+        self.shown = shown or {}
         self._spectrum: Spectrum | None = None
+
+    def attribute(self, name: str) -> Any:
+        if name not in self.shown:
+            self.shown[name] = copy.copy(self._computed(name))
+        return self.shown[name]
+
+    def _computed(self, name: str) -> Any:
+        return getattr(self if name in ("mean", "variance") else self.spectrum(), name)
 
     @property
     def n_components(self) -> int:
@@ -42,24 +64,28 @@ class Fit:
 
     @property
     def scales(self) -> bool:
-        return bool(self.sketch._options["scale"])
+        return bool(internal.settings(self.sketch)["scale"])
 
-    def update(self, rows: Matrix) -> None:
-        self.sketch.update(rows)
-        if is_dense(rows):
-            mean = rows.mean(axis=0, dtype=np.float64)
-            centered = rows - mean
-            variance = np.einsum("ij,ij->j", centered, centered) / len(rows)
-        else:
-            rows = from_sparse(rows).data.copy()
-            rows.data = rows.data.astype(np.float64, copy=False)
-            rows.sum_duplicates()
-            mean, variance = mean_variance_axis(rows, axis=0)
-        self._pool(rows.shape[0], mean, variance)
+    def in_order(self, rows: Matrix, axes: Axes | None) -> Matrix:
+        """Rows with the coordinates ``axes``, in the order of the first that had any."""
+        if axes is None:
+            return rows
+        return internal.features(self.sketch).align(NamedMatrix(rows, axes=axes)).apply(rows)
+
+    def update(self, rows: Matrix, axes: Axes | None, weights: Array | None) -> None:
+        batch = rows if axes is None else NamedMatrix(from_array(rows).data, axes=axes)
+        self.sketch.update(batch, weights=weights)
+        total = rows.shape[0] if weights is None else float(weights.sum())
+        if total:
+            self._pool(total, *_moments(self.in_order(rows, axes), weights))
+        self._forget()
 
     def merge(self, other: Fit) -> None:
         self.sketch.merge(other.sketch)
-        self._pool(other.sketch.count, other.mean, other.variance)
+        moments = np.array([other.mean, other.variance])
+        if other.weight:
+            self._pool(other.weight, *self.in_order(moments, internal.features(other.sketch).axes))
+        self._forget()
 
     def spectrum(self) -> Spectrum:
         if self._spectrum is None:
@@ -67,18 +93,23 @@ class Fit:
         return self._spectrum
 
     def to_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("sketch", "mean", "variance", "grows")}
+        changed = {k: v for k, v in self.shown.items() if not np.array_equal(v, self._computed(k))}
+        fields = ("sketch", "mean", "variance", "grows", "weight")
+        return {name: getattr(self, name) for name in fields} | {"shown": changed}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Fit:
         return cls(**copy.deepcopy(state))
 
-    def _pool(self, count: int, mean: Array, variance: Array) -> None:
-        """Take in the moments of the last ``count`` rows that the sketch took."""
-        share, gap = count / self.sketch.count, mean - self.mean
+    def _forget(self) -> None:
+        self._spectrum, self.shown = None, {}
+
+    def _pool(self, weight: float, mean: Array, variance: Array) -> None:
+        """Take in the moments of further rows, of this total weight."""
+        self.weight += weight
+        share, gap = weight / self.weight, mean - self.mean
         self.mean = self.mean + share * gap
         self.variance = (1 - share) * (self.variance + share * gap**2) + share * variance
-        self._spectrum = None
 
     def _finalized(self) -> Spectrum:
         result, count, rank = self.sketch.finalize(), self.sketch.count, self.n_components
@@ -87,8 +118,26 @@ class Fit:
             components = linalg.completed(components, rank)
             components = components * linalg.leading_signs(components)
         ratios, variances = result.explained_variance_ratio, result.explained_variance
-        values = (np.sqrt(result._squares), variances, ratios)
-        singular, explained, ratio = (read_only(np.pad(v, (0, rank - len(v)))) for v in values)
+        squares, unexplained = squares_and_rest(result)
+        values = (np.sqrt(squares), variances, ratios)
+        singular, explained, ratio = (np.pad(v, (0, rank - len(v))) for v in values)
         left_out = min(count, len(self.mean)) - rank
-        noise = result._unexplained / left_out if left_out > 0 else 0.0
-        return Spectrum(read_only(components), singular, explained, ratio, noise, result.scale)
+        noise = unexplained / left_out if left_out > 0 else 0.0
+        return Spectrum(components, singular, explained, ratio, noise, result.scale)
+
+
+def _moments(rows: Matrix, weights: Array | None) -> tuple[Array, Array]:
+    """Each column's mean, and its variance with the total weight as the divisor."""
+    if not is_dense(rows):
+        rows = from_sparse(rows).data.copy()
+        rows.data = rows.data.astype(np.float64, copy=False)
+        rows.sum_duplicates()
+        mean, variance = mean_variance_axis(rows, axis=0, weights=weights)
+        return mean, variance
+    if weights is None:
+        mean = rows.mean(axis=0, dtype=np.float64)
+        centered = rows - mean
+        return mean, np.einsum("ij,ij->j", centered, centered) / len(rows)
+    shares = weights / weights.sum()
+    mean = shares @ rows
+    return mean, shares @ np.square(rows - mean)

@@ -8,12 +8,16 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
-from streamsketch.inputs import labelled
-from streamsketch.inputs.kinds import Kind, is_container, kind_of
+from streamsketch.inputs.containers import adapt, is_container
+from streamsketch.inputs.containers.grids import Labels, check_known, dims_of_b
+from streamsketch.inputs.named import too_many_dimensions
+from streamsketch.inputs.sources import RowColumns
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
+from streamsketch.preprocessing import learning
 
 try:
     import dask.array as da
@@ -29,7 +33,9 @@ __all__ = ["sketch"]
 _FAN_IN = 8
 
 
-def sketch(template: AnySketch, data: Any, *, keys: str | None = None) -> AnySketch:
+def sketch(
+    template: AnySketch, data: Any, *, keys: str | None = None, weights: str | None = None
+) -> AnySketch:
     """Sketch ``data`` on the current Dask scheduler, and return the merged sketch.
 
     A partition's randomness comes from its index and the tree is fixed, so a seeded run repeats
@@ -39,13 +45,15 @@ def sketch(template: AnySketch, data: Any, *, keys: str | None = None) -> AnySke
     ----------
     template
         Gives the settings and the seed, and is left as it was. Any rows that it already holds
-        are in the result, once.
+        are in the result, once. Steps that have yet to learn do so first, in runs of their own.
     data
         A Dask array, a tuple ``(A, B)`` of them, a Dask data frame, or a list of delayed objects
         that each give a batch, a pair, a list of those, or a function that opens a stream. The
         array may be inside an xarray ``DataArray`` or an AnnData.
     keys
         For projected products: the column that names each row. It is not a feature.
+    weights
+        The column that weighs each row. It is not a feature.
 
     Examples
     --------
@@ -55,40 +63,40 @@ def sketch(template: AnySketch, data: Any, *, keys: str | None = None) -> AnySke
     array([[1000., 1000.],
            [1000., 1000.]])
     """
-    shards.check(template, keys)
+    roles = shards.check(template, keys, weights)
+    parts = _partitions(template, data, roles)
+    return learning.sketched(template, lambda blank: _run(blank, parts, roles, _is_frame(data)))
+
+
+def _run(template: AnySketch, parts: list[Any], roles: RowColumns, pruned: bool) -> AnySketch:
     shared = delayed(template, pure=False, traverse=False)
-    fill, merge = delayed(_fill, pure=False), delayed(_merge, pure=False)
-    parts = _partitions(template, data, keys)
-    pruned = _is_frame(data)
-    level = [fill(shared, index, part, keys, pruned) for index, part in enumerate(parts)]
+    fill, merge = delayed(_fill, pure=False), delayed(shards.combine, pure=False)
+    level = [fill(shared, index, part, roles, pruned) for index, part in enumerate(parts)]
     while len(level) > 1:
-        level = [merge(*level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
+        level = [merge(level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
     return shards.finish(template, [root.compute() for root in level])
 
 
-def _fill(template: Sketch[Any], index: int, part: Any, keys: str | None, pruned: bool) -> Shard:
+def _fill(template: Sketch[Any], index: int, part: Any, roles: RowColumns, pruned: bool) -> Shard:
     if isinstance(part, Iterator):
         raise InputError(
             f"partition {index} is a {type(part).__name__}, which a task that runs again would "
             "find half read; return a list of batches, or a function that opens the stream"
         )
-    feed = functools.partial(shards.feed_columns if pruned else shards.feed, part, keys)
-    return shards.fill(template._child(index), feed, f"partition {index}")
+    feed = functools.partial(shards.feed_columns if pruned else shards.feed, part, roles)
+    return shards.fill(internal.shard(template, index), feed, f"partition {index}")
 
 
-def _merge(*group: Shard) -> Shard:
-    return shards.combine(group)
-
-
-def _partitions(template: Sketch[Any], data: Any, keys: str | None) -> list[Any]:
-    axis = int(template._readers()[0].by == "columns")
+def _partitions(template: Sketch[Any], data: Any, roles: RowColumns) -> list[Any]:
+    axis = int(internal.reader(template).by == "columns")
+    dims = internal.reader(template).feature_dims
     if _is_array(data):
-        return _blocks(data, axis)
+        return _blocks(data, axis, dims)
     if isinstance(data, tuple) and len(data) == 2:
-        return _paired_blocks(*data, axis=axis)
+        return _paired_blocks(*data, axis=axis, dims=dims)
     if _is_frame(data):
         frame = data.to_frame() if data.ndim == 1 else data
-        return list(frame[shards.needed_columns(template, list(frame.columns), keys)].to_delayed())
+        return list(frame[shards.needed_columns(template, list(frame.columns), roles)].to_delayed())
     if isinstance(data, Delayed):
         return [data]
     is_one = is_container(data) or is_dask_collection(data) or not isinstance(data, Iterable)
@@ -109,39 +117,48 @@ def _is_frame(data: Any) -> bool:
 
 
 def _is_array(data: Any) -> bool:
-    is_array = kind_of(data) in (Kind.ARRAY, Kind.ANNOTATED)
-    return is_array and isinstance(labelled.inner(data), da.Array)
+    return isinstance(adapt(data).unwrap()[0], da.Array)
 
 
-def _blocks(data: Any, axis: int, lengths: Any = None) -> list[Any]:
-    """Blocks of whole observations, which follow one another along ``axis``."""
-    array, names = labelled.inner(data), labelled.unwrap(data)[1]
-    if lengths is not None:
-        array = (array[:, None] if array.ndim == 1 else array).rechunk({axis: lengths})
-    if array.ndim != 2:
-        raise InputError(
-            f"expected a two-dimensional Dask array, got one of shape {array.shape}; "
-            "reshape it, with an observation to a row"
-        )
-    if array.numblocks[1 - axis] > 1:
-        array = array.rechunk({1 - axis: -1})
+def _blocks(data: Any, axis: int, dims: int | None, lengths: Any = None) -> list[Any]:
+    """Blocks of whole observations. ``lengths`` gives the chunks of the axes that run over them."""
+    array, labels = adapt(data, dims).unwrap()
+    if labels is not None and labels.flattens:
+        feature_axes = list(range(array.ndim - (dims or 0), array.ndim))
+    else:
+        array = array[:, None] if lengths is not None and array.ndim == 1 else array
+        if array.ndim > 2:
+            raise too_many_dimensions(array.shape)
+        if array.ndim != 2:
+            raise InputError(
+                f"expected a two-dimensional Dask array, got one of shape {array.shape}; "
+                "reshape it, with an observation to a row"
+            )
+        feature_axes = [1 - axis]
+        labels = Labels(axes=labels.row_axes) if labels and axis else labels
+    divided = [k for k in feature_axes if array.numblocks[k] > 1]
+    check_known(array.shape, *divided)
+    if chunks := dict(enumerate(lengths or ())) | dict.fromkeys(divided, -1):
+        array = array.rechunk(chunks)
     blocks = list(array.to_delayed().ravel())
-    if names is None or axis:
+    if labels is None:
         return blocks
-    name, shared = delayed(labelled.with_names), delayed(names, pure=False, traverse=False)
-    return [name(block, shared) for block in blocks]
+    shared = delayed(labels.__call__, pure=False, traverse=False)
+    return [shared(block) for block in blocks]
 
 
-def _paired_blocks(a: Any, b: Any, axis: int) -> list[Any]:
+def _paired_blocks(a: Any, b: Any, axis: int, dims: int | None) -> list[Any]:
     if not _is_array(a) or not _is_array(b):
         raise InputError(
             "a tuple of two must be the Dask arrays (A, B); for a data frame, name the columns "
             "of B with targets=, and give delayed batches in a list"
         )
-    blocks = _blocks(a, axis)
+    blocks = _blocks(a, axis, dims)
     if b.shape[:1] != (a.shape[axis],) or math.isnan(b.shape[0]):
         raise InputError(
             f"A has shape {a.shape} and B has shape {b.shape}; give B one row for each "
             "observation, and call compute_chunk_sizes() where a length is unknown"
         )
-    return list(zip(blocks, _blocks(b, 0, labelled.inner(a).chunks[axis]), strict=True))
+    chunks = adapt(a).unwrap()[0].chunks
+    lengths = chunks[:-dims] if dims else chunks[axis : axis + 1]
+    return list(zip(blocks, _blocks(b, 0, dims_of_b(a, b, dims), lengths), strict=True))

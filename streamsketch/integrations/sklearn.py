@@ -8,22 +8,28 @@ import numbers
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 
 try:
     from sklearn.decomposition import IncrementalPCA
     from sklearn.utils import check_array, check_random_state, gen_batches
+    from sklearn.utils._param_validation import Interval
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         'StreamingPCA needs scikit-learn; install the sklearn extra, as in pip install ".[sklearn]"'
     ) from error
 
+from streamsketch.core import internal
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.features import Features
+from streamsketch.inputs.named import Axes
+from streamsketch.inputs.reader import checked_weights
 from streamsketch.integrations import _matrices, _pickles
 from streamsketch.integrations._fit import Fit
+from streamsketch.lowrank.dispatch import EXACT_WIDTH
 from streamsketch.lowrank.qb import QB
-from streamsketch.numerics.arrays import Array, Matrix, read_only
+from streamsketch.lowrank.routed import end_stream
+from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
 # Stored pickles name this class by this module, so it must stay in it.
 __all__ = ["StreamingPCA"]
@@ -31,12 +37,20 @@ __all__ = ["StreamingPCA"]
 _SLICE_ENTRIES = 2**21
 
 
+def _fitted_attribute(name: str) -> Any:
+    def put(estimator: StreamingPCA, value: Any) -> None:
+        estimator._fitted().shown[name] = value
+
+    return property(lambda estimator: estimator._fitted().attribute(name), put)
+
+
 class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     """Principal component analysis in one pass, over a centered `streamsketch.QB`.
 
     It has the arguments, methods and fitted attributes of ``IncrementalPCA``. Batches may be
     sparse and of any size, and the result does not depend on how the rows were cut into them.
-    The fitted attributes are read-only, and are worked out when first read after a change.
+    The fitted attributes are worked out when first read after a change. A change that you make to
+    one of them lasts until the next ``fit``, ``partial_fit`` or ``merge``, which ignores it.
 
     Parameters
     ----------
@@ -52,6 +66,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         An integer or a ``RandomState``, to make results repeatable.
     scale
         Divide each feature by its standard deviation (divisor n - 1), or by 1 if it is constant.
+    exact_width
+        Data up to this wide gets the exact PCA if its first rows show weak components; see `QB`.
 
     Attributes
     ----------
@@ -72,8 +88,17 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     _parameter_constraints: ClassVar[dict[str, Any]] = IncrementalPCA._parameter_constraints | {
         "random_state": ["random_state"],
         "scale": ["boolean"],
+        "exact_width": [Interval(numbers.Integral, 0, None, closed="left")],
     }
     _fit: Fit
+    components_ = _fitted_attribute("components")
+    singular_values_ = _fitted_attribute("singular_values")
+    explained_variance_ = _fitted_attribute("explained_variance")
+    explained_variance_ratio_ = _fitted_attribute("explained_variance_ratio")
+    noise_variance_ = _fitted_attribute("noise_variance")
+    mean_ = _fitted_attribute("mean")
+    scale_ = _fitted_attribute("scale")
+    var_ = _fitted_attribute("variance")
 
     def __init__(
         self,
@@ -84,42 +109,54 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         batch_size: int | None = None,
         random_state: Any = None,
         scale: bool = False,
+        exact_width: int = EXACT_WIDTH,
     ) -> None:
         super().__init__(n_components, whiten=whiten, copy=copy, batch_size=batch_size)
         self.random_state = random_state
         self.scale = scale
+        self.exact_width = exact_width
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Start afresh, and learn all of ``X``. ``y`` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Start afresh, and learn all of ``X``. ``y`` is ignored.
+
+        A ``sample_weight`` of w counts as the row seen w times.
+        """
         self._validate_params()
         parts, length = _matrices.parts_of(X)
         checked = map(self._checked, parts)
-        rows, header = first = next(checked)
+        rows, header, _ = first = next(checked)
         width = rows.shape[1]
         fit = self._blank(width, most=min(length or rows.shape[0], width))
-        for rows, _ in itertools.chain([first], checked):
+        weights = _weights(sample_weight, length or rows.shape[0])
+        for rows, _, axes in itertools.chain([first], checked):
             step = self.batch_size or max(1, _SLICE_ENTRIES * rows.shape[0] // max(rows.size, 1))
             for batch in gen_batches(rows.shape[0], step):
-                fit.update(rows[batch])
-        fit.sketch.flush()
+                taken = slice(fit.sketch.count, fit.sketch.count + batch.stop - batch.start)
+                fit.update(rows[batch], axes, None if weights is None else weights[taken])
+        if not fit.weight:
+            raise InputError("every sample_weight is zero; give some row a weight above zero")
+        end_stream(fit.sketch)
         fit.spectrum()
         self._adopt(fit, header)
         self.batch_size_ = self.batch_size or 5 * width
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any = None, check_input: bool = True, sample_weight: Any = None
+    ) -> Self:
         """Learn one more batch, dense or sparse. If it is refused, the estimator is as it was.
 
         ``y`` and ``check_input`` are ignored: every batch is checked.
         """
         if self.__sklearn_is_fitted__():
             self._check_settings()
-            self._fit.update(self._matching(X, accept_sparse="csr"))
+            rows, axes = self._matching(X, accept_sparse="csr")
+            self._fit.update(rows, axes, _weights(sample_weight, rows.shape[0]))
         else:
             self._validate_params()
-            rows, header = self._checked(X)
+            rows, header, axes = self._checked(X)
             fit = self._blank(rows.shape[1], most=rows.shape[1])
-            fit.update(rows)
+            fit.update(rows, axes, _weights(sample_weight, rows.shape[0]))
             self._adopt(fit, header)
         return self
 
@@ -138,7 +175,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
             learned = {k: v for k, v in vars(other).items() if k == "_fit" or k.endswith("_")}
             self.__dict__.update(copy.deepcopy(learned))
             return self
-        _require_same("the number of features", len(self.mean_), len(other.mean_))
+        _require_same("the number of features", len(self._fit.mean), len(other._fit.mean))
         ours, theirs = (list(getattr(pca, "feature_names_in_", [])) for pca in (self, other))
         if ours != theirs:
             raise MergeError(
@@ -165,7 +202,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     def _scores(self, X: Any) -> Array:
         components = self.components_ / self.scale_ if self._fit.scales else self.components_
-        X = self._matching(X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
+        X, axes = self._matching(X, accept_sparse=("csr", "csc"), dtype=(np.float64, np.float32))
+        X = self._fit.in_order(X if axes is None or is_dense(X) else sparse.csr_array(X), axes)
         out: Array = X @ components.T - self.mean_ @ components.T
         if self.whiten:
             spread = np.sqrt(self.explained_variance_)
@@ -180,41 +218,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         if hasattr(self, "feature_names_in_"):
             names = list(map(str, self.feature_names_in_))
             if len(set(names)) == self.n_features_in_:
-                sketch._features = [Features(len(names), names)]
+                internal.name_features(sketch, names)
         return sketch
-
-    @property
-    def components_(self) -> Array:
-        return self._fitted().spectrum().components
-
-    @property
-    def singular_values_(self) -> Array:
-        return self._fitted().spectrum().singular_values
-
-    @property
-    def explained_variance_(self) -> Array:
-        return self._fitted().spectrum().explained_variance
-
-    @property
-    def explained_variance_ratio_(self) -> Array:
-        return self._fitted().spectrum().explained_variance_ratio
-
-    @property
-    def noise_variance_(self) -> float:
-        """The mean variance along the directions left out, as in ``PCA``."""
-        return self._fitted().spectrum().noise_variance
-
-    @property
-    def mean_(self) -> Array:
-        return read_only(self._fitted().mean)
-
-    @property
-    def scale_(self) -> Array:
-        return self._fitted().spectrum().scale
-
-    @property
-    def var_(self) -> Array:
-        return read_only(self._fitted().variance)
 
     @property
     def n_components_(self) -> int:
@@ -237,7 +242,9 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return _pickles.stamped(vars(self) | fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"scale": False} | _pickles.unstamped(state))
+        self.__dict__.update(
+            {"scale": False, "exact_width": EXACT_WIDTH} | _pickles.unstamped(state)
+        )
         if "_fit" in state:
             self._fit = Fit.from_state(state["_fit"])
 
@@ -246,18 +253,22 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
             check_is_fitted(self)
         return self._fit
 
-    def _checked(self, X: Any) -> tuple[Matrix, Any]:
+    def _checked(self, X: Any) -> tuple[Matrix, Any, Axes | None]:
         """A first batch and what has its names, of which nothing is recorded yet."""
-        values, header = _matrices.read(X)
-        return check_array(values, accept_sparse="csr", estimator=self, input_name="X"), header
+        values, header, axes = _matrices.read(X)
+        return (
+            check_array(values, accept_sparse="csr", estimator=self, input_name="X"),
+            header,
+            axes,
+        )
 
-    def _matching(self, X: Any, **options: Any) -> Matrix:
+    def _matching(self, X: Any, **options: Any) -> tuple[Matrix, Axes | None]:
         """A later batch, which must have the features of the first."""
-        values, header = _matrices.read(X)
+        values, header, axes = _matrices.read(X)
         if header is values:
-            return validate_data(self, values, reset=False, **options)
+            return validate_data(self, values, reset=False, **options), axes
         validate_data(self, header, reset=False, skip_check_array=True)
-        return check_array(values, estimator=self, input_name="X", **options)
+        return check_array(values, estimator=self, input_name="X", **options), axes
 
     def _blank(self, width: int, most: int) -> Fit:
         if self.n_components is not None and self.n_components > width:
@@ -267,7 +278,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**32, dtype=np.uint32)
-        sketch = QB(self.n_components or most, center=True, scale=self.scale, seed=int(seed))
+        options = {"scale": self.scale, "exact_width": self.exact_width, "seed": int(seed)}
+        sketch = QB(self.n_components or most, center=True, **options)  # type: ignore[arg-type]
         return Fit(sketch, np.zeros(width), np.zeros(width), grows=self.n_components is None)
 
     def _adopt(self, fit: Fit, header: Any) -> None:
@@ -283,6 +295,13 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
                     f"{name} was {before} for the rows so far and is now {now}; "
                     "set it back, or start afresh with fit"
                 )
+
+
+def _weights(sample_weight: Any, length: int) -> Array | None:
+    try:
+        return None if sample_weight is None else checked_weights(sample_weight, length)
+    except InputError as error:
+        raise InputError(f"sample_weight: {error}") from None
 
 
 def _require_same(what: str, ours: Any, theirs: Any) -> None:

@@ -15,12 +15,14 @@ from typing import Any
 import pyarrow as pa
 
 from streamsketch import errors
+from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, SketchError
-from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.named import check_distinct
+from streamsketch.inputs.sources import RowColumns
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
+from streamsketch.preprocessing import learning
 
 __all__ = ["sketch"]
 
@@ -36,7 +38,9 @@ _STORED_PARTITIONS = 4
 _OUR_ERROR = re.compile(r"^\s*streamsketch\.errors\.(\w+): (.*)$", re.MULTILINE)
 
 
-def sketch(template: AnySketch, frame: Any, *, keys: str | None = None) -> AnySketch:
+def sketch(
+    template: AnySketch, frame: Any, *, keys: str | None = None, weights: str | None = None
+) -> AnySketch:
     """Sketch ``frame`` on its executors, which need streamsketch too, and return the merged sketch.
 
     A partition's randomness comes from its index and the tree is fixed, so a task that runs
@@ -46,12 +50,15 @@ def sketch(template: AnySketch, frame: Any, *, keys: str | None = None) -> AnySk
     ----------
     template
         Gives the settings and the seed, and is left as it was. Any rows that it already holds
-        are in the result, once. Its ``features`` and ``targets`` choose the columns.
+        are in the result, once. Its ``features`` and ``targets`` choose the columns. Steps
+        that have yet to learn do so first, in jobs of their own.
     frame
         A PySpark data frame of numeric, array and ML vector columns. Element j of an array or a
         vector is the feature ``name[j]``. Sparse vectors stay sparse.
     keys
         For projected products: the column that names each row. It is not a feature.
+    weights
+        The column that weighs each row. It is not a feature.
     """
     try:
         from pyspark.errors import PythonException
@@ -60,26 +67,29 @@ def sketch(template: AnySketch, frame: Any, *, keys: str | None = None) -> AnySk
             'this adapter needs PySpark; install the spark extra, as in pip install ".[spark]"'
         ) from error
 
-    shards.check(template, keys)
+    roles = shards.check(template, keys, weights)
     if not hasattr(frame, "mapInArrow"):
         raise InputError(
             f"expected a PySpark data frame, got a {type(frame).__name__}; "
             "make one with createDataFrame(), or with to_spark() from pandas on Spark"
         )
-    names = shards.needed_columns(template, frame.columns, keys)
+    names = shards.needed_columns(template, frame.columns, roles)
     check_distinct(names)
     selected = _select(frame, names)
     budget = _result_limit(frame) // 2
     size = min(_SLICE_BYTES, budget or _SLICE_BYTES)
-    fill = functools.partial(_fill, template, names, keys, size)
-    level = selected.mapInArrow(fill, _SCHEMA)
-    for _ in range(_LEVELS):
-        grouped = level.repartition((level["shard"] / _FAN_IN).cast("long"))
-        ordered = grouped.sortWithinPartitions("shard", "slice")
-        level = ordered.mapInArrow(functools.partial(_merge, size), _SCHEMA)
-    try:
+
+    def run(blank: Sketch[Any]) -> Sketch[Any]:
+        level = selected.mapInArrow(functools.partial(_fill, blank, names, roles, size), _SCHEMA)
+        for _ in range(_LEVELS):
+            grouped = level.repartition((level["shard"] / _FAN_IN).cast("long"))
+            ordered = grouped.sortWithinPartitions("shard", "slice")
+            level = ordered.mapInArrow(functools.partial(_merge, size), _SCHEMA)
         with contextlib.closing(_fetch(level, budget)) as slices:
-            return shards.finish(template, (shard for _, shard in _joined(slices)))
+            return shards.finish(blank, (shard for _, shard in _joined(slices)))
+
+    try:
+        return learning.sketched(template, run)
     except PythonException as error:
         if found := _OUR_ERROR.findall(str(error)):
             kind, message = found[-1]
@@ -105,7 +115,7 @@ def _result_limit(frame: Any) -> int:
 
 
 def _fetch(level: Any, budget: int) -> Generator[Any, None, None]:
-    """The slices in order. They wait on the executors' disks, and come ``budget`` bytes a job."""
+    """The slices in order, stored on the executors and fetched in jobs of ``budget`` bytes."""
     from pyspark import StorageLevel
     from pyspark.errors import PySparkException
     from pyspark.sql.functions import col, length
@@ -136,7 +146,7 @@ def _fetch(level: Any, budget: int) -> Generator[Any, None, None]:
 
 
 def _select(frame: Any, names: list[str]) -> Any:
-    """The named columns, with vectors as structs. Going by place, no name is parsed as SQL."""
+    """The named columns, with vectors as structs. They are renamed, so no name is parsed as SQL."""
     from pyspark.sql.functions import col, unwrap_udt
 
     fields = {field.name: (f"c{j}", field.dataType) for j, field in enumerate(frame.schema.fields)}
@@ -151,25 +161,17 @@ def _select(frame: Any, names: list[str]) -> Any:
 def _fill(
     template: Sketch[Any],
     names: list[str],
-    keys: str | None,
+    roles: RowColumns,
     size: int,
     batches: Iterator[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     from pyspark import TaskContext
 
-    def feed(shard: Sketch[Any]) -> None:
-        items = (_as_batch(batch.rename_columns(names), keys) for batch in batches)
-        shard._take(items, lambda amount: None)
-
+    named = (batch.rename_columns(names) for batch in batches)
+    feed = functools.partial(shards.feed_columns, named, roles)
     index = TaskContext.get().partitionId()
-    shard = shards.fill(template._child(index), feed, f"partition {index}")
+    shard = shards.fill(internal.shard(template, index), feed, f"partition {index}")
     yield from _sliced(index, shard, size)
-
-
-def _as_batch(batch: pa.RecordBatch, keys: str | None) -> Batch:
-    if keys is None:
-        return Batch(batch, pruned=True)
-    return Batch(batch.drop_columns([keys]), keys=batch[keys], pruned=True)
 
 
 def _merge(size: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import os
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
@@ -18,11 +17,17 @@ from streamsketch.errors import InputError, SketchError
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.fitted import FittedReader
 from streamsketch.inputs.named import Names
-from streamsketch.inputs.numbers import from_array
 from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.steps import pipeline
+from streamsketch.inputs.steps.base import Step
+from streamsketch.inputs.values.numbers import from_array
 from streamsketch.lowrank.cx import CX, choose_columns
-from streamsketch.lowrank.scores import Scorer
+from streamsketch.lowrank.dispatch import Route
 from streamsketch.numerics.arrays import Array, read_only
+from streamsketch.scoring import output
+from streamsketch.scoring.scorer import Scorer
+from streamsketch.scoring.style import Style
+from streamsketch.storage.locations import PathOrURL
 from streamsketch.storage.trees import Tree, require
 
 
@@ -47,6 +52,11 @@ class Factorization(Result):
         The number of observations behind it.
     passes
         How often the data was read.
+    route
+        ``"exact"``, ``"tiers"`` or ``"oblivious"``; None from an older file that cannot tell.
+    resolved
+        How many leading components can be trusted; None where that is unknown. The others may
+        be mixed with noise, or stand in the place of stronger ones that were missed.
     """
 
     components: Array
@@ -63,6 +73,8 @@ class Factorization(Result):
     _long: Array | None
     _features: Features
     _reader: Reader
+    route: str | None = None
+    resolved: int | None = None
 
     @property
     def rank(self) -> int:
@@ -74,13 +86,18 @@ class Factorization(Result):
         return self._features.names
 
     @property
+    def preprocess(self) -> list[Step]:
+        """The steps as they were learned. The other attributes are about the rows after them."""
+        return list(self._reader.steps.steps)
+
+    @property
     def relative_error(self) -> float:
         """``error`` / ‖A‖."""
         return self.error / math.sqrt(self._energy) if self._energy else 0.0
 
     @property
     def explained_variance(self) -> Array:
-        """The variance of the data along each component, counting what the sketch has cut."""
+        """The variance of the data along each component, including what the sketch truncated."""
         return self._squares / degrees(self._weight)
 
     @property
@@ -103,17 +120,38 @@ class Factorization(Result):
         rows = self.components if self._reader.by == "rows" else self._long_factor("B").T
         return read_only(self.singular_values[:, None] * rows)
 
-    def transform(self, X: Any) -> Array:
+    def transform(
+        self, X: Any, *, whiten: bool = False, normalize: bool = False, dtype: Any = None
+    ) -> Array:
         """The coordinates of observations, which are given as to ``update``.
 
         Columns and keys that the sketch did not use are ignored. With ``missing="skip"``, an
         observation with a gap gets NaN, so that the others keep their places.
+
+        Parameters
+        ----------
+        whiten
+            Divide each component's scores by their standard deviation. One that has none gives 0.
+        normalize
+            Then give each observation's scores unit length. Those that are all zero stay so.
+        dtype
+            ``float64``, the default, ``float32`` or ``float16``.
         """
-        block = self._scorer.fitted.read(X)
-        out = np.ascontiguousarray(self._scorer.of_block(block).T)
+        style, block = Style.checked(whiten, normalize, dtype), self._scorer.read(X)
+        out = np.ascontiguousarray(self._scorer.of_block(block, style).T)
         return out[0] if block.given[0].vector else self._oriented(out)
 
-    def scores(self, source: Any, *, keep: Any = None, progress: bool = False) -> Any:
+    def scores(
+        self,
+        source: Any,
+        *,
+        keep: Any = None,
+        whiten: bool = False,
+        normalize: bool = False,
+        dtype: Any = None,
+        as_list: str | None = None,
+        progress: bool = False,
+    ) -> Any:
         """The coordinates of a whole stream, as a ``pyarrow.RecordBatchReader``.
 
         It has a row for each observation, in order: the kept columns, then ``component_0`` and
@@ -126,6 +164,10 @@ class Factorization(Result):
         keep
             Names or glob patterns of columns to pass through as they are. Those of a CSV file
             are text. AnnData always gives ``obs_names``, and ``keep`` chooses among its ``obs``.
+        whiten, normalize, dtype
+            As for `transform`.
+        as_list
+            The name of one column of fixed-size lists, in place of a column for each component.
 
         Examples
         --------
@@ -135,14 +177,19 @@ class Factorization(Result):
         >>> pca.scores(rows, keep="id").read_all().to_pydict()
         {'id': ['007', '008'], 'component_0': [3.0, 4.0]}
         """
-        return self._scorer.keeping(keep).reader(source, progress)
+        scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list))
+        return output.reader(scorer.keeping(keep), source, progress)
 
     def write_scores(
         self,
         source: Any,
-        path: str | os.PathLike[str],
+        path: PathOrURL,
         *,
         keep: Any = None,
+        whiten: bool = False,
+        normalize: bool = False,
+        dtype: Any = None,
+        as_list: str | None = None,
         progress: bool = False,
     ) -> None:
         """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory.
@@ -150,7 +197,8 @@ class Factorization(Result):
         The file is replaced atomically, and may not be an input. ``.npy`` holds only the scores,
         with NaN for null. In ``.csv``, text that could be a formula gets a leading apostrophe.
         """
-        self._scorer.keeping(keep).write(source, path, progress)
+        scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list))
+        output.write(scorer.keeping(keep), source, path, progress)
 
     def inverse_transform(self, Z: Any) -> Array:
         """The observations that have these coordinates."""
@@ -163,6 +211,18 @@ class Factorization(Result):
             )
         out: Array = coordinates @ (self.components * self.scale) + self.mean
         return out[0] if given.vector else self._oriented(out)
+
+    def maps(self) -> Array:
+        """The components in the features' own shape: NaN where one was dropped or had no values.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import streamsketch as ss
+        >>> ss.factorize(np.ones((10, 2, 3)), 1, feature_dims=2).maps().shape
+        (1, 2, 3)
+        """
+        return self._features.spread(self.components)
 
     def cx(self, n: int) -> CX:
         """``n`` actual columns of A, and the X for which A ≈ A[:, indices] @ X."""
@@ -181,13 +241,19 @@ class Factorization(Result):
         return table.replace_schema_metadata({k: json.dumps(v) for k, v in facts.items()})
 
     def plot(self) -> Any:
-        """A matplotlib figure of the spectrum and the explained variance (the plot extra)."""
+        """A matplotlib figure of the spectrum and the explained variance (the plot extra).
+
+        If the features have two axes, it also shows the leading `maps`.
+        """
         from streamsketch.display import figures
 
-        ratios, doubts = self.explained_variance_ratio, self._spread / (self._energy or 1.0)
-        return figures.spectrum_and_shares(
-            self.singular_values, ratios, doubts, self.relative_error
+        ratios, errors = self.explained_variance_ratio, self._spread / (self._energy or 1.0)
+        figure = figures.spectrum_and_shares(
+            self.singular_values, ratios, errors, self.relative_error, self.resolved
         )
+        if len(axes := (self._features.raw or self._features).axes or ()) == 2:
+            figures.add_maps(figure, self.maps(), ratios, axes)
+        return figure
 
     def __repr__(self) -> str:
         return (
@@ -205,17 +271,20 @@ class Factorization(Result):
     @property
     def _unexplained(self) -> float:
         """The total variance less that along the components."""
-        cut = float((self._squares - self.singular_values**2).sum())
-        return max(self.error**2 - cut, 0.0) / degrees(self._weight)
+        truncated = float((self._squares - self.singular_values**2).sum())
+        return max(self.error**2 - truncated, 0.0) / degrees(self._weight)
 
     def _to_tree(self) -> Tree:
         tree = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
-        return tree | {"features": self._features.to_tree(), "reader": self._reader.settings()}
+        reader = pipeline.saved(self._reader.settings())
+        return tree | {"features": self._features.to_tree(), "reader": reader}
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
-        features, reader = Features.from_tree(tree["features"]), Reader.checked(**tree["reader"])
-        require(tree["reader"].keys() == reader.settings().keys(), "a setting is missing")
+        given = pipeline.restored(tree["reader"])
+        features, reader = Features.from_tree(tree["features"]), Reader.checked(**given)
+        require(reader.steps.learned, "a step has not learned")
+        require(given.keys() == reader.settings().keys(), "a setting is missing")
         components = saved_array(tree["components"], None, features.width)
         (rank, width), long = components.shape, tree["long"]
         values, squares = (saved_array(tree[name], rank) for name in ("singular_values", "squares"))
@@ -223,6 +292,9 @@ class Factorization(Result):
         mean, scale = (saved_array(tree[name], width) for name in ("mean", "scale"))
         negative = any((array < 0).any() for array in (values, squares, spread))
         require(not negative and bool((scale > 0).all()), "a number is out of range")
+        route, resolved = tree["route"], tree["resolved"]
+        require(route is None or route in list(Route), "its route is unknown")
+        require(resolved is None or saved_count(resolved) <= rank, "a count is out of range")
         return cls(
             components,
             values,
@@ -238,6 +310,8 @@ class Factorization(Result):
             None if long is None else saved_array(long, None, rank),
             features,
             reader,
+            route,
+            resolved,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -245,6 +319,7 @@ class Factorization(Result):
         state["_reader"] = state.pop("_reading")
         state |= {"scale": np.ones(len(state["mean"])), "passes": 1, "_squares": values**2}
         state["_spread"] = np.full(len(values), 0.0 if uncut else np.nan)
+        state |= {"route": None, "resolved": len(values) if uncut else None}
         super().__setstate__(state)
 
     def _oriented(self, matrix: Array) -> Array:
@@ -257,3 +332,13 @@ class Factorization(Result):
                 "both_factors=True, or use transform() on the data"
             )
         return self._long
+
+
+def scorer_of(result: Factorization) -> Scorer:
+    """What scores rows for ``result``. Unlike it, this is small enough to send to workers."""
+    return result._scorer
+
+
+def squares_and_rest(result: Factorization) -> tuple[Array, float]:
+    """The data's sum of squares along each component, and the variance outside them all."""
+    return result._squares, result._unexplained

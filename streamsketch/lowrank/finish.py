@@ -11,8 +11,8 @@ from streamsketch.errors import SketchError
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.reader import Reader
 from streamsketch.lowrank.factorization import Factorization
-from streamsketch.lowrank.history import History
 from streamsketch.lowrank.spectrum import Spectrum
+from streamsketch.lowrank.tiered.long_factor import LongFactor
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 
@@ -20,33 +20,33 @@ from streamsketch.numerics.arrays import Array
 def factorization(
     spectrum: Spectrum,
     rank: int,
-    history: History | None,
+    long_factor: LongFactor | None,
     tally: Tally,
     features: Features,
     reader: Reader,
-    cuts_known: bool,
+    residual_known: bool,
 ) -> Factorization:
     """Where the data has fewer than ``rank`` components, others with no variance fill up."""
     errors = spectrum.errors(rank)
     if len(spectrum.values) and errors[0] < 1e-145:
         raise SketchError("the data is so small that its squares underflow; rescale it")
-    components = linalg.completed(spectrum.components, rank)
+    components = np.ascontiguousarray(linalg.completed(spectrum.components(rank), rank))
     signs = linalg.leading_signs(components)
     long = None
-    if history is not None and spectrum.left is not None:
-        found = history.times(spectrum.left[:, :rank])[0].T
+    if long_factor is not None and spectrum.left is not None:
+        found = long_factor.times(spectrum.left[:, :rank])[0].T
         long = (linalg.completed(linalg.orthonormal(found), rank) * signs).T
     squares, spread = spectrum.sums_of_squares
     return Factorization(
-        components=np.multiply(components, signs, order="C"),
+        components=np.multiply(components, signs, out=components),
         singular_values=_padded(spectrum.values, rank),
         mean=tally.mean(0, features.width),
         scale=tally.deviations(0, features.width),
         error=float(errors[rank]),
         count=tally.count,
-        passes=1,
+        passes=1 + reader.steps.passes_made,
         _squares=_padded(squares, rank),
-        _spread=_padded(spread, rank) if cuts_known else np.full(rank, np.nan),
+        _spread=_padded(spread, rank) if residual_known else np.full(rank, np.nan),
         _energy=float(errors[0] ** 2),
         _weight=tally.weight,
         _long=long,

@@ -1,56 +1,42 @@
-"""A low-rank factorization in one pass: exact for narrow data, and in tiers for wide data."""
+"""A low-rank factorization in one pass: exact where that is cheap or needed, and else in tiers."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Self, Unpack
 
 import numpy as np
 
 from streamsketch.checks import settings
-from streamsketch.core import state
 from streamsketch.core.keywords import Seeded
-from streamsketch.core.matrix_sketch import MatrixSketch
-from streamsketch.core.meeting import Meeting
-from streamsketch.core.pending import Amortized, AtLeast, Blocking
 from streamsketch.core.saving import Restore
-from streamsketch.core.state import weighted
-from streamsketch.core.tally import WeightedBlock
-from streamsketch.core.tiers import MOST, Tiers
-from streamsketch.errors import SketchError, warn
-from streamsketch.inputs.batch import Batch
-from streamsketch.lowrank import cuts, doubts, finish, format1, shortcut
-from streamsketch.lowrank.basis import Basis, Plan
+from streamsketch.errors import SketchError, option, warn, worded
+from streamsketch.lowrank import diagnostics, dispatch, finish, format1
+from streamsketch.lowrank.diagnostics import Verdict
+from streamsketch.lowrank.dispatch import Plan, Route
+from streamsketch.lowrank.exact.scatter import Scatter
+from streamsketch.lowrank.exact.short_stream import ShortStream
 from streamsketch.lowrank.factorization import Factorization
-from streamsketch.lowrank.scatter import Scatter
+from streamsketch.lowrank.routed import RoutedSketch
 from streamsketch.lowrank.spectrum import Spectrum
-from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.lowrank.tiered.basis import Basis
+from streamsketch.lowrank.tiered.floor import Floor
+from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.projections import FAMILIES, Projection
-from streamsketch.numerics.randomness import derive
-from streamsketch.numerics.rows import Rows
-from streamsketch.numerics.threads import serial_blas
 from streamsketch.storage.trees import Tree
 
 # The error is a difference of squares, so below this share of ‖A‖ it is rounding.
 _ERROR_FLOOR = {"auto": 1e-7, "double": 1e-7, "single": 1e-3}
 
 
-@dataclass
-class _State:
-    """``uncounted`` is the energy that a sketch of format 1 had cut, and kept no record of."""
-
-    route: Scatter | Basis
-    uncounted: float = weighted(1, default=0.0)
-
-
-class QB(MatrixSketch[Factorization, _State]):
+class QB(RoutedSketch):
     """A ≈ QB in one pass, with Q orthonormal: a truncated SVD or, centered, PCA.
 
-    Up to 8 (rank + oversample) + 128 features, the result is the true SVD. For wider data it is
-    nearly as good, and the reported error ‖A - QB‖ is known, not estimated, down to 1e-7 ‖A‖.
+    Up to 8 (rank + oversample) + 128 features, the result is the true SVD. Up to ``exact_width`` it
+    is that too, unless the first rows show that a far smaller summary will do, as it does where the
+    spectrum decays. The result's ``resolved`` tells how many components can be trusted, and its
+    error ‖A - QB‖ is known, not estimated, down to 1e-7 ‖A‖.
 
     Parameters
     ----------
@@ -63,7 +49,11 @@ class QB(MatrixSketch[Factorization, _State]):
         ``"adaptive"`` steers by what it has seen. It is nearly optimal in practice, but on wide
         data it has no bound in advance, and the order of the rows can matter. ``"oblivious"``,
         the classical range finder, is less accurate, but has a bound and gives the same result
-        in any order and under any sharding; its shards must share their seed.
+        in any order and under any sharding; its shards must share their seed. ``"exact"`` gives the
+        true SVD at any width, and needs 24 width² bytes.
+    exact_width
+        Data up to this wide takes the exact route if its first rows show weak components. With 0
+        the width alone decides. It need not match in a merge, where the receiver's value holds.
     projection
         The oblivious method's family of random maps; see `ProjectedProduct`.
     power
@@ -92,9 +82,6 @@ class QB(MatrixSketch[Factorization, _State]):
     Halko, Martinsson and Tropp, "Finding structure with randomness", 2011.
     """
 
-    _routes_by_width = True
-    _result_copies = True
-
     def __init__(
         self,
         rank: int,
@@ -106,10 +93,11 @@ class QB(MatrixSketch[Factorization, _State]):
         both_factors: bool = False,
         scale: bool = False,
         precision: str = "auto",
+        exact_width: int = dispatch.EXACT_WIDTH,
         **shared: Unpack[Seeded],
     ) -> None:
         rank = settings.whole("rank", rank)
-        method = settings.choice("method", method, ("adaptive", "oblivious"))
+        method = settings.choice("method", method, ("adaptive", "exact", "oblivious"))
         self._oblivious = method == "oblivious"
         if oversample is None:
             oversample = max(10, rank if self._oblivious else rank // 3)
@@ -119,6 +107,11 @@ class QB(MatrixSketch[Factorization, _State]):
                 "the oblivious method cannot iterate in one pass; use the adaptive one, "
                 "or factorize() on a source that can be read again"
             )
+        if settings.flag("both_factors", both_factors) and method == "exact":
+            raise SketchError(
+                "the exact method cannot keep both factors in one pass; use transform() on the "
+                "data, or factorize() on a source that can be read again"
+            )
         projection = settings.choice("projection", projection, FAMILIES)
         super().__init__(
             shared,
@@ -127,12 +120,13 @@ class QB(MatrixSketch[Factorization, _State]):
             method=method,
             projection=projection if self._oblivious else "gaussian",
             power=int(power),
-            both_factors=settings.flag("both_factors", both_factors),
+            both_factors=bool(both_factors),
             scale=settings.flag("scale", scale),
             precision=settings.precision(precision),
+            exact_width=settings.whole("exact_width", exact_width, least=0),
         )
         if projection != "gaussian" and not self._oblivious:
-            warn('projection= has no effect on the adaptive method; add method="oblivious"')
+            warn(f'projection= has no effect on the {method} method; add method="oblivious"')
 
     @property
     def rank(self) -> int:
@@ -140,6 +134,8 @@ class QB(MatrixSketch[Factorization, _State]):
 
     def finalize(self, rank: int | None = None, *, tolerance: float | None = None) -> Factorization:
         """The factorization, with fewer components only if the data has fewer rows or features.
+
+        It warns if some of them are not resolved.
 
         Parameters
         ----------
@@ -162,108 +158,92 @@ class QB(MatrixSketch[Factorization, _State]):
                 f"tolerance must be at least {floor:g}, under which the error is rounding; "
                 f"got {tolerance!r}"
             )
-        route = self._state.route
-        with serial_blas(isinstance(route, Scatter) and route.uses_kernel):
-            return self._flushed()._result(rank, tolerance, warns=True)
+        self._settle()
+        result, verdict = self._judged(rank, tolerance)
+        cures = [] if self._options["both_factors"] else diagnostics.exact_cure(len(result.mean))
+        cures += [f"ask for {option('rank')} {verdict.resolved}"] * bool(verdict.resolved)
+        again = "read the data again with " + worded("factorize()", "--accuracy 1e-3")
+        verdict.warn(again, *cures, f"raise {option('oversample')}")
+        return result
 
-    @property
-    def _exact_width(self) -> int:
-        """Up to here a scatter matrix is as fast as tiers, and no larger than they can get."""
-        return MOST * self._size + cuts.ROWS
+    def _result(self) -> Factorization:
+        return self._judged()[0]
 
-    @property
-    def _least_block(self) -> int:
-        """The rows that are worth a product on the exact route."""
-        return max(1024, 2 * self._features[0].width)
+    def _judged(
+        self, rank: int | None = None, tolerance: float | None = None
+    ) -> tuple[Factorization, Verdict]:
+        """The factorization, and whatever there is to warn of."""
+        sketch = self._flushed()
+        with sketch._serial_blas():
+            most = min(self._size, sketch._held[0], self.count)
+            rank = min(rank or self.rank, most)
+            spectrum = sketch._spectrum(rank if tolerance is None else most)
+            if sketch is not self and isinstance(sketch._state.route, Basis):
+                sketch._state.route.residual.clear()  # which makes room for the components
+            if tolerance is not None:
+                rank = spectrum.rank_within(tolerance, most)
+            return sketch._factorization(spectrum, rank)
 
-    def _is_exact(self, width: int) -> bool:
-        return width <= self._exact_width and not (self._oblivious or self._options["both_factors"])
-
-    def _blank(self, widths: Sequence[int]) -> _State:
-        if self._is_exact(widths[0]):
-            return _State(Scatter.of(np.zeros((0, widths[0]))))
-        return _State(Basis.blank(widths[0], self._options["both_factors"]))
-
-    def _update(self, batch: Batch) -> None:
-        route, array, precision = self._state.route, batch.a, self._options["precision"]
-        if (
-            isinstance(route, Scatter)
-            and self._reader.takes_as_is(array)
-            and batch.b is batch.weights is batch.keys is None
-            and not (self._pending.rows or self._features[0].open)
-            and len(array) >= self._least_block
-            and (precision != "single" or array.dtype == np.float32)
-            and shortcut.take(array, route, self._tally, self._size, precision != "double")
-        ):
-            self._stream.take(len(array))
-        else:
-            super()._update(batch)
-
-    def _fold(self, block: WeightedBlock) -> None:
-        route, rows, units = self._state.route, block.sides[0], self._units()
-        position = self._stream.take(len(block))
-        if units is not None and not 1e-15 < units.min() <= units.max() < 1e15:
-            rows = block.sides[0] = rows.in_double()
-        if isinstance(route, Scatter):
-            route.fold(rows, self._size, units, forced=self._options["precision"] == "single")
-        else:
-            route.fold(block, self._plan(derive("mixtures", self._stream.key, position), units))
-
-    def _combine(self, other: Self, meeting: Meeting) -> None:
-        ours, theirs, units = self._state.route, other._state.route, self._units()
-        self._state.uncounted += other._state.uncounted
-        bridge = np.zeros((0, self._held[0]))
-        if meeting.bridge:
-            bridge = meeting.bridge.sides[0].to_array()
-        if isinstance(ours, Scatter) and isinstance(theirs, Scatter):
-            ours.absorb(theirs, self._size, units)
-            ours.fold(Rows(bridge), self._size, units)
-        elif isinstance(ours, Basis) and isinstance(theirs, Basis):  # equal widths, equal routes
-            ours.absorb(theirs, bridge, self._plan(meeting.key, units))
-
-    def _result(
-        self, rank: int | None = None, tolerance: float | None = None, warns: bool = False
-    ) -> Factorization:
-        route, width = self._state.route, self._held[0]
-        most = min(self._size, width, self.count)
-        rank = min(rank or self.rank, most)
-        spectrum = self._spectrum(rank if tolerance is None else most)
-        if tolerance is not None:
-            rank = spectrum.rank_within(tolerance, most)
-        if warns and isinstance(route, Basis):
-            doubts.warn_of_missed(spectrum, rank)
-            doubts.warn_of_rounding(spectrum, rank, self._shift(), self._features[0].names)
-        history = route.history if isinstance(route, Basis) else None
+    def _factorization(self, spectrum: Spectrum, rank: int) -> tuple[Factorization, Verdict]:
+        route, features, long_factor = self._state.route, self._features[0], None
         known = not (self._oblivious or self._state.uncounted)
-        return finish.factorization(
-            spectrum, rank, history, self._tally, self._features[0], self._reader, known
+        name, verdict = Route.EXACT, Verdict(rank if known else None)
+        if isinstance(route, Basis):
+            name, long_factor = (
+                Route.OBLIVIOUS if self._oblivious else Route.TIERS,
+                route.long_factor,
+            )
+            verdict = diagnostics.judge(
+                spectrum, rank, self._floor(), self._mean_norms(), features.names
+            )
+        result = finish.factorization(
+            spectrum, rank, long_factor, self._tally, features, self._reader, known
         )
+        return dataclasses.replace(result, route=name.value, resolved=verdict.resolved), verdict
+
+    def _floor(self) -> Floor | None:
+        """The tiers' noise floor, if it is known."""
+        route = self._state.route
+        if isinstance(route, Basis) and route.floor.known and not self._state.uncounted:
+            return route.floor
+        return None
 
     def _spectrum(self, count: int) -> Spectrum:
         """At least the ``count`` leading components, as far as the data has them."""
-        route, units = self._state.route, self._units()
+        route, scales = self._state.route, self._scales()
         if isinstance(route, Scatter):
-            spectrum = route.spectrum(count, units, self._shift())
+            spectrum = route.spectrum(count, scales, self._mean_norms())
             return dataclasses.replace(spectrum, rest=spectrum.rest + self._state.uncounted)
         energy, by_feature = self._tally.energy[0], self._tally.by_feature()
-        if units is not None and by_feature is not None:
-            energy = (by_feature / units / units).sum()
-        return route.spectrum(float(energy), self._plan(0, units))
+        if scales is not None and by_feature is not None:
+            energy = (by_feature / scales / scales).sum()
+        if isinstance(route, ShortStream):
+            return route.spectrum(count, float(energy), scales, self._mean_norms())
+        assert route is not None  # it is flushed
+        return route.spectrum(float(energy), self._plan(0))
 
-    def _plan(self, key: int, units: Array | None) -> Plan:
+    def _plan(self, key: int) -> Plan:
+        scales, was_chosen = self._scales(), self._routing.by_width(self._held[0]) is None
         return Plan(
             self._size,
             key,
             self._center,
-            units,
+            scales,
             self._options["power"],
-            self._directions(units),
-            counts_cuts=not self._oblivious,
-            auto=self._options["precision"] == "auto",
+            self._omega(scales),
+            self._oblivious,
+            self._options["precision"],
+            self._measures_floor,
+            dispatch.BLOCK_ROWS if was_chosen else 0,
         )
 
-    def _directions(self, units: Array | None) -> Array | None:
-        """The fixed Ω, one direction to a row; None where each step chooses its own."""
+    def _keep_lean(self) -> None:
+        """For online use: let the width alone choose the route, and spend nothing on the floor."""
+        self._options = self._options | {"exact_width": 0}
+        self._measures_floor = False
+
+    def _omega(self, scales: Array | None) -> Array | None:
+        """The fixed test matrix, one direction to a row; None where each step chooses its own."""
         if not self._oblivious:
             return None
         width = self._held[0]
@@ -271,52 +251,24 @@ class QB(MatrixSketch[Factorization, _State]):
             return np.eye(width)
         projection = Projection(self._options["projection"], self._size, self._stream.shared_key)
         directions = projection.matrix(self._features[0].ids()[:width])
-        return directions if units is None else directions * units  # fixed in the raw units
+        return directions if scales is None else directions * scales  # fixed before scaling
 
-    def _units(self) -> Array | None:
+    def _scales(self) -> Array | None:
         moments = self._tally.moments
-        return moments.units(self._tally.weight, self._center) if moments else None
+        return moments.scales(self._tally.weight, self._center) if moments else None
 
-    def _shift(self) -> Array:
-        """The norm of what centering took off each feature, in the units of the result."""
-        mean, units = self._tally.mean(0, self._held[0]), self._units()
+    def _mean_norms(self) -> Array:
+        """The norm of what centering took off each feature, after scaling."""
+        mean, scales = self._tally.mean(0, self._held[0]), self._scales()
         return np.asarray(
-            abs(mean) * math.sqrt(self._tally.weight) / (1 if units is None else units)
+            abs(mean) * math.sqrt(self._tally.weight) / (1 if scales is None else scales)
         )
-
-    def _move_features(self, move: state.Move) -> None:
-        route = self._state.route
-        if isinstance(route, Scatter) and self._is_exact(self._held[0]):
-            route.move_features(move)
-            return
-        if isinstance(route, Scatter):  # it has outgrown the exact route
-            rows, route = route.as_rows(), Basis.blank(route.width, both_factors=False)
-            if self._tally.weight:
-                route.tiers = Tiers.of(Sides([rows]), self._tally.weight)
-                key = derive("outgrown", self._stream.key, self._stream.position)
-                route.settle(Plan(self._size, key, units=self._units()))
-            self._state.route = route
-        state.move_features(route, move)
-
-    def _blocking(self) -> Blocking:
-        steady = self._is_exact(self._widths[0]) and not self._features[0].open
-        return AtLeast(self._least_block) if steady else Amortized(self._size)
 
     def _shares_seed(self) -> bool:
         return self._oblivious
 
     def _keyed_by_name(self) -> bool:
         return self._oblivious
-
-    def _floats(self, widths: Sequence[int]) -> int:
-        if self._is_exact(widths[0]):
-            return 3 * widths[0] ** 2
-        # A step holds a few arrays like a tier.
-        return (4 * min(self._size, widths[0]) + cuts.ROWS * (not self._oblivious)) * widths[0]
-
-    def _check_restored(self) -> None:
-        route = self._state.route
-        route.check() if isinstance(route, Scatter) else route.check(self._size)
 
     @classmethod
     def _from_tree(cls, saved: Tree, restore: Restore) -> Self:

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Array: TypeAlias = NDArray[Any]
-# A two-dimensional float32 or float64 array, or a canonical CSR array of either.
-Matrix: TypeAlias = Any
+from streamsketch.kernels.buffers import Array as Array
+from streamsketch.kernels.buffers import Matrix as Matrix
+from streamsketch.kernels.buffers import read_only as read_only
 
 
 class Sides(list[Array]):
@@ -31,12 +29,6 @@ class Sides(list[Array]):
 
 def is_dense(matrix: Matrix) -> bool:
     return isinstance(matrix, np.ndarray)
-
-
-def read_only(array: Array) -> Array:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 def sum_squares(array: Array) -> float:

@@ -4,78 +4,103 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamsketch.numerics import cross, lanes
+from streamsketch.kernels import simd, sparse_syrk, syrk
+from streamsketch.kernels.threads import thread_count
+from streamsketch.numerics import blas
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.dense import as_lines
-from streamsketch.numerics.jit import kernel
-from streamsketch.numerics.pool import run_split
 from streamsketch.numerics.rows import Rows
 
 TILE_ROWS = 4096  # no longer a run is summed in float32
-_SPARSE_SHARE = 1 / 32  # with more entries stored, BLAS on a dense tile is faster
+_SPARSE_COST = 24  # of a multiplication in the sparse kernel, counted in those of BLAS
+_MOST_CANCELLED = 64  # the factor by which centering may shrink a sparse column's sum of squares
+_STRIP = 128
 
 
 def gram(rows: Rows) -> Array:
-    """A new array, in float32 only if one tile in float32 made it.
-
-    The mean is taken off first, so that nothing large cancels.
-    """
-    if not rows.is_dense and rows.data.nnz < _SPARSE_SHARE * len(rows) * rows.width:
-        return rows.cross(rows)
-    if len(rows) <= TILE_ROWS:
-        tile = _formed(rows)
-        # Weighted rows were centered by BLAS, whose threads still spin on the kernel's cores.
-        if cross.suits(tile) and (rows.scale is None or rows.width in cross.NARROW):
-            return cross.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
-        return padded_gram(tile)[:, : rows.width]
-    total = np.zeros((rows.width, rows.width))
-    for start in range(0, len(rows), TILE_ROWS):
-        total += gram(rows[start : start + TILE_ROWS])
+    """XᵀX as a new array. It is float32 only if the rows are single and fit in one dense tile."""
+    if stays_sparse(rows) and (product := _sparse_gram(rows)) is not None:
+        return product
+    total = _dense_gram(rows if len(rows) <= TILE_ROWS else rows[:TILE_ROWS])
+    for start in range(TILE_ROWS, len(rows), TILE_ROWS):
+        total = total.astype(np.float64, copy=False)
+        total += _dense_gram(rows[start : start + TILE_ROWS])
     return total
 
 
-def padded_gram(tile: Array) -> Array:
-    """``tile.T @ tile``, followed by columns that mean nothing.
+def stays_sparse(rows: Rows) -> bool:
+    """Whether the sparse product, which is always in float64, is faster than a dense one."""
+    if rows.is_dense:
+        return False
+    lengths = np.diff(rows.data.indptr).astype(np.float64)
+    return bool(_SPARSE_COST * np.square(lengths).sum() < len(rows) * rows.width**2)
+
+
+def _sparse_gram(rows: Rows) -> Array | None:
+    """None if subtracting the mean from the product would cancel digits.
+
+    For data D with weights W, their sum w, the mean m and the offset o,
+    XᵀX = DᵀWD - w mmᵀ + w (m - o)(m - o)ᵀ. Centering shifts the columns that are mostly stored
+    beforehand, and in the others w m² is at most half of the sum of squares.
+    """
+    weights = np.ones(len(rows)) if rows.scale is None else rows.scale**2
+    out, weight = sparse_syrk.upper_gram(rows.data, weights), weights.sum()
+    terms = np.zeros((0, rows.width))
+    if rows.offset is not None and weight:
+        mean = weights @ rows.data / weight
+        gap = mean - rows.offset
+        centered = out.diagonal() + weight * (gap**2 - mean**2)
+        if (_MOST_CANCELLED * centered < out.diagonal()).any():
+            return None
+        terms = np.sqrt(weight) * np.array([mean, gap])
+    for top in range(0, rows.width, _STRIP):  # a strip stays in cache until it is mirrored
+        own, strip = slice(top, top + _STRIP), out[top : top + _STRIP, top:]
+        if len(terms):
+            strip += np.einsum("ki,kj->ij", terms[:, own] * [[-1], [1]], terms[:, top:])
+        out[own, own] = np.triu(out[own, own]) + np.triu(out[own, own], 1).T
+        out[top + _STRIP :, own] = strip[:, _STRIP:].T
+    return out
+
+
+def _dense_gram(rows: Rows) -> Array:
+    """The mean is subtracted before the product, so that nothing large cancels."""
+    tile = _formed(rows)
+    if syrk.suits(tile):
+        return syrk.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
+    return blas_gram(tile)
+
+
+def blas_gram(tile: Array) -> Array:
+    """``tile.T @ tile`` by BLAS's SYRK, as a view of an array with longer rows.
 
     NumPy fills one triangle from the other, which at widths such as 768 and 1,024 keeps hitting
     the same few places in the cache. Rows of an odd number of cache lines do not.
     """
-    width, line = tile.shape[1], lanes.length(tile)
-    out = np.empty((width, (-(-width // line) | 1) * line), tile.dtype)
-    np.matmul(tile.T, tile, out=out[:, :width])
-    return out
+    width, line = tile.shape[1], simd.length(tile)
+    count = blas.slice_count(len(tile), tile.size * width // 2, per_thread=1)
+    parts = np.empty((count, width, (-(-width // line) | 1) * line), tile.dtype)[:, :, :width]
+    blas.in_slices(lambda i, own: np.matmul(tile[own].T, tile[own], out=parts[i]), len(tile), count)
+    for part in parts[1:]:
+        parts[0] += part
+    return np.asarray(parts[0])
+
+
+def suits_slices(width: int) -> bool:
+    """Whether `blas_gram` under `serial_blas` is as fast as BLAS's own threads.
+
+    Each thread makes a whole matrix, which it must have enough rows to pay for.
+    """
+    return width in syrk.WIDTHS or width * thread_count() <= TILE_ROWS
 
 
 def _formed(rows: Rows) -> Array:
+    """The rows as a dense array in their working precision, which may be their own data."""
     data = rows.data if rows.is_dense else rows.data.toarray()
     if rows.offset is None and rows.scale is None:
         return np.asarray(data, rows.dtype)
-    offset = np.zeros(rows.width) if rows.offset is None else rows.offset
-    scale = np.ones(len(rows)) if rows.scale is None else rows.scale
-    flat, step, by_rows = as_lines(data)
-    out = np.empty(data.shape if by_rows else data.shape[::-1], rows.dtype)
-    run_split(_form, len(out), data.size, out, flat, step, by_rows, offset, scale)
-    return out if by_rows else out.T
-
-
-@kernel
-def _form(
-    out: Array,
-    flat: Array,
-    step: int,
-    by_rows: bool,
-    offset: Array,
-    scale: Array,
-    start: int,
-    stop: int,
-) -> None:
-    for i in range(start, stop):
-        target, line = out[i], flat[i * step :]
-        if by_rows:
-            factor = scale[i]
-            for j in range(len(target)):
-                target[j] = (line[j] - offset[j]) * factor
-        else:
-            shift = offset[i]
-            for j in range(len(target)):
-                target[j] = (line[j] - shift) * scale[j]
+    out = np.empty_like(data, rows.dtype)
+    np.subtract(
+        data, np.zeros(1) if rows.offset is None else rows.offset, out=out, casting="same_kind"
+    )
+    if rows.scale is not None:
+        out *= rows.scale[:, None].astype(out.dtype)
+    return out

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.numerics import blas
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 
@@ -19,12 +20,31 @@ from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 NEGLIGIBLE = 2e-14
 # Squared condition numbers up to which one, or two, Cholesky passes reach working precision.
 _ONE_PASS, _TWO_PASSES = 2e3, 1e8
+_TILE_ENTRIES = 2**20
 
 
 def combine(weights: Array, rows: Array) -> Array:
     """``weights @ rows``, laid out in memory as ``rows`` is."""
-    product: Array = (rows.T @ weights.T).T if rows.flags.fnc else weights @ rows
-    return product
+    return blas.matmul(rows.T, weights.T).T if rows.flags.fnc else blas.matmul(weights, rows)
+
+
+def combine_in_place(weights: Array, rows: Array) -> Array:
+    """As `combine`, for no more rows than there are, which it may overwrite.
+
+    Large rows that are stored by columns, as those of wide sparse data are, need no second array.
+    """
+    if not rows.flags.fnc or rows.size < 2 * _TILE_ENTRIES:
+        return combine(weights, rows)
+    shape = (rows.shape[1], len(weights))
+    out = rows.T.reshape(-1)[: shape[0] * shape[1]].reshape(shape)
+    for tile in _tiles(rows):  # what is written never overtakes what is read
+        out[tile] = blas.matmul(rows.T[tile], weights.T)
+    return out.T
+
+
+def _tiles(rows: Array) -> list[slice]:
+    step = max(_TILE_ENTRIES // len(rows), 1)
+    return [slice(start, start + step) for start in range(0, rows.shape[1], step)]
 
 
 def lower_inverse(lower: Array) -> Array:
@@ -38,8 +58,11 @@ def lower_inverse(lower: Array) -> Array:
     return out
 
 
-def whitener(gram: Array) -> tuple[Array | None, float]:
-    """F with F @ gram @ F.T = I, and a ceiling on the condition number at a unit diagonal."""
+def inverse_cholesky(gram: Array) -> tuple[Array | None, float]:
+    """The inverse Cholesky factor F, with F @ gram @ F.T = I, or None if there is none.
+
+    The second result bounds the condition number of ``gram``, scaled to a unit diagonal.
+    """
     lengths = np.sqrt(gram.diagonal())
     if lengths.min() < 1e-140:
         return None, np.inf
@@ -67,22 +90,28 @@ def stacked(parts: Sequence[Array], dtype: Any = np.float64) -> Array:
     return np.concatenate(parts, out=np.empty(shape, dtype, order="F" if by_columns else "C"))
 
 
-def orthonormal(rows: Array) -> Array:
+def orthonormal(rows: Array, overwrite: bool = False) -> Array:
     """Orthonormal rows, of which the first j span what the first j of ``rows`` span."""
-    factor, basis = factored_orthonormal(rows)
-    return basis if factor is None else combine(factor, basis)
+    factor, basis = cholesky_qr2(rows, overwrite)
+    if factor is None:
+        return basis
+    return (combine_in_place if overwrite or basis is not rows else combine)(factor, basis)
 
 
-def factored_orthonormal(rows: Array) -> tuple[Array | None, Array]:
-    """`orthonormal` as ``factor @ basis``, for a caller that can put off the product."""
+def cholesky_qr2(rows: Array, overwrite: bool = False) -> tuple[Array | None, Array]:
+    """`orthonormal` as ``factor @ basis``, by CholeskyQR2 (Fukaya and others, 2014).
+
+    The last product is left to the caller, which can often avoid it. Where the rows are too ill
+    conditioned, Householder QR takes over and ``factor`` is None.
+    """
     if 0 < len(rows) <= rows.shape[1]:
         for _ in range(2):
-            factor, condition = whitener(rows @ rows.T)
+            factor, condition = inverse_cholesky(blas.inner_products(rows))
             if factor is None or not condition < _TWO_PASSES:
                 break
             if condition < max(_ONE_PASS, 8 * len(rows)):
                 return factor, rows
-            rows = combine(factor, rows)
+            rows = (combine_in_place if overwrite else combine)(factor, rows)
     q, r = np.linalg.qr(rows.T)
     return None, (q * np.where(r.diagonal() < 0, -1.0, 1.0)).T
 
@@ -99,17 +128,32 @@ def small_svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 def svd(rows: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, without the singular values that are rounding error."""
-    factor, basis = factored_orthonormal(rows)
+    factor, basis = cholesky_qr2(rows)
     factor = np.eye(len(basis)) if factor is None else factor
-    u, values, vt = small_svd(rows @ basis.T @ factor.T)
+    u, values, vt = small_svd(blas.matmul(rows, basis.T) @ factor.T)
     rank = numerical_rank(values)
     return u[:, :rank], values[:rank], combine(vt[:rank] @ factor, basis)
+
+
+def refined_svd(span: Array, values: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """The SVD UΣVᵀ of ``span @ rows``, given nearly right singular ``values``, without forming Vᵀ.
+
+    Returns U, Σ and the weights W with Vᵀ = W @ rows. One pass of CholeskyQR restores the
+    orthogonality that `left_singular` lost to its Gram matrix.
+    """
+    weights, gram = span / values[:, None], np.zeros((len(span), len(span)))
+    for tile in _tiles(rows):
+        gram += blas.inner_products(combine(weights, rows[:, tile]))
+    lower = np.linalg.cholesky(gram)
+    u, values, vt = small_svd(values[:, None] * lower)
+    return u, values, vt @ lower_inverse(lower) @ weights
 
 
 def graded_svd(rows: Array) -> tuple[Array, Array]:
     """Singular values and right vectors, each accurate to its own size in any units of the columns.
 
-    That takes Jacobi's method, which is slow, so it runs only where the units call for it.
+    That takes Jacobi's method (Drmač and Veselić, 2008), which is slow, so it runs only where
+    the units call for it.
     """
     norms = abs(rows).max(axis=0, initial=0.0)
     used = np.flatnonzero(norms)
@@ -138,7 +182,7 @@ def eigen(gram: Array) -> tuple[Array, Array]:
 
 def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Array]:
     """Uᵀ @ factor and Σ, for the SVD of ``factor @ rows`` without its negligible part."""
-    gram = rows @ rows.T
+    gram = blas.inner_products(rows)
     squares, vectors = eigen(gram if factor is None else factor @ gram @ factor.T)
     values = np.sqrt(squares)
     if not (len(squares) and squares[-1] > max(1e-10 * squares[0], 1e-280)):
@@ -160,7 +204,7 @@ def steady_signs(rows: Array) -> Array:
     """Signs, as a column, that turn each row the same way whichever way LAPACK left it."""
     highest, lowest = rows.max(axis=1), rows.min(axis=1)
     lean = highest + lowest
-    if (tied := abs(lean) <= 1e-5 * highest).any():  # as where one feature mirrors another
+    if (tied := abs(lean) <= 1e-5 * highest).any():  # as where one feature is minus another
         lean[tied] = rows[tied] @ np.cos(np.arange(rows.shape[1]))
     return np.where(lean < 0, -1.0, 1.0)[:, None]
 

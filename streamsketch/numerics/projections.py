@@ -2,21 +2,24 @@
 
 S is never stored. Each column is a pure function of a key and of the column's id, which is a
 row's position in a stream, a row's key or a feature's name. So any part of S can be made again.
+
+"rademacher" is from Achlioptas (2003), "hadamard" from Ailon and Chazelle (2006), "sparse" from
+Kane and Nelson (2014), and "countsketch" from Charikar, Chen and Farach-Colton (2002).
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch.kernels.buffers import is_by_rows
+from streamsketch.kernels.draws import normals
+from streamsketch.kernels.scatter_add import add_dense
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
-from streamsketch.numerics.dense import is_by_rows, scatter, walsh_hadamard
-from streamsketch.numerics.jit import kernel
-from streamsketch.numerics.pool import run_split
-from streamsketch.numerics.randomness import bits, counters, derive, uniform
+from streamsketch.numerics.randomness import bits, counters, derive
 from streamsketch.numerics.rows import Rows, row_squares
 
 FAMILIES = ("gaussian", "rademacher", "hadamard", "sparse", "countsketch")
@@ -41,10 +44,9 @@ class Projection:
             out[buckets, np.arange(len(ids))[:, None]] = values
             return out
         if self.family == "gaussian":
-            out = np.empty((len(ids), self.size + self.size % 2))
-            run_split(_gaussian, len(out), 16 * out.size, self._words(ids), out)
+            out = normals(self._words(ids), self.size)
             out *= self.size**-0.5
-            return out[:, : self.size].T
+            return out.T
         if self.family == "rademacher":
             words = bits(self._words(ids)[:, None], counters(-(-self.size // 64)))
             flips = np.unpackbits(words.astype("<u8").view(np.uint8), axis=1, count=self.size)
@@ -59,8 +61,10 @@ class Projection:
         if self.family in _NONZEROS:
             buckets, values = self._nonzeros(ids)
             for out, rows in pairs:
-                rows.scatter(out, buckets, values)
+                rows.scatter_add(out, buckets, values)
             return
+        for out in outs:
+            undo.before_writing(out)
         in_order = isinstance(ids, range) and all(rows.is_dense for rows in sides)
         transformable = self.family == "hadamard" and in_order
         start = 0
@@ -74,20 +78,25 @@ class Projection:
             slab = None if fast else self.matrix(part)
             for out, rows in pairs:
                 piece = rows[start:stop]
-                out += self._transform(piece, part[0]) if slab is None else piece.mix(slab)
+                out += self._transform(piece, part[0]) if slab is None else piece.rmatmat(slab)
             start = stop
 
     def _words(self, ids: Array | range) -> Array:
+        """The key of each column."""
         numbers = counters(len(ids), ids.start) if isinstance(ids, range) else ids
         words: Array = bits(np.uint64(self.key), numbers)
         return words
 
     def _nonzeros(self, ids: Array | range) -> tuple[Array, Array]:
-        """One signed entry in each band of rows. Unequal bands are weighted by their height."""
+        """The rows and the values of the entries in those columns of a sparse S.
+
+        A column has one signed entry in each band of rows, whose square is that band's share.
+        """
         bands = min(_NONZEROS[self.family], self.size)
-        buckets, values = np.empty((len(ids), bands), np.intp), np.empty((len(ids), bands))
-        _draw_nonzeros(self._words(ids), self.size, buckets, values)
-        return buckets, values
+        edges = np.arange(bands + 1)[:, None] * self.size // bands
+        heights, words = edges[1:] - edges[:-1], bits(self._words(ids), counters(bands)[:, None])
+        buckets = edges[:-1] + ((words >> 32).view(np.int64) * heights >> 32)
+        return buckets.T.copy(), (_signs(words) * np.sqrt(heights / self.size)).T.copy()
 
     # The Hadamard family cuts the stream into runs. Within a run: random signs, the transform,
     # `size` of its rows drawn with replacement, and random signs again.
@@ -103,6 +112,7 @@ class Projection:
         return picks
 
     def _hadamard_flips(self, ids: Array | range) -> Array:
+        """For each column, a row with 1 where its entry is negative."""
         words = self._words(ids)
         if isinstance(ids, range):
             runs, columns = np.divmod(counters(len(ids), ids.start), np.uint64(self._run))
@@ -115,23 +125,24 @@ class Projection:
         return flips ^ (words & 1).astype(np.uint8)[:, None]
 
     def _transform(self, rows: Rows, position: int) -> Array:
+        """S times rows that lie within one run and start at ``position``, without forming S."""
         run, first = divmod(position, self._run)
         signs = _signs(self._words(range(position, position + len(rows))))
         padded = np.zeros((self._run, rows.width))
-        rows.scatter(padded, np.arange(first, first + len(rows))[:, None], signs[:, None])
-        walsh_hadamard(padded)
+        rows.scatter_add(padded, np.arange(first, first + len(rows))[:, None], signs[:, None])
+        _walsh_hadamard(padded)
         picks = self._picks(counters(1, run))[0]
         chosen: Array = padded[(picks >> 1) % self._run]
         chosen *= (_signs(picks) * self.size**-0.5)[:, None]
         return chosen
 
 
-class HeadStart:
-    """Stands in for `row_squares` as a batch is validated, and projects it in the same sweep.
+class ProjectingSweep:
+    """Finds the row norms that validate a batch, and projects the batch in the same sweep.
 
     A sparse S costs no more than reading the rows, so a second sweep would double the time. The
     sum of each side's present image and the batch's goes to a new array, so a refusal changes
-    nothing. It is used only if those very rows reach `added` unchanged, at the foreseen ids.
+    nothing. It is used only if those very rows reach `added` unchanged, at the expected ids.
     """
 
     def __init__(self, projection: Projection, first_id: int, images: Sequence[Array]) -> None:
@@ -150,14 +161,14 @@ class HeadStart:
             return row_squares(matrix)
         total = np.zeros(shape) if image is None else np.empty(shape)
         ids = range(self._first_id, self._first_id + length)
-        squares = scatter(total, matrix, *projection._nonzeros(ids), image)
+        squares = add_dense(total, matrix, *projection._nonzeros(ids), image)
         self._sums.append((matrix, image, total))
         return row_squares(matrix) if squares is None else squares
 
     def added(self, projection: Projection, image: Array, rows: Rows, ids: range) -> Array:
         """``image + S[:, ids] @ rows``, which may be made in ``image`` itself."""
-        foreseen = (projection, ids.start) == (self._projection, self._first_id)
-        if foreseen and rows.scale is None and rows.offset is None:
+        expected = (projection, ids.start) == (self._projection, self._first_id)
+        if expected and rows.scale is None and rows.offset is None:
             for place, (matrix, before, total) in enumerate(self._sums):
                 if matrix is rows.data and (not image.any() if before is None else before is image):
                     del self._sums[place]  # no two sides or sketches may get one array
@@ -166,30 +177,15 @@ class HeadStart:
         return image
 
 
+def _walsh_hadamard(matrix: Array) -> None:
+    """Multiply in place by Sylvester's Hadamard matrix, a Kronecker product of two small ones."""
+    outer = 1 << len(matrix).bit_length() // 2
+    indices, shape = np.arange(outer), (outer, len(matrix) // outer, matrix.shape[1])
+    small = _signs(np.bitwise_count(indices[:, None] & indices))
+    half_done = (small @ matrix.reshape(outer, -1)).reshape(shape)
+    np.matmul(small[: shape[1], : shape[1]], half_done, out=matrix.reshape(shape))
+
+
 def _signs(words: Array) -> Array:
     signs: Array = 1.0 - 2.0 * (words & 1)
     return signs
-
-
-@kernel
-def _draw_nonzeros(words: Array, size: int, buckets: Array, values: Array) -> None:
-    bands = buckets.shape[1]
-    for band in range(bands):
-        top = band * size // bands
-        height = (band + 1) * size // bands - top
-        value = math.sqrt(height / size)
-        for i in range(len(words)):
-            word = bits(words[i], np.uint64(band))
-            buckets[i, band] = top + (np.int64(word >> np.uint64(32)) * height >> 32)
-            values[i, band] = -value if word & np.uint64(1) else value
-
-
-@kernel
-def _gaussian(words: Array, out: Array, start: int, stop: int) -> None:
-    """Standard normals by the Box-Muller transform."""
-    for i in range(start, stop):
-        for j in range(0, out.shape[1], 2):
-            radius = math.sqrt(-2.0 * math.log(uniform(words[i], np.uint64(j))))
-            angle = 2.0 * math.pi * uniform(words[i], np.uint64(j + 1))
-            out[i, j] = radius * math.cos(angle)
-            out[i, j + 1] = radius * math.sin(angle)

@@ -1,6 +1,8 @@
 """Counter-based randomness: every draw is a pure function of a key and a position.
 
 Saved sketches continue these streams, so known-answer tests pin every function here.
+
+Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3", 2011.
 """
 
 from __future__ import annotations
@@ -13,26 +15,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from streamsketch.errors import SketchError
+from streamsketch.kernels.draws import bits as bits
+from streamsketch.kernels.draws import uniform as uniform
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.jit import jitable, kernel
 
 Seed: TypeAlias = "int | np.integer[Any] | np.random.Generator | np.random.SeedSequence | None"
 _LINEAGE_BYTES = 512
-
-
-@jitable
-def bits(key: Any, counter: Any) -> Any:
-    """Output number ``counter`` of SplitMix64 seeded with ``key``. Both are uint64, or arrays."""
-    z = key + (counter + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
-
-
-@jitable
-def uniform(key: Any, counter: Any) -> Any:
-    """A number strictly between 0 and 1."""
-    return ((bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+_CACHED_DRAWS = 2**14
 
 
 def counters(length: int, start: int = 0) -> Array:
@@ -42,15 +32,10 @@ def counters(length: int, start: int = 0) -> Array:
 def centered_uniforms(keys: Array, count: int) -> Array:
     """For each key, a row of ``count`` numbers between -1/2 and 1/2."""
     out = np.empty((len(keys), count))
-    _centered_uniforms(keys, out)
+    step, places = max(_CACHED_DRAWS // max(count, 1), 1), counters(count)
+    for start in range(0, len(keys), step):
+        out[start : start + step] = uniform(keys[start : start + step, None], places) - 0.5
     return out
-
-
-@kernel
-def _centered_uniforms(keys: Array, out: Array) -> None:
-    for i in range(len(keys)):
-        for j in range(out.shape[1]):
-            out[i, j] = uniform(keys[i], np.uint64(j)) - 0.5
 
 
 def derive(*parts: int | str) -> int:
@@ -100,6 +85,7 @@ class Stream:
 
     def take(self, length: int) -> int:
         """Use up ``length`` positions, and return the first."""
+        undo.attributes(self)
         self.position += length
         return self.position - length
 

@@ -9,22 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.numerics import csr, dense
+from streamsketch.kernels import sampling, scatter_add, spmm, sums
+from streamsketch.kernels.buffers import is_by_rows
+from streamsketch.numerics import blas, undo
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
-# Down contiguous columns a scatter cannot be vectorized, so up to here a dense product is faster.
+# Down contiguous columns a scatter-add cannot be vectorized, so up to here BLAS is faster.
 _FEW_BUCKETS = 32
 _CACHED_ENTRIES = 2**15
 
 
 def row_squares(matrix: Matrix) -> Array:
-    return dense.row_squares(matrix) if is_dense(matrix) else csr.row_squares(matrix)
+    """Each row's sum of squares, in float64; for a malformed sparse row, a negative mark."""
+    if is_dense(matrix):
+        return sums.squares_and_dots(matrix, np.zeros(matrix.shape[1]))[0]
+    return sums.sparse_squares(matrix)
 
 
 @dataclass(frozen=True)
 class Rows:
     """The matrix X = diag(scale) (data - offset), which is not formed.
 
+    It is a linear operator, like SciPy's, except that a block of vectors holds one to a row.
     ``scale`` holds the square roots of the weights. ``single`` asks for products in float32.
     """
 
@@ -51,6 +57,9 @@ class Rows:
     def in_double(self) -> Rows:
         return dataclasses.replace(self, single=False) if self.single else self
 
+    def scaled(self, scales: Array | None) -> Rows | Scaled:
+        return self if scales is None else Scaled(self, scales)
+
     def to_array(self) -> Array:
         """X as a new float64 array."""
         doubles = self.data.astype(np.float64)
@@ -63,8 +72,9 @@ class Rows:
 
     def copy_into(self, out: Array, slots: Array, chosen: Array) -> None:
         """``out[slots] = X[chosen]``."""
+        undo.before_writing(out, slots)
         if self.is_dense and self.offset is None and self.scale is None:
-            dense.copy_rows(out, slots, self.data, chosen)
+            sampling.copy_rows(out, slots, self.data, chosen, np.ones(len(slots)))
         else:
             out[slots] = self[chosen].to_array()
 
@@ -72,26 +82,26 @@ class Rows:
         """The squared norms of the rows of X, given those of ``data``."""
         squares = of_data
         if self.offset is not None:
-            cross = Rows(self.data).dots(self.offset[None])[0]
-            ceiling = squares + self.offset @ self.offset
+            dots = Rows(self.data).matmat(self.offset[None])[0]
+            bound = squares + self.offset @ self.offset
             # What cancels to less than its own rounding error is given that size, not zero.
-            squares = np.maximum(ceiling - 2 * cross, 1e-15 * ceiling)
+            squares = np.maximum(bound - 2 * dots, 1e-15 * bound)
         return squares if self.scale is None else squares * self.scale**2
 
-    def dots(self, directions: Array) -> Array:
-        """``directions @ X.T``."""
+    def matmat(self, directions: Array) -> Array:
+        """X times each direction: ``directions @ X.T``, returned in float64."""
         if self.is_dense:
             out = self._multiply(directions, self._operand.T)
         else:
-            out = csr.times_dense(self.data, directions.T).T
+            out = spmm.times_dense(self.data, directions.T).T
         if self.offset is not None:
             out -= (directions @ self.offset)[:, None]
         if self.scale is not None:
             out *= self.scale
         return out
 
-    def mix(self, weights: Array) -> Array:
-        """``weights @ X``."""
+    def rmatmat(self, weights: Array) -> Array:
+        """Xᵀ times each row of weights: ``weights @ X``, returned in float64."""
         if self.scale is not None:
             weights = weights * self.scale
         if self.is_dense:
@@ -103,65 +113,75 @@ class Rows:
 
     @property
     def dtype(self) -> type[np.floating[Any]]:
-        """That of `times` and `back`."""
-        narrow = self.is_dense or self.data.dtype == np.float32
-        return np.float32 if self.single and narrow else np.float64
+        """The working precision: float32 if ``single`` asks for it and the data allows it."""
+        allowed = self.is_dense or self.data.dtype == np.float32
+        return np.float32 if self.single and allowed else np.float64
 
-    def times(self, directions: Array) -> Array:
-        """``X @ directions.T``, all in `dtype`."""
+    def native_matmat(self, directions: Array) -> Array:
+        """As `matmat`, with the operand and the result in `dtype`, and no conversions."""
         if self.is_dense:
-            out: Array = self._operand @ directions.T
+            out = blas.matmul(self._operand, directions.T)
         else:
-            out = csr.times_dense(self.data, directions.T)
+            out = spmm.times_dense(self.data, directions.T)
         if self.offset is not None:
             out -= directions @ self.offset.astype(out.dtype)
         if self.scale is not None:
             out *= self.scale[:, None].astype(out.dtype)
-        return out
+        return out.T
 
-    def back(self, columns: Array) -> Array:
-        """``columns.T @ X``, all in `dtype`."""
+    def native_rmatmat(self, weights: Array) -> Array:
+        """As `rmatmat`, with the operand and the result in `dtype`, and no conversions."""
+        columns = weights.T
         if self.scale is not None:
             columns = columns * self.scale[:, None].astype(columns.dtype)
-        out: Array = (
-            columns.T @ self._operand if self.is_dense else self._transposed_times(columns).T
-        )
+        if self.is_dense:
+            out = blas.matmul(columns.T, self._operand)
+        else:
+            out = self._transposed_times(columns).T
         if self.offset is not None:
             self._take_offset(out, np.ones(len(columns), columns.dtype) @ columns)
         return out
 
-    def scatter(self, out: Array, buckets: Array, values: Array) -> None:
+    def scatter_add(self, out: Array, buckets: Array, values: Array) -> None:
         """For every i and z, add ``values[i, z] * X[i]`` to ``out[buckets[i, z]]``.
 
         A row's buckets are distinct.
         """
         if self.scale is not None:
             values = values * self.scale[:, None]
+        if self.offset is not None or (self.is_dense and not is_by_rows(self.data)):
+            undo.before_writing(out)
+        elif self.is_dense:
+            undo.before_writing(out, buckets.ravel())
         if not self.is_dense:
-            csr.scatter(out, self.data, buckets, values)
-        elif dense.is_by_rows(self.data) or len(out) > _FEW_BUCKETS or self.data.itemsize < 8:
-            dense.scatter(out, self.data, buckets, values)
+            old = np.empty((0, 0))
+            if undo.wants_part(out, self.data.nnz * buckets.shape[1]):
+                old = np.full((buckets.shape[1], self.data.nnz), np.nan)
+                undo.record(scatter_add.undo_sparse, out, self.data, buckets, old)
+            scatter_add.add_sparse(out, self.data, buckets, values, old)
+        elif is_by_rows(self.data) or len(out) > _FEW_BUCKETS or self.data.itemsize < 8:
+            scatter_add.add_dense(out, self.data, buckets, values)
         else:
             weights = np.zeros((len(out), len(self)))
             weights[buckets, np.arange(len(self))[:, None]] = values
-            out += weights @ self.data
+            out += blas.matmul(weights, self.data)
         if self.offset is not None:
             self._take_offset(out, np.bincount(buckets.ravel(), values.ravel(), len(out)))
 
-    def cross(self, other: Rows) -> Array:
+    def inner_products(self, other: Rows) -> Array:
         """``X.T @ Y`` for the matching rows Y of ``other``."""
         if self.is_dense and other.is_dense:
             left = self._formed()
             return np.asarray(left.T @ (left if other is self else other._formed()), np.float64)
         if self.is_dense:
-            return other.mix(self.to_array().T)
+            return other.rmatmat(self.to_array().T)
         if other.is_dense:
-            return other.cross(self).T
+            return other.inner_products(self).T
         weights = np.ones(len(self)) if self.scale is None else self.scale**2
         out: Array = (self._transposed @ other.data.multiply(weights[:, None])).toarray()
         other._take_offset(out, self._transposed @ weights)
         if self.offset is not None:
-            out -= np.outer(self.offset, other.mix(np.sqrt(weights)[None]))
+            out -= np.outer(self.offset, other.rmatmat(np.sqrt(weights)[None]))
         return out
 
     def _take_offset(self, out: Array, shares: Array | None) -> None:
@@ -174,12 +194,13 @@ class Rows:
                 target[start : start + step] -= down[start : start + step, None] * across
 
     def _transposed_times(self, columns: Array) -> Array:
-        if csr.is_tall(self.data):
-            return csr.transposed_times(self.data, columns)
-        return csr.times_dense(self._transposed, columns)
+        if spmm.is_tall(self.data):
+            return spmm.transposed_times(self.data, columns)
+        return spmm.times_dense(self._transposed, columns)
 
     def _multiply(self, factor: Array, operand: Array) -> Array:
-        return np.asarray(factor.astype(operand.dtype, copy=False) @ operand, np.float64)
+        product = blas.matmul(factor.astype(operand.dtype, copy=False), operand)
+        return product.astype(np.float64, copy=False)
 
     def _formed(self) -> Array:
         if self.offset is None and self.scale is None:
@@ -197,10 +218,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class Scaled:
-    """Rows with each feature divided by its unit, which are not formed."""
+    """The operator of ``rows`` with each feature divided by its scale."""
 
     rows: Rows
-    units: Array
+    scales: Array
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -210,15 +231,15 @@ class Scaled:
         return self.rows.width
 
     def to_array(self) -> Array:
-        return np.asarray(self.rows.to_array() / self.units)
+        return np.asarray(self.rows.to_array() / self.scales)
 
-    def dots(self, directions: Array) -> Array:
-        return self.rows.dots(directions / self.units)
+    def matmat(self, directions: Array) -> Array:
+        return self.rows.matmat(directions / self.scales)
 
-    def mix(self, weights: Array) -> Array:
-        return np.asarray(self.rows.mix(weights) / self.units)
+    def rmatmat(self, weights: Array) -> Array:
+        return np.asarray(self.rows.rmatmat(weights) / self.scales)
 
-    def scatter(self, out: Array, buckets: Array, values: Array) -> None:
+    def scatter_add(self, out: Array, buckets: Array, values: Array) -> None:
         raw = np.zeros(out.shape)
-        self.rows.scatter(raw, buckets, values)
-        out += raw / self.units
+        self.rows.scatter_add(raw, buckets, values)
+        out += raw / self.scales

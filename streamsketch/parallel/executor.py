@@ -10,18 +10,22 @@ import itertools
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import BrokenExecutor, Executor, Future
-from typing import Any
+from typing import Any, TypeVar
 
 from streamsketch.checks import settings
+from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, SketchError
-from streamsketch.numerics.threads import thread_count
+from streamsketch.inputs.containers import is_file
+from streamsketch.kernels.threads import thread_count
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
 from streamsketch.parallel.sources import as_sources, parts_of
+from streamsketch.preprocessing import learning
 
 _Task = Callable[[], Shard]
+Done = TypeVar("Done")
 
 
 def sketch_parallel(
@@ -32,25 +36,27 @@ def sketch_parallel(
     executor: Executor | None = None,
     progress: bool = False,
     keys: str | None = None,
+    weights: str | None = None,
 ) -> AnySketch:
     """Sketch many sources in worker processes, and return the merged sketch.
 
     Each source goes into a shard of its own, and the shards are merged in the order of the
     sources, so a seeded run gives the same result on any number of workers. Workers start by
     importing the main script: make this call under ``if __name__ == "__main__":``.
+    For up to 2 GiB of local Parquet, threads may take their place, since those start at once.
 
     Parameters
     ----------
     template
         Gives the settings and the seed, and is left as it was. Any rows that it already holds
-        are in the result, once.
+        are in the result, once. Steps that have yet to learn do so first, on the workers too.
     sources
         A path, or an iterable of: paths, folders and globs; batches, ``(A, B)`` pairs and lists
         of those; or picklable functions of no arguments that return what `consume` takes.
         Parquet, HDF5, zarr and AnnData files are split. Workers read files and call functions
         themselves. One tensor, array on disk, AnnData or corpus is cut into slices for them.
     workers
-        The number of processes; by default one for each core. With ``executor``, the number of
+        How many work at once; by default one for each core. With ``executor``, the number of
         tasks that it runs at once.
     executor
         A ``concurrent.futures`` executor to use instead of new processes. It is left running.
@@ -58,6 +64,8 @@ def sketch_parallel(
         Show a bar, if standard error is a terminal.
     keys
         For projected products: the column that names each row. It is not a feature.
+    weights
+        The column that weighs each row. It is not a feature.
 
     Examples
     --------
@@ -72,38 +80,53 @@ def sketch_parallel(
     """
     from concurrent.futures import ProcessPoolExecutor
 
+    from streamsketch.parallel import threaded
     from streamsketch.parallel.processes import process_pool
 
-    shards.check(template, keys)
+    roles = shards.check(template, keys, weights)
     if executor is not None and not hasattr(executor, "submit"):
         raise SketchError(f"executor must be a concurrent.futures executor, not {executor!r}")
     if workers is None:
         workers = getattr(executor, "_max_workers", None) or thread_count()
     workers = settings.whole("workers", workers)
     threads = max(1, thread_count() // workers)
-    by = template._source(keys).by
-    sources = as_sources(sources, by)
-    parts: Iterable[tuple[str, Any]] = parts_of(sources, by)
-    if isinstance(sources, Sized):  # then a wrong path is found before any work is done
-        parts = list(parts)
+    by = internal.source(template, roles).by
+    dims = internal.reader(template).feature_dims
+    learning.require_rereadable(template, sources)
 
-    def tasks(sealed: bool) -> Iterator[tuple[str, _Task]]:
-        for index, (name, source) in enumerate(parts):
-            feed = functools.partial(shards.feed, source, keys)
-            task = functools.partial(_run, template._child(index), feed, name, threads)
-            yield name, _sealed(name, task) if sealed else task
+    def run(blank: Sketch[Any]) -> Sketch[Any]:
+        nonlocal executor
+        found = as_sources(sources, by, dims)
+        parts: Iterable[tuple[str, Any]] = parts_of(found, by, dims)
+        if isinstance(found, Sized):  # then a wrong path is found before any work is done
+            parts = list(parts)
+        if executor is None:
+            start: Any = threaded.Threads if threaded.suits(template, parts) else process_pool
+            executor = stack.enter_context(start(workers))
+        pool = executor
+        read = pool.feed if isinstance(pool, threaded.Threads) else shards.feed
+
+        def tasks() -> Iterator[tuple[str, _Task]]:
+            for index, (name, source) in enumerate(parts):
+                empty = internal.shard(blank, index)
+                feed = functools.partial(read, source, roles)
+                task = functools.partial(_run, empty, feed, name, threads, is_file(source))
+                yield name, _sealed(name, task) if isinstance(pool, ProcessPoolExecutor) else task
+
+        length = len(parts) if isinstance(parts, list) else None
+        with (
+            progress_bar(progress, "parts", length) as advance,
+            contextlib.closing(in_order(pool, tasks(), 2 * workers, advance)) as done,
+        ):
+            return shards.finish(blank, done)
 
     with contextlib.ExitStack() as stack:
-        pool = executor or stack.enter_context(process_pool(workers))
-        length = len(parts) if isinstance(parts, list) else None
-        advance = stack.enter_context(progress_bar(progress, "parts", length))
-        done = _in_order(pool, tasks(isinstance(pool, ProcessPoolExecutor)), 2 * workers, advance)
-        return shards.finish(template, stack.enter_context(contextlib.closing(done)))
+        return learning.sketched(template, run)
 
 
-def _run(empty: Sketch[Any], feed: shards.Feed, name: str, threads: int) -> Shard:
+def _run(empty: Sketch[Any], feed: shards.Feed, name: str, threads: int, file: bool) -> Shard:
     # An executor that retries a task may hand it the same objects again.
-    return shards.fill(copy.deepcopy(empty), feed, name, threads)
+    return shards.fill(copy.deepcopy(empty), feed, name, threads, file)
 
 
 def _sealed(name: str, task: _Task) -> _Task:
@@ -129,11 +152,14 @@ def _cannot_travel(name: str, error: Exception) -> InputError:
     )
 
 
-def _in_order(
-    pool: Executor, tasks: Iterator[tuple[str, _Task]], window: int, advance: Callable[[int], None]
-) -> Generator[Shard, None, None]:
-    """The tasks' shards, with at most ``window`` of them running or waiting to be merged."""
-    flying: collections.deque[tuple[str, Future[Shard]]] = collections.deque()
+def in_order(
+    pool: Executor,
+    tasks: Iterator[tuple[str, Callable[[], Done]]],
+    window: int,
+    advance: Callable[[int], None] = lambda tasks: None,
+) -> Generator[Done, None, None]:
+    """The results of named tasks, with at most ``window`` of them running or waiting to be used."""
+    flying: collections.deque[tuple[str, Future[Done]]] = collections.deque()
     try:
         while True:
             for name, task in itertools.islice(tasks, window - len(flying)):

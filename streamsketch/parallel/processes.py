@@ -7,19 +7,19 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from typing import Any
 
 from streamsketch.errors import SketchError
+from streamsketch.kernels.threads import in_background
 
 _HAS_MASKS = hasattr(signal, "pthread_sigmask")
 _MOST_ON_WINDOWS = 61  # It waits on 63 handles at most, and the pool needs two.
 
 
 class _Pool(ProcessPoolExecutor):
-    """Workers are born in `submit`, with Ctrl-C held back until they can end quietly on it."""
+    """`submit` starts workers with SIGINT blocked, so Ctrl-C prints no traceback as they load."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         with contextlib.ExitStack() as stack:
@@ -57,7 +57,7 @@ def _start_worker() -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     if _HAS_MASKS:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT})
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    in_background(_exit_with_parent)
 
 
 def _exit_with_parent() -> None:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import copy
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
+from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.kinds import Kind, is_container, is_file, is_pair, kind_of
-from streamsketch.numerics.threads import limit_threads
+from streamsketch.inputs import gaps
+from streamsketch.inputs.containers import is_container, is_file, is_pair
+from streamsketch.inputs.sources import RowColumns
+from streamsketch.kernels.threads import limit_threads
 
 Feed = Callable[[Sketch[Any]], None]
 
@@ -29,54 +32,57 @@ class Shard:
         return self.first if self.first == self.last else f"{self.first} to {self.last}"
 
     def __sizeof__(self) -> int:
-        """Dask places tasks, and spills results, by this."""
+        """Dask uses this size to choose workers for tasks, and results to spill to disk."""
         return self.sketch.nbytes
 
 
-def check(template: Any, keys: Any) -> None:
-    """Refuse, before any worker starts, what every one of them would."""
+def check(template: Any, keys: Any, weights: Any) -> RowColumns:
+    """Check the template, the keys and the weights once, before any worker starts."""
     if not isinstance(template, Sketch):
         raise SketchError(
             f"the template must be a sketch, such as QB(10), not a {type(template).__name__}"
         )
     if keys is not None and not isinstance(keys, str):
         raise SketchError(f"keys must be the name of a column, not a {type(keys).__name__}")
-    if keys is not None and not template._takes_keys:
+    if keys is not None and not internal.takes_keys(template):
         raise InputError(f"this {type(template).__name__} takes no keys; use ProjectedProduct")
+    if keys is not None:
+        internal.check_keyed(template)
+    return internal.source(template, RowColumns(keys, weights)).roles
 
 
-def needed_columns(template: Sketch[Any], columns: list[Any], keys: str | None) -> list[Any]:
+def needed_columns(template: Sketch[Any], columns: list[Any], roles: RowColumns) -> list[Any]:
     """The columns of a distributed frame that its engine has to read."""
-    if template._readers()[0].by == "columns":
+    if internal.reader(template).by == "columns":
         raise InputError('a data frame is cut into partitions by rows; use by="rows"')
-    if keys is not None and keys not in columns:
-        raise InputError(f"keys is {keys!r}, but the columns are {listed(columns)}")
-    return template._source(keys).needed(columns)
+    for role, name in roles._asdict().items():
+        if name is not None and name not in columns:
+            raise InputError(f"{role} is {name!r}, but the columns are {listed(columns)}")
+    return internal.source(template, roles).needed(columns)
 
 
-def feed(source: Any, keys: str | None, sketch: Sketch[Any]) -> None:
+def feed(source: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
     """Give ``sketch`` a stream, a batch or an (A, B) pair, or whichever a function returns."""
     if callable(source):
         source = source()
     is_batch = is_pair(source) or _is_rows(source) or is_container(source)
-    sketch.consume([source] if is_batch else source, keys=keys)
+    sketch.consume([source] if is_batch else source, **roles._asdict())
 
 
-def feed_columns(frame: Any, keys: str | None, sketch: Sketch[Any]) -> None:
+def feed_columns(frame: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
     """Give ``sketch`` a frame that has only its `needed_columns`."""
-    batches = sketch._source(keys).batches(frame)
-    sketch._take((dataclasses.replace(b, pruned=True) for b in batches), lambda amount: None)
+    source = dataclasses.replace(internal.source(sketch, roles), needed=list)
+    internal.take(sketch, (dataclasses.replace(b, pruned=True) for b in source.batches(frame)))
 
 
-def fill(empty: Sketch[Any], feed: Feed, name: str, threads: int = 1) -> Shard:
+def fill(empty: Sketch[Any], feed: Feed, name: str, threads: int = 1, file: bool = False) -> Shard:
     """Feed and flush a sketch. A failure names its source, in an error that can travel."""
     try:
-        with limit_threads(threads):
+        with limit_threads(threads), gaps.advice(internal.centers(empty), again=True):
             feed(empty)
             empty.flush()
     except SketchError as error:
-        # The readers put a file's name in their errors, with or without its row groups.
-        if name.partition(" (row group")[0] in str(error):
+        if file and isinstance(error, InputError):  # the readers have named the file already
             raise
         raise type(error)(f"{name}: {error}") from None
     except Exception as error:
@@ -110,6 +116,6 @@ def _is_rows(source: Any) -> bool:
     if not isinstance(source, list | tuple) or not source:
         return False
     first = source[0]
-    if kind_of(first) is Kind.MAPPING or getattr(first, "ndim", 2) < 2:
+    if isinstance(first, Mapping) or getattr(first, "ndim", 2) < 2:
         return True
     return not (is_pair(first) or is_file(first) or is_container(first))

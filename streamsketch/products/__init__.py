@@ -1,1 +1,1 @@
-"""Sketches of a matrix product, one to a file, and their result."""
+"""Sketches of a matrix product, a file or a folder for each, and their result."""

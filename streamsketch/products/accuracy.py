@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from streamsketch.checks import settings
+from streamsketch.core.result import saved_count, saved_number
 from streamsketch.numerics.arrays import Array
-from streamsketch.storage.trees import Tree
+from streamsketch.storage.trees import Tree, require
 
-# A share of ‖A‖ ‖B‖ that covers rounding, where a bound could otherwise fall below it.
+# Bounds add this share of ‖A‖ ‖B‖, so that rounding alone cannot exceed them.
 ROUNDING = 1e-12
 
 
@@ -29,7 +30,7 @@ def inner(first: tuple[Array, Array], second: tuple[Array, Array]) -> float:
 class Spread:
     """The mean squared error, as ``base + slope * ‖left @ diag(weights) @ right‖²``.
 
-    In this form the norm, which can cost more than the whole stream did, waits until it is read.
+    That norm can cost more than the whole stream did, so it is computed only if `error` is read.
     """
 
     base: float = 0.0
@@ -41,10 +42,13 @@ class Bound(Protocol):
     def at(self, delta: float) -> float:
         """A Frobenius error that is exceeded with probability at most ``delta``."""
 
+    def times(self, factor: float) -> Bound:
+        """The bound for the product times ``factor``."""
+
 
 @dataclass(frozen=True)
 class MarkovBound:
-    """From a ceiling on the mean squared error, by Markov's inequality, plus a certain part."""
+    """Markov's inequality for a mean squared error under ``variance``, plus a certain part."""
 
     variance: float = 0.0
     certain: float = 0.0
@@ -52,13 +56,16 @@ class MarkovBound:
     def at(self, delta: float) -> float:
         return math.sqrt(self.variance) / math.sqrt(delta) + self.certain
 
+    def times(self, factor: float) -> Bound:
+        return MarkovBound(self.variance * factor * factor, self.certain * factor)
+
 
 @dataclass(frozen=True)
 class KeyedBound:
     """As `MarkovBound`, where ‖A‖² and ‖B‖² are known only through the sketch.
 
     Half of ``delta`` goes to Cantelli's inequality on ``sketched`` = ‖SA‖², whose variance is at
-    most 2 ‖A‖⁴ / size. ``ceilings`` are certain, but loose.
+    most 2 ‖A‖⁴ / size. ``ceilings`` are certain but loose upper bounds on ‖A‖² and ‖B‖².
     """
 
     size: int
@@ -73,6 +80,10 @@ class KeyedBound:
             for seen, ceiling in zip(self.sketched, self.ceilings, strict=True)
         ]
         return MarkovBound(2 * energies[0] * energies[-1] / self.size).at(delta / 2)
+
+    def times(self, factor: float) -> Bound:
+        energies = (tuple(e * factor for e in each) for each in (self.sketched, self.ceilings))
+        return KeyedBound(self.size, *energies)
 
 
 @dataclass(frozen=True)
@@ -94,6 +105,9 @@ class MedianBound:
         factor, chance = (3, chance) if 9 / chance < count / delta else (1, delta / count)
         return factor * max(replica.at(chance) for replica in self.replicas)
 
+    def times(self, factor: float) -> Bound:
+        return MedianBound(tuple(replica.times(factor) for replica in self.replicas))
+
 
 @dataclass(frozen=True)
 class ProbedBound:
@@ -113,6 +127,9 @@ class ProbedBound:
         share = -lambertw(-(delta ** (2 / self.probes)) / math.e).real
         return self.measured / math.sqrt(share) + self.certain
 
+    def times(self, factor: float) -> Bound:
+        return ProbedBound(self.measured * factor, self.probes, self.certain * factor)
+
 
 _BOUNDS = {"probed": ProbedBound, "markov": MarkovBound, "keyed": KeyedBound, "median": MedianBound}
 
@@ -125,9 +142,21 @@ def bound_to_tree(bound: Bound) -> Tree:
 
 
 def bound_from_tree(tree: Tree) -> Bound:
-    if tree["kind"] == "median":
-        return MedianBound(tuple(map(bound_from_tree, tree["replicas"])))
-    bound: Bound = _BOUNDS[tree["kind"]](**{k: v for k, v in tree.items() if k != "kind"})
+    """A saved bound, checked: its counts must be positive, and its norms may be infinite."""
+
+    def checked(name: str, value: Any) -> Any:
+        if name == "replicas":
+            require(len(value) > 0, "its bound has no replicas")
+            return tuple(map(bound_from_tree, value))
+        if name in ("sketched", "ceilings"):
+            require(1 <= len(value) == len(tree["sketched"]) <= 2, "its bound has no sides")
+            return tuple(saved_number(each, infinite=True) for each in value)
+        if name in ("size", "probes"):
+            return saved_count(value, least=1)
+        return saved_number(value, infinite=True)
+
+    fields = {name: checked(name, value) for name, value in tree.items() if name != "kind"}
+    bound: Bound = _BOUNDS[tree["kind"]](**fields)
     return bound
 
 

@@ -10,8 +10,8 @@ from typing import Self, Unpack
 import numpy as np
 
 from streamsketch.checks import settings
+from streamsketch.core.folding import MergeContext
 from streamsketch.core.keywords import Centered
-from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import Blocking, Every
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
@@ -21,7 +21,7 @@ from streamsketch.numerics.projections import Projection
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import ROUNDING, MarkovBound, Spread
-from streamsketch.products.base import ProductSketch
+from streamsketch.products.base import SizedProductSketch
 from streamsketch.products.product import Product
 from streamsketch.storage.trees import require
 
@@ -33,12 +33,12 @@ _PROBES = Projection("rademacher", 32, derive("probes"))
 class _Directions:
     kept: Sides
     missed: Sides = weighted(1)  # the error, applied to the probes
-    unprobed: float = weighted(1, default=0.0)  # from shards that met the probes in another order
-    spectral: float = weighted(1, default=0.0)  # the sums of the norms of all that was cut
+    unprobed: float = weighted(1, default=0.0)  # error of shards with reordered features
+    spectral: float = weighted(1, default=0.0)  # the summed norms of what each shrink removed
     nuclear: float = weighted(1, default=0.0)
 
 
-class FrequentDirections(ProductSketch[_Directions]):
+class FrequentDirections(SizedProductSketch[_Directions]):
     """A deterministic product with a certain bound on its spectral error.
 
     Whenever its rows run out it takes the same amount off every singular value. The sum of
@@ -66,16 +66,8 @@ class FrequentDirections(ProductSketch[_Directions]):
     multiply", 2017.
     """
 
-    def __init__(
-        self,
-        size: int,
-        **shared: Unpack[Centered],
-    ) -> None:
+    def __init__(self, size: int, **shared: Unpack[Centered]) -> None:
         super().__init__(shared, size=settings.whole("size", size))
-
-    @property
-    def size(self) -> int:
-        return int(self._options["size"])
 
     @property
     def _stride(self) -> int:
@@ -88,9 +80,9 @@ class FrequentDirections(ProductSketch[_Directions]):
     def _fold(self, block: WeightedBlock) -> None:
         self._take_rows(block.sides)
 
-    def _combine(self, other: Self, meeting: Meeting) -> None:
+    def _combine(self, other: Self, merge: MergeContext) -> None:
         ours, theirs = self._state, other._state
-        if meeting.reordered:
+        if merge.reordered:
             ours.unprobed += math.sqrt(sum_squares(theirs.missed[0]))
         else:
             ours.missed[0] += theirs.missed[0]
@@ -98,12 +90,12 @@ class FrequentDirections(ProductSketch[_Directions]):
         ours.spectral += theirs.spectral
         ours.nuclear += theirs.nuclear
         self._take_rows(list(map(Rows, theirs.kept)))
-        if meeting.bridge:
-            self._fold(meeting.bridge)
+        if merge.mean_correction:
+            self._fold(merge.mean_correction)
 
     def _take_rows(self, sides: list[Rows]) -> None:
         probes = self._probes()
-        whole = self._probe_estimate(probes) + sides[0].mix(sides[-1].dots(probes))
+        whole = self._probe_estimate(probes) + sides[0].rmatmat(sides[-1].matmat(probes))
         for start in range(0, len(sides[0]), self._stride):
             parts = zip(self._state.kept, sides, strict=True)
             stop = start + self._stride
@@ -124,18 +116,18 @@ class FrequentDirections(ProductSketch[_Directions]):
         basis_a, basis_b = linalg.orthonormal(a), linalg.orthonormal(b)
         u, values, vt = linalg.small_svd((basis_a @ a.T) @ (b @ basis_b.T))
         roots = np.sqrt(self._shrunk(values))[:, None]
-        # Share each value out as the data shares its scale, or later stacks would lose digits.
+        # Split each singular value in the ratio of ‖A‖ to ‖B‖, or later stacks would lose digits.
         energy = self._tally.energy
-        tilt = energy[0] ** 0.25 / energy[1] ** 0.25 if energy.all() else 1.0
+        ratio = energy[0] ** 0.25 / energy[1] ** 0.25 if energy.all() else 1.0
         count = len(roots)
-        return Sides([roots * tilt * u.T[:count] @ basis_a, roots / tilt * vt[:count] @ basis_b])
+        return Sides([roots * ratio * u.T[:count] @ basis_a, roots / ratio * vt[:count] @ basis_b])
 
     def _shrunk(self, values: Array) -> Array:
-        """Take the first singular value that does not fit off all, and return what is left."""
-        cut = float(values[self.size]) if len(values) > self.size else 0.0
-        self._state.spectral += cut
-        self._state.nuclear += float(values.clip(max=cut).sum())
-        left: Array = values[values > cut] - cut
+        """Subtract the (size + 1)-th singular value from all, and keep the positive ones."""
+        shrinkage = float(values[self.size]) if len(values) > self.size else 0.0
+        self._state.spectral += shrinkage
+        self._state.nuclear += float(values.clip(max=shrinkage).sum())
+        left: Array = values[values > shrinkage] - shrinkage
         return left
 
     def _probes(self) -> Array:

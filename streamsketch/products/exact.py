@@ -9,8 +9,8 @@ from typing import Self, Unpack
 import numpy as np
 
 from streamsketch.checks import settings
+from streamsketch.core.folding import MergeContext
 from streamsketch.core.keywords import Centered
-from streamsketch.core.meeting import Meeting
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.state import Move, weighted
 from streamsketch.core.tally import WeightedBlock
@@ -23,6 +23,7 @@ from streamsketch.products.product import Product
 @dataclass
 class _Sum:
     product: Array = weighted(1)
+    not_copied = ("product",)
 
 
 class ExactProduct(ProductSketch[_Sum]):
@@ -47,11 +48,7 @@ class ExactProduct(ProductSketch[_Sum]):
     """
 
     def __init__(
-        self,
-        *,
-        scale: bool = False,
-        precision: str = "double",
-        **shared: Unpack[Centered],
+        self, *, scale: bool = False, precision: str = "double", **shared: Unpack[Centered]
     ) -> None:
         scale, precision = settings.flag("scale", scale), settings.precision(precision)
         super().__init__(
@@ -62,12 +59,17 @@ class ExactProduct(ProductSketch[_Sum]):
         return _Sum(np.zeros((widths[0], widths[-1])))
 
     def _fold(self, block: WeightedBlock) -> None:
-        self._state.product += block.sides[0].cross(block.sides[-1])
+        self._add_to(block.sides[0].inner_products(block.sides[-1]))
 
-    def _combine(self, other: Self, meeting: Meeting) -> None:
-        self._state.product += other._state.product
-        if meeting.bridge:
-            self._fold(meeting.bridge)
+    def _combine(self, other: Self, merge: MergeContext) -> None:
+        self._add_to(other._state.product)
+        if merge.mean_correction:
+            self._fold(merge.mean_correction)
+
+    def _add_to(self, term: Array) -> None:
+        """The term's array becomes the sum, so that the old sum stays whole until the end."""
+        term += self._state.product
+        self._state.product = term
 
     def _result(self) -> Product:
         product = self._state.product

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamsketch.core.meeting import Meeting
+from streamsketch.core.folding import MergeContext
 from streamsketch.core.state import weighted
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.randomness import bits, counters
 from streamsketch.products.accuracy import Spread, correlated_excess
@@ -17,34 +19,61 @@ Energy = Array | tuple[float, ...]  # ‖A‖² and ‖B‖² of the rows that w
 
 @dataclass
 class Images:
-    """``excess`` is the variance that shards with shared randomness may have added."""
+    """SA and SB. ``excess`` bounds the variance added by merging shards that shared a seed."""
 
     sides: Sides
     excess: float = weighted(2, default=0.0)
+    not_copied = ("sides",)
 
     def __len__(self) -> int:
         return len(self.sides[0])
 
     def variance(self, energy: Energy) -> float:
-        """A ceiling on the mean squared error."""
+        """An upper bound on the mean squared error."""
         return float(2 * energy[0] * energy[-1] / len(self) + self.excess)
 
     def spread(self, energy: Energy, squares: float = 0.0, weights: Array | None = None) -> Spread:
-        """(‖A‖²‖B‖² + ‖P‖² - 2 squares) / size, where the estimate's ‖·‖² is ‖P‖² plus that."""
+        """The mean squared error, (‖A‖²‖B‖² + ‖P‖² - 2 Σ ‖aᵢ‖²‖bᵢ‖²) / size.
+
+        ``squares`` is that sum. The estimate's squared norm is on average ‖P‖² plus this error.
+        """
         base = float(energy[0] * energy[-1] - 2 * squares)
         return Spread(base / (len(self) + 1), 1 / (len(self) + 1), weights)
 
-    def absorb(self, other: Images, meeting: Meeting, ours: Energy, theirs: Energy) -> None:
+    def absorb(self, other: Images, merge: MergeContext, ours: Energy, theirs: Energy) -> None:
         """Add the other's rows, in a fresh order and with fresh signs.
 
         Plain addition would be biased wherever the two sides had drawn the same columns of S.
         """
-        words = bits(np.uint64(meeting.key), counters(len(self)))
+        words = bits(np.uint64(merge.key), counters(len(self)))
         order, signs = np.argsort(words), 1.0 - 2.0 * (words & 1)
         for image, theirs_image in zip(self.sides, other.sides, strict=True):
+            undo.before_writing(image)
             image += theirs_image[order] * signs[:, None]
-        if meeting.correlated:
+        self._merge_excess(other, merge.correlated, ours, theirs)
+
+    def _merge_excess(self, other: Images, correlated: bool, ours: Energy, theirs: Energy) -> None:
+        if correlated:
             self.excess += correlated_excess(self.variance(ours), other.variance(theirs))
             # The cross terms' two factors are then correlated too, by at most 2 / size.
             self.excess += float(4 * (ours[0] * theirs[-1] + theirs[0] * ours[-1]) / len(self) ** 2)
         self.excess += other.excess
+
+
+@dataclass
+class ScaledImages(Images):
+    """Images whose units are not known until the end, so ``excess`` is a share of the variance."""
+
+    excess: float = weighted(0, default=0.0)
+
+    def variance(self, energy: Energy) -> float:
+        return float(2 * energy[0] * energy[-1] / len(self) * (1 + self.excess))
+
+    def _merge_excess(self, other: Images, correlated: bool, ours: Energy, theirs: Energy) -> None:
+        """The same terms, at their largest over all ways in which the shards can split the energy.
+
+        With shares p and 1 - p they are x p² + y (1 - p)² + 2 h p (1 - p).
+        """
+        x, y = self.excess, other.excess
+        h = math.sqrt((1 + x) * (1 + y)) + 2 / len(self) if correlated else 0.0
+        self.excess = (h * h - x * y) / (2 * h - x - y) if h > max(x, y) else max(x, y)

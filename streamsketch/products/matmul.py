@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from streamsketch.checks import settings
+from streamsketch.inputs import gaps
 from streamsketch.inputs.convert import open_batch
 from streamsketch.inputs.named import Columns
 from streamsketch.numerics.randomness import Seed
+from streamsketch.preprocessing import learning
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
@@ -18,6 +20,7 @@ from streamsketch.products.projected import ProjectedProduct
 from streamsketch.products.sampled import SampledProduct
 
 METHODS = ("deflated", "sampled", "projected", "directions", "exact", "lowrank")
+SCALING = ("deflated", "exact", "lowrank")  # those that take scale=True
 
 
 def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) -> ProductSketch[Any]:
@@ -37,6 +40,7 @@ def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) ->
             return ExactProduct(**options)
 
 
+@settings.forwards_keywords
 def matmul(
     A: Any, B: Any, size: int, *, method: str = "deflated", seed: Seed = None, **options: Any
 ) -> Product:
@@ -63,5 +67,10 @@ def matmul(
         A = A.take(A.names)
     if not isinstance(A, Columns) and A.vector:
         A = A.data  # a row, as for NumPy; a sketch would take it for one column
-    sketch.update(A, B)
-    return sketch.finalize()
+
+    def run(blank: Any) -> Any:
+        with gaps.advice(blank._centers, again=True):
+            blank.update(A, B)
+        return blank
+
+    return learning.sketched(sketch, run).finalize()

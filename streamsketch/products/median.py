@@ -67,6 +67,7 @@ class MedianProduct(Composite[Product]):
         super().__init__({f"replica {index}": member for index, member in enumerate(members)})
 
     @classmethod
+    @settings.forwards_keywords
     def for_accuracy(cls, eps: float, delta: float, **options: Any) -> Self:
         """A sketch whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
 
@@ -75,10 +76,8 @@ class MedianProduct(Composite[Product]):
         """
         from scipy.special import bdtrc
 
-        eps, delta = (
-            settings.fraction("eps", eps, allow_one=True),
-            settings.fraction("delta", delta),
-        )
+        eps = settings.fraction("eps", eps, allow_one=True)
+        delta = settings.fraction("delta", delta)
         replicas = next(r for r in itertools.count(1, 2) if bdtrc(r // 2, r, 1 / 3) <= delta)
         return cls(ProjectedProduct.for_accuracy(eps / 3, 1 / 3, **options), replicas)
 
@@ -113,7 +112,10 @@ class MedianProduct(Composite[Product]):
         return next(iter(self._members.values()))
 
     def _prepare(self, batch: Batch) -> Commit:
-        widths = [side.shape[1] for side in batch.read(self._first._reader).sides]
+        self._first._check_steps(batch.keys is not None)
+        block = batch.read(self._first._reader)
+        sides = self._first._preprocessed(block)[1] if block.offered else block.given
+        widths = [side.data.shape[1] for side in sides]
         what = f"the state of {self.replicas:,} replicas for {sum(widths):,} features"
         cure = "use fewer or smaller replicas"
         limits.check_memory(8 * self.replicas * self._first._floats(widths), what, cure)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 from scipy.sparse.linalg import LinearOperator
 
 from streamsketch.checks import limits, settings
+from streamsketch.core.moments import degrees
 from streamsketch.core.result import (
     Result,
     feature_table,
@@ -23,9 +25,22 @@ from streamsketch.core.result import (
 from streamsketch.core.saving import Restore
 from streamsketch.errors import warn
 from streamsketch.inputs.named import Names
+from streamsketch.inputs.steps import pipeline
+from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, read_only, sum_squares
 from streamsketch.products.accuracy import Bound, Spread, bound_from_tree, bound_to_tree, inner
-from streamsketch.storage.trees import Tree, from_names, require
+from streamsketch.products.largest import largest_entries
+from streamsketch.storage.trees import Tree, from_names, from_tree, require
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a product was made: of A alone, centered, scaled, and divided by n - 1."""
+
+    gram: bool = False
+    centered: bool = False
+    scaled: bool = False
+    averaged: bool = False
 
 
 class Product(Result, LinearOperator):  # type: ignore[misc]
@@ -68,10 +83,13 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         weight: float | None = None,
         means: Sequence[Array] | None = None,
         scales: Sequence[Array] | None = None,
+        origin: Origin | None = None,
+        preprocess: Sequence[Step] = (),
     ) -> None:
         """Made by ``finalize``. Without ``right``, ``left`` is the estimate itself.
 
-        ``means`` and ``scales`` are those of A and B. Only a pickle of format 1 has no ``means``.
+        ``means`` and ``scales`` are those of A and B. Only a pickle of format 1 has no ``means``,
+        and only formats 1 and 2 have no ``origin``.
         """
         columns = (left if right is None else right).shape[1]
         LinearOperator.__init__(self, np.float64, (left.shape[0], columns))
@@ -83,8 +101,17 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         self._means = means and [read_only(mean) for mean in means]
         scales = scales or [np.ones(width) for width in self.shape]
         self.scale, self.target_scale = scales[0], scales[1]
+        self._origin = origin or self._likely_origin()
+        self._steps = tuple(preprocess)
         self.__post_init__()
         self._frozen = True
+
+    def _likely_origin(self) -> Origin:
+        mirror = self.left if self._right is None else self._right
+        gram = self.features == self.targets and self.left.shape == mirror.T.shape
+        gram = gram and np.allclose(self.left, mirror.T, rtol=1e-6, atol=0)
+        centered = any(mean.any() for mean in self._means or ())
+        return Origin(gram, centered, any((s != 1).any() for s in (self.scale, self.target_scale)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in vars(self):
@@ -92,8 +119,9 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         super().__setattr__(name, value)
 
     def _arguments(self) -> dict[str, Any]:
-        """Those of the constructor."""
-        private = {name: vars(self)[f"_{name}"] for name in ("right", "spread", "bound", "norm")}
+        """The constructor's arguments that would make this product again."""
+        hidden = ("right", "spread", "bound", "norm", "origin")
+        private = {name: vars(self)[f"_{name}"] for name in hidden} | {"preprocess": self._steps}
         public = ("left", "count", "features", "targets", "indices", "spectral_bound")
         taken = {"means": self._means, "scales": [self.scale, self.target_scale]}
         return private | taken | {name: vars(self)[name] for name in (*public, "weight")}
@@ -101,7 +129,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
     def _to_tree(self) -> Tree:
         names = {"features": from_names(self.features), "targets": from_names(self.targets)}
         accuracy = {"spread": vars(self._spread), "bound": bound_to_tree(self._bound)}
-        return self._arguments() | names | accuracy
+        return pipeline.saved(self._arguments()) | names | accuracy | {"origin": vars(self._origin)}
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
@@ -123,7 +151,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
             left,
             right,
             Spread(base, slope, optional(spread["weights"], saved_array, inside)),
-            bound_from_tree(_saved_bound(tree["bound"])),
+            bound_from_tree(tree["bound"]),
             count=saved_count(tree["count"]),
             features=saved_names(tree["features"], shape[0]),
             targets=saved_names(tree["targets"], shape[1]),
@@ -133,10 +161,17 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
             weight=saved_number(tree["weight"]),
             means=optional(tree["means"], sides),
             scales=scales,
+            origin=optional(tree["origin"], lambda saved: from_tree(saved, Origin())),
+            preprocess=pipeline.from_trees(tree["preprocess"]),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Product.__init__(self, **state)
+
+    @property
+    def preprocess(self) -> list[Step]:
+        """The steps that were applied to A, as they were learned."""
+        return list(self._steps)
 
     @property
     def mean(self) -> Array:
@@ -185,6 +220,48 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
     def error_bound(self, delta: float) -> float:
         """A Frobenius error that is exceeded with probability at most ``delta``."""
         return self._bound.at(settings.fraction("delta", delta))
+
+    def covariance(self) -> Product:
+        """This product over n - 1, and so are its errors. n is the total ``weight``.
+
+        After ``center=True`` it holds covariances, and with ``scale=True`` too, correlations.
+        A second call changes nothing.
+        """
+        if self._origin.averaged:
+            return self
+        factor, changes = 1 / degrees(self.weight), self._arguments()
+        shares = {"left": factor, "norm": factor, "spectral_bound": factor}
+        if self._right is not None:
+            shares["left"] = shares["right"] = math.sqrt(factor)
+        changes |= {k: changes[k] * share for k, share in shares.items() if changes[k] is not None}
+        changes["spread"] = replace(self._spread, base=self._spread.base * factor * factor)
+        changes["bound"] = self._bound.times(factor)
+        changes["origin"] = replace(self._origin, averaged=True)
+        return Product(**changes)
+
+    def top(self, n: int) -> Any:
+        """The ``n`` entries of largest magnitude, largest first, without forming the product.
+
+        They come as an Arrow table of ``feature``, ``target`` and ``value``. Positions stand in for
+        absent names. Of AᵀA it lists each pair once, and no diagonal.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> sketch = ss.ExactProduct(center=True, scale=True)
+        >>> sketch.update([{"x": t, "y": t % 2, "z": -3 * t} for t in range(5)])
+        >>> [best] = sketch.finalize().covariance().top(1).to_pylist()
+        >>> best["feature"], best["target"], round(best["value"], 9)
+        ('x', 'z', -1.0)
+        """
+        rows, columns, values = self._largest(settings.whole("n", n, least=0))
+        names = _labels(self.features, rows), _labels(self.targets, columns)
+        return pa.table([*names, values], names=["feature", "target", "value"])
+
+    def _largest(self, n: int) -> tuple[Array, Array, Array]:
+        n = min(n, math.prod(self.shape))
+        limits.check_memory(64 * n, f"a table of {n:,} entries", "ask for fewer")
+        return largest_entries(self.left, self._right, n, self._origin.gram)
 
     def to_array(self) -> Array:
         """The estimate as a new dense array."""
@@ -242,18 +319,10 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
     _rmatvec = _rmatmat
 
 
-def _saved_bound(tree: Tree) -> Tree:
-    """Every number in it is a count or a size, and a size may be infinite."""
-
-    def checked(name: str, value: Any) -> Any:
-        if name == "replicas":
-            require(len(value) > 0, "its bound has no replicas")
-            return list(map(_saved_bound, value))
-        if name in ("sketched", "ceilings"):
-            require(1 <= len(value) == len(tree["sketched"]) <= 2, "its bound has no sides")
-            return tuple(saved_number(each, infinite=True) for each in value)
-        if name in ("size", "probes"):
-            return saved_count(value, least=1)
-        return value if name == "kind" else saved_number(value, infinite=True)
-
-    return {name: checked(name, value) for name, value in tree.items()}
+def _labels(names: Names | None, places: Array) -> Any:
+    """An Arrow column of the names at ``places``: integers if all names are, and else text."""
+    if names is None:
+        return pa.array(places)
+    if all(type(name) is int and abs(name) < 2**63 for name in names):
+        return pa.array([names[place] for place in places], pa.int64())
+    return pa.array([str(names[place]) for place in places], pa.string())

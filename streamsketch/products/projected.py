@@ -7,18 +7,19 @@ from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
 from streamsketch.checks import settings
+from streamsketch.core.folding import MergeContext
 from streamsketch.core.keywords import Seeded
-from streamsketch.core.meeting import Meeting
 from streamsketch.core.sketch import Commit
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import InputError
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
+from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Sides, sum_squares
-from streamsketch.numerics.projections import FAMILIES, SPARSE_FAMILIES, HeadStart, Projection
+from streamsketch.numerics.projections import FAMILIES, SPARSE_FAMILIES, ProjectingSweep, Projection
 from streamsketch.products.accuracy import KeyedBound, MarkovBound, size_for
-from streamsketch.products.base import ProductSketch
+from streamsketch.products.base import SizedProductSketch
 from streamsketch.products.images import Images
 from streamsketch.products.product import Product
 
@@ -29,7 +30,7 @@ class _Projected:
     squares: float = weighted(2, default=0.0)  # Σ ‖aᵢ‖²‖bᵢ‖²
 
 
-class ProjectedProduct(ProductSketch[_Projected]):
+class ProjectedProduct(SizedProductSketch[_Projected]):
     """An unbiased product (SA)ᵀ(SB), for a random S that does not depend on the data.
 
     The mean squared error is at most (‖A‖²‖B‖² + ‖AᵀB‖²) / size.
@@ -63,28 +64,19 @@ class ProjectedProduct(ProductSketch[_Projected]):
 
     _takes_keys = True
 
-    def __init__(
-        self,
-        size: int,
-        *,
-        projection: str = "sparse",
-        **shared: Unpack[Seeded],
-    ) -> None:
+    def __init__(self, size: int, *, projection: str = "sparse", **shared: Unpack[Seeded]) -> None:
         self._family = settings.choice("projection", projection, FAMILIES)
         size = settings.whole("size", size)
         super().__init__(shared, size=size, projection=self._family)
 
     @classmethod
+    @settings.forwards_keywords
     def for_accuracy(cls, eps: float, delta: float, **options: Any) -> Self:
         """A sketch whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
 
         Its size is 2 / (eps² delta).
         """
         return cls(size_for(eps, delta, 2), **options)
-
-    @property
-    def size(self) -> int:
-        return int(self._options["size"])
 
     def _blank(self, widths: Sequence[int]) -> _Projected:
         return _Projected(Images(Sides.zeros(self.size, widths)))
@@ -93,7 +85,7 @@ class ProjectedProduct(ProductSketch[_Projected]):
         keys, start = block.source.keys, self._stream.take(len(block))
         images, ids = self._state.images.sides, range(start, start + len(block))
         projection = self._projection(keyed=keys is not None)
-        if keys is None and isinstance(block.source.sweep, HeadStart):
+        if keys is None and isinstance(block.source.sweep, ProjectingSweep):
             for side, rows in enumerate(block.sides):
                 images[side] = block.source.sweep.added(projection, images[side], rows, ids)
         else:
@@ -108,20 +100,21 @@ class ProjectedProduct(ProductSketch[_Projected]):
         unchanged = batch.weights is None and not (self._center or self._pending.rows)
         if unchanged and batch.keys is None and self._family in SPARSE_FAMILIES:
             images = self._state.images.sides if self.count else []
-            sweep = HeadStart(self._projection(False), self._stream.position, images)
+            sweep = ProjectingSweep(self._projection(False), self._stream.position, images)
             batch.read(self._reader, sweep)
         return super()._prepare(batch)
 
-    def _combine(self, other: Self, meeting: Meeting) -> None:
+    def _combine(self, other: Self, merge: MergeContext) -> None:
         ours, theirs = self._state.images, other._state.images
         if self._tally.keyed:
             for image, addend in zip(ours.sides, theirs.sides, strict=True):
+                undo.before_writing(image)
                 image += addend
         else:
-            ours.absorb(theirs, meeting, meeting.energy, other._tally.energy)
+            ours.absorb(theirs, merge, merge.energy, other._tally.energy)
         self._state.squares += other._state.squares
-        if meeting.bridge:
-            self._fold(meeting.bridge)
+        if merge.mean_correction:
+            self._fold(merge.mean_correction)
 
     def _result(self) -> Product:
         images, energy = self._state.images, self._tally.energy
@@ -130,8 +123,8 @@ class ProjectedProduct(ProductSketch[_Projected]):
         if not self._tally.keyed:
             bound = MarkovBound(images.variance(energy))
             return self._product(images.sides, images.spread(energy, squares), bound)
-        # Updates to one key add up, so only the images know the table's norms. The updates'
-        # own squares stand for the rows' only while the two accounts agree.
+        # Updates to one key add up, so ‖A‖² and ‖B‖² must be estimated from ‖SA‖² and ‖SB‖². If
+        # those are near the updates' own norms, keys rarely repeat and `squares` still holds.
         sketched = tuple(map(sum_squares, images.sides))
         agree = all(0.8 * e <= s <= 1.25 * e for s, e in zip(sketched, energy, strict=True))
         if agree and squares:

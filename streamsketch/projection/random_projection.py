@@ -12,10 +12,12 @@ from streamsketch.core.saving import Restore, Savable
 from streamsketch.errors import listed, warn
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.convert import by_name, open_batch
+from streamsketch.inputs.features import Features
 from streamsketch.inputs.identity import name_ids
 from streamsketch.inputs.named import Columns
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.selection import unmatched
+from streamsketch.inputs.steps import pipeline
 from streamsketch.numerics.arrays import Array, is_dense
 from streamsketch.numerics.projections import FAMILIES, Projection
 from streamsketch.numerics.randomness import Seed, derive, plain_seed
@@ -35,8 +37,9 @@ class RandomProjection(Savable):
         The length of a projected row.
     projection
         The family of maps; see `ProjectedProduct`.
-    features, exclude, missing
-        As on the sketches. With ``missing="skip"``, a row with a gap becomes NaN.
+    features, exclude, missing, preprocess
+        As on the sketches. With ``missing="skip"``, a row with a gap becomes NaN. The steps must
+        have learned already.
 
     Examples
     --------
@@ -54,13 +57,17 @@ class RandomProjection(Savable):
         features: Any = None,
         exclude: Any = None,
         missing: str = "error",
+        preprocess: Any = None,
     ) -> None:
         self._map = Projection(
             settings.choice("projection", projection, FAMILIES),
             settings.whole("n_components", n_components),
             derive("features", plain_seed(seed)),
         )
-        self._reader = Reader.checked("rows", features, None, missing, exclude)
+        self._reader = Reader.checked(
+            "rows", features, None, missing, exclude, preprocess=preprocess
+        )
+        self._reader.steps.require_learned()
 
     @property
     def n_components(self) -> int:
@@ -69,7 +76,10 @@ class RandomProjection(Savable):
     def transform(self, X: Any) -> Array:
         """Project one observation or a batch, given as to ``update``."""
         block = self._read(X)
-        data, names = block.sides[0], block.given[0].names
+        if not block.offered:
+            return np.empty((0, self.n_components))
+        block, given = self._reader.preprocess(block, Features())
+        data, names = block.sides[0], given[0].names
         if is_dense(data):
             used, columns = np.arange(data.shape[1]), data.T
         else:  # only the features that occur, of what may be billions
@@ -98,13 +108,13 @@ class RandomProjection(Savable):
         return f"RandomProjection({self.n_components}, projection={self._map.family!r})"
 
     def _to_tree(self) -> Tree:
-        return {"map": vars(self._map), "reader": self._reader.settings()}
+        return {"map": vars(self._map), "reader": pipeline.saved(self._reader.settings())}
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
         projection = object.__new__(cls)
         projection._map = Projection(**tree["map"])
-        projection._reader = Reader.checked(**tree["reader"])
+        projection._reader = Reader.checked(**pipeline.restored(tree["reader"]))
         return projection
 
     def __setstate__(self, state: dict[str, Any]) -> None:

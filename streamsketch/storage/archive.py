@@ -12,17 +12,17 @@ import math
 import os
 import re
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streamsketch.checks import limits
-from streamsketch.errors import FormatError, SketchError
+from streamsketch.errors import FormatError, SketchError, worded
 from streamsketch.numerics.arrays import Array
+from streamsketch.storage.locations import Location
 from streamsketch.storage.trees import Tree, require
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _HEADER = "header.json"
 _SEAL = re.compile(rb"streamsketch (\d{4}) ([0-9a-f]{64})")
@@ -63,9 +63,9 @@ def unpack(data: bytes) -> tuple[int, Any]:
     return version, _read_tree(data)
 
 
-def read(path: str | os.PathLike[str]) -> bytes:
+def read(path: Location) -> bytes:
     """A file's bytes. A large file of another kind is refused without being read."""
-    with Path(path).open("rb") as file:
+    with path.open("rb") as file:
         if file.seekable():
             size = file.seek(0, os.SEEK_END)
             file.seek(max(size - _SEAL_BYTES, 0))
@@ -75,9 +75,9 @@ def read(path: str | os.PathLike[str]) -> bytes:
         return file.read()
 
 
-def is_sealed(path: str | os.PathLike[str]) -> bool:
+def is_sealed(path: Location) -> bool:
     """Whether an ordinary file ends as a saved sketch or result does."""
-    with Path(path).open("rb") as file:
+    with path.open("rb") as file:
         file.seek(max(file.seek(0, os.SEEK_END) - _SEAL_BYTES, 0))
         return _SEAL.fullmatch(file.read()) is not None
 
@@ -109,7 +109,8 @@ def _check_header(size: int, error: type[SketchError]) -> None:
     if size > limits.MAX_HEADER_BYTES:
         raise error(
             f"the sketch's header has {size:,} bytes and the limit is "
-            f"{limits.MAX_HEADER_BYTES:,}; use globs for features=, or fewer members or replicas"
+            f"{limits.MAX_HEADER_BYTES:,}; "
+            + worded("use globs for {features}, or fewer members or replicas")
         )
 
 

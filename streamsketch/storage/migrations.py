@@ -12,7 +12,44 @@ from streamsketch.storage.trees import Tree
 
 
 def migrated(version: int, tree: Tree) -> Tree:
-    return _from_1(tree) if version == 1 and "tally" in tree else tree
+    if version == 1 and "tally" in tree:
+        tree = _from_1(tree)
+    return _from_2(tree) if version <= 2 else tree
+
+
+def _from_2(tree: Tree) -> Tree:
+    if "reader" in tree:
+        tree = tree | {"reader": {"feature_dims": None} | tree["reader"]}
+    match tree["type"]:
+        case "QB" if "route" in tree["state"]:
+            return tree | {"state": _routed_state(tree)}
+        case "Factorization":
+            return tree | _trust(tree)
+        case "Product":
+            return tree | {"origin": None, "preprocess": None}
+        case "Count":
+            return tree | {"preprocess": None}
+    return tree
+
+
+def _routed_state(sketch: Tree) -> Tree:
+    """A QB that has rows keeps the route of its width. What its tiers had hidden is unknown."""
+    state: Tree = sketch["state"]
+    route = state["route"] if any(sketch["widths"]) else None  # else all its rows still wait
+    if route is not None and "tiers" in route:
+        numbers = dict.fromkeys(("total", "peak", "level", "residual", "weight_since"), 0.0)
+        floor = numbers | {"length": 0, "blocks_since": 0, "known": not len(route["cuts"][0])}
+        route = route | {"floor": floor}
+    return state | {"route": route, "by_width": bool(sketch["tally"]["count"])}
+
+
+def _trust(result: Tree) -> Tree:
+    """A factorization's ``route`` and ``resolved``, as far as its variance errors tell them."""
+    (rank, width), spread = np.shape(result["components"]), np.asarray(result["spread"])
+    is_whole = not spread.any()
+    is_exact = is_whole and width <= 8 * rank + 128 and result["long"] is None
+    route = "exact" if is_exact else "tiers" if (spread > 0).any() else None
+    return {"route": route, "resolved": rank if is_whole else None}
 
 
 def _from_1(tree: Tree) -> Tree:

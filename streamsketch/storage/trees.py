@@ -1,6 +1,7 @@
 """Dataclasses of numbers and arrays as trees of plain values, and back with every part checked.
 
-Field names are part of the saved format.
+Field names are part of the saved format, so a field that is renamed gives its old name in its
+metadata, as ``saved_as``.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ State = TypeVar("State")
 
 def to_tree(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return {f.name: to_tree(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {_saved_name(f): to_tree(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, list):
         return list(value)
     return value.item() if isinstance(value, np.generic) else value
@@ -38,9 +39,11 @@ def from_tree(tree: Any, blank: State) -> State:
 
 def _rebuilt(tree: Any, blank: Any) -> Any:
     if dataclasses.is_dataclass(blank) and not isinstance(blank, type):
-        names = [field.name for field in dataclasses.fields(blank)]
+        names = {_saved_name(field): field.name for field in dataclasses.fields(blank)}
         require(set(tree) == set(names), "its state has the wrong fields")
-        return type(blank)(**{name: _rebuilt(tree[name], getattr(blank, name)) for name in names})
+        return type(blank)(
+            **{n: _rebuilt(tree[key], getattr(blank, n)) for key, n in names.items()}
+        )
     if isinstance(blank, Sides):
         return Sides(_rebuilt(part, empty) for part, empty in zip(tree, blank, strict=True))
     if isinstance(blank, list):
@@ -50,6 +53,10 @@ def _rebuilt(tree: Any, blank: Any) -> Any:
     require(type(tree) is type(blank), "a number in its state has the wrong type")
     require(tree is None or (tree >= 0 and tree != math.inf), "a number is out of range")
     return tree
+
+
+def _saved_name(field: dataclasses.Field[Any]) -> str:
+    return str(field.metadata.get("saved_as", field.name))
 
 
 def array_like(array: Any, blank: Array) -> Array:

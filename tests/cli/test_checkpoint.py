@@ -32,8 +32,8 @@ from streamsketch.cli import main
 from streamsketch.inputs.files import batching
 
 batching.MOST_ROWS = 32
-update = ss.Sketch.update
-ss.Sketch.update = lambda *args, **more: (update(*args, **more), time.sleep(0.01))
+update = ss.Sketch._update
+ss.Sketch._update = lambda *args, **more: (update(*args, **more), time.sleep(0.01))
 sys.exit(main())
 """
 
@@ -121,8 +121,8 @@ def test_stopped_in_every_file(interrupt, monkeypatch, method):
 def test_rows_behind_are_not_decoded_again(interrupt, monkeypatch):
     monkeypatch.setattr(reading, "_PIECE_BYTES", 1)
     interrupt(QB, 410)
-    opened, read = [], parquet.read
-    monkeypatch.setattr(parquet, "read", lambda *args: opened.append(args[1]) or read(*args))
+    opened, width = [], parquet._width
+    monkeypatch.setattr(parquet, "_width", lambda *args: opened.append(args[1]) or width(*args))
     assert succeed(QB).err == "streamsketch: note: going on after 432 rows\n"
     assert opened == [range(2, 3)]
 
@@ -131,7 +131,7 @@ def test_a_failure_to_write_the_result_loses_no_work(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ss.QB, "finalize", lambda _: bytearray(2**62))
         assert "out of memory" in refusal(QB)
-    monkeypatch.setattr(parquet, "read", lambda *_: pytest.fail("the data was read again"))
+    monkeypatch.setattr(parquet, "_width", lambda *_: pytest.fail("the data was read again"))
     assert facts(QB)["count"] == 600
 
 
@@ -234,3 +234,17 @@ def test_one_of_the_first_release_goes_on():
     assert "after 128 rows" in succeed(f"{QB} --center -o r.npz").err
     expected = np.linalg.svd(MATRIX - MATRIX.mean(axis=0), compute_uv=False)[:2]
     assert_allclose(ss.load("r.npz").singular_values, expected)
+
+
+@pytest.mark.parametrize("absent", [True, False])
+def test_an_option_that_an_older_checkpoint_lacks_counts_as_its_default(interrupt, absent):
+    interrupt(QB, 100)
+    _, header, sketch = CHECKPOINT.read_bytes().split(b"\n", 2)
+    header = json.loads(header)
+    nulls = {} if absent else dict.fromkeys([*header["options"], "size"])
+    header["options"] = nulls | {"command": "qb", "rank": 2}
+    body = json.dumps(header).encode() + b"\n" + sketch
+    seal = f"streamsketch checkpoint 1 {hashlib.sha256(body).hexdigest()}\n"
+    CHECKPOINT.write_bytes(seal.encode() + body)
+    assert "--missing was 'error' and is now 'zero'" in refusal(f"{QB} --missing zero")
+    assert "after 128 rows" in succeed(QB).err

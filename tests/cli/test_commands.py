@@ -82,6 +82,8 @@ def test_report():
         "observations  2 (1 more skipped)",
         "features      2: x, y",
         "error         3 (60% of the norm)",
+        "route         exact",
+        "resolved      1 of 1",
         "",
         "component  singular value  variance  ±  explained  cumulative  largest loadings",
         "0                       4        16  0      64.0%       64.0%  y +1.00, x +0.00",

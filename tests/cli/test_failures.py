@@ -171,3 +171,13 @@ def test_progress_bar_on_a_terminal():
                 shown += more
         assert json.load(child.stdout)["count"] == 600
     assert b"100%" in shown and b"600 rows" in shown
+
+
+@pytest.mark.parametrize("workers", ["", "--workers 1"])
+def test_cures_are_in_the_readers_terms_and_names_stay_as_they_are(workers):
+    Path("gap.csv").write_text("a,features=\n1,2\n3,\n")
+    said = refusal(f"qb gap.csv --rank 1 {workers}")
+    assert "'features='" in said
+    assert said.endswith("--missing zero or skip, or leave the column out with --features\n")
+    with pytest.raises(ss.InputError, match=r'missing="zero" or "skip", .* with features=$'):
+        ss.QB(1).consume("gap.csv")

@@ -102,11 +102,11 @@ def test_an_index_can_be_kept():
 
 @pytest.mark.parametrize("more", ["", "--workers 1", "--checkpoint run.checkpoint"])
 def test_accuracy(more):
-    A = np.random.default_rng(1).normal(size=(900, 300)) / np.arange(1, 301) ** 0.3
+    A = np.random.default_rng(1).normal(size=(200, 4200)) / np.arange(1, 4201) ** 0.3
     np.save("a.npy", A)
     found = facts(f"qb a.npy --rank 3 --center --accuracy 1e-6 --seed 0 {more}")
     assert found["passes"] > 2
-    assert_allclose(found["singular_values"], np.linalg.svd(A - A.mean(axis=0))[1][:3], 1e-6)
+    assert_allclose(found["singular_values"], np.linalg.svdvals(A - A.mean(axis=0))[:3], 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -157,7 +157,7 @@ def test_refusals_come_first_and_write_nothing():
         (f"{fit} --exclude di", 1, "--exclude asks for 'di'"),
         (f"{fit} --accuracy 2", 2, "between 0 and 1"),
         ("qb - --rank 2 --scores s.csv", 2, "--scores needs files"),
-        ("product t.parquet --size 8 --scale", 2, "--method exact"),
+        ("product t.parquet --size 8 --scale --method sampled", 2, "or exact"),
         (f"{apply} -o m.parquet", 1, "also an input"),
         (f"{apply} gap.csv -o s.csv", 1, "takes these options from the fit"),
         (f"{apply} short.parquet -o s.csv", 1, "lacks the known column 'b'"),

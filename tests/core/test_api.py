@@ -27,7 +27,7 @@ def test_importing_compiles_nothing_and_loads_no_extra():
     [
         (lambda: ss.QB(0), "rank must be a whole number of at least 1, not 0"),
         (lambda: ss.QB(2.5), "whole number"),
-        (lambda: ss.QB(2, method="fast"), "one of 'adaptive', 'oblivious', not 'fast'"),
+        (lambda: ss.QB(2, method="fast"), "one of 'adaptive', 'exact', 'oblivious', not 'fast'"),
         (lambda: ss.QB(2, method="oblivious", power=1), "factorize"),
         (lambda: ss.QB(2, seed=-1), "seed must be"),
         (lambda: ss.QB(2, center="no"), "True or False"),

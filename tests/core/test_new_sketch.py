@@ -32,10 +32,10 @@ class ColumnSquares(MatrixSketch):
     def _fold(self, block):
         self._state.squares[0] += (block.sides[0].to_array() ** 2).sum(axis=0)
 
-    def _combine(self, other, meeting):
+    def _combine(self, other, merge):
         self._state.squares[0] += other._state.squares[0]
-        if meeting.bridge:
-            self._fold(meeting.bridge)
+        if merge.mean_correction:
+            self._fold(merge.mean_correction)
 
     def _result(self):
         return self._state.squares[0]

@@ -22,7 +22,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.inputs import sources
+from streamsketch.inputs.containers import base
 from streamsketch.inputs.files import batching
 from streamsketch.integrations import dask as on_dask
 from streamsketch.integrations.sklearn import StreamingPCA
@@ -125,8 +125,8 @@ ROW_STREAMS = {
 
 @pytest.fixture
 def short_slices(monkeypatch):
-    monkeypatch.setattr(sources, "_BATCH_ENTRIES", 40)
-    monkeypatch.setattr(sources, "_VIEW_ENTRIES", 40)
+    monkeypatch.setattr(base, "BATCH_ENTRIES", 40)
+    monkeypatch.setattr(base, "VIEW_ENTRIES", 40)
     monkeypatch.setattr(batching, "BATCH_BYTES", 512)
 
 
@@ -178,7 +178,7 @@ def test_anndata_is_named_by_its_variables(tmp_path):
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 def test_backed_anndata_is_read_in_bounded_memory(layout, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_BATCH_ENTRIES", 2**14)
+    monkeypatch.setattr(base, "BATCH_ENTRIES", 2**14)
     monkeypatch.setattr(batching, "BATCH_BYTES", 2**18)
     X = np.random.default_rng(0).random((10_000, 50))
     data = annotated(layout(X), tmp_path / "x.h5ad")
@@ -229,7 +229,7 @@ def test_three_dimensions_are_refused_with_advice_that_works(tmp_path):
 @pytest.mark.parametrize("by", ["rows", "columns"])
 @pytest.mark.parametrize("library", ["h5py", "zarr", "dask"])
 def test_each_chunk_is_read_once(library, by, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_BATCH_ENTRIES", 6000)
+    monkeypatch.setattr(base, "BATCH_ENTRIES", 6000)
     monkeypatch.setattr(batching, "BATCH_BYTES", 2**16)
     X, chunks, reads = np.random.default_rng(0).random((5000, 6)), (700, 4), collections.Counter()
     stored, chunks = (X, chunks) if by == "rows" else (X.T, chunks[::-1])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.inputs import corpora, scans, sources
+from streamsketch.inputs.containers import base, corpora, tables
 from streamsketch.inputs.reader import Reader
 from streamsketch.integrations.sklearn import StreamingPCA
 from tests.support.containers import A, M, assert_reads, assert_same_everywhere, in_threads, taken
@@ -26,8 +26,8 @@ _torch, _datasets, _gensim = map(library, ["torch", "datasets", "gensim"])
 
 @pytest.fixture(autouse=True)
 def short_slices(monkeypatch):
-    monkeypatch.setattr(sources, "_BATCH_ENTRIES", 40)
-    monkeypatch.setattr(scans, "_HUB_ROWS", 10)
+    monkeypatch.setattr(base, "BATCH_ENTRIES", 40)
+    monkeypatch.setattr(tables, "_RUN_ROWS", 10)
     monkeypatch.setattr(corpora, "_DOCUMENTS", 2)
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.inputs import sources
+from streamsketch.inputs.containers import base
 from streamsketch.inputs.reader import Reader
 from tests.support.catalog import KINDS, assert_same, fed, named, rows
 
@@ -193,8 +193,8 @@ def test_columns_stream_with_the_matching_rows_of_b():
 
 
 def test_every_kind_of_stream_is_consumed(tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_BATCH_ENTRIES", 100)
-    monkeypatch.setattr(sources, "_VIEW_ENTRIES", 100)
+    monkeypatch.setattr(base, "BATCH_ENTRIES", 100)
+    monkeypatch.setattr(base, "VIEW_ENTRIES", 100)
     A = rows(300, 4)
     whole = table(A)
     np.save(tmp_path / "a.npy", A)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.integrations.dask import sketch
-from streamsketch.numerics.threads import limit_threads
+from streamsketch.kernels.threads import limit_threads
 from streamsketch.parallel import shards
 from tests.support import engines
 from tests.support.catalog import assert_same, fed
@@ -55,6 +55,10 @@ def test_the_cluster_listens_on_loopback_only(client):
 @engines.every_template
 def test_every_sketch_runs_on_a_cluster(name, client):
     engines.check_template(name, lambda template: sketch(template, frame()))
+
+
+def test_steps_learn_as_in_one_process(client):
+    engines.check_steps(lambda template, content: sketch(template, frame(content)))
 
 
 def test_keyed_projections_equal_one_process(client):

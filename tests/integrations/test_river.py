@@ -27,7 +27,12 @@ from tests.support.river import (
 
 
 @pytest.mark.parametrize(
-    "model", [OnlinePCA(3), OnlinePCA(2, half_life=300), SubspaceAnomaly(3), RandomProjector(3)]
+    "model",
+    [
+        *(OnlinePCA(3), OnlinePCA(2, half_life=300), SubspaceAnomaly(3), RandomProjector(3)),
+        *(OnlinePCA(3, align=True), OnlinePCA(2, window_size=120, align=True)),
+        SubspaceAnomaly(3, window_size=600),
+    ],
 )
 def test_passes_every_check_of_river(model, monkeypatch):
     monkeypatch.setattr(datasets, "CreditCard", datasets.Shuttle)  # which needs no download

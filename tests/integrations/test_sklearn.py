@@ -51,8 +51,15 @@ def assert_same_fit(ours, theirs):
         )
 
 
+def not_for(estimator):
+    reason = "by default there is a component for each row, and those past the rank are arbitrary"
+    checks = (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse"))
+    return dict.fromkeys(checks, reason) if estimator.n_components is None else {}
+
+
 @estimator_checks.parametrize_with_checks(
-    [StreamingPCA(), StreamingPCA(1, whiten=True, scale=True), StreamingPCA(1, whiten=True)]
+    [StreamingPCA(), StreamingPCA(1, whiten=True, scale=True), StreamingPCA(1, whiten=True)],
+    expected_failed_checks=not_for,
 )
 def test_passes_the_checks_of_scikit_learn(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without which one check is skipped
@@ -75,13 +82,44 @@ def test_passes_the_checks_that_scikit_learn_keeps_for_its_own(check):
 
 
 def test_takes_the_arguments_of_incremental_pca():
-    own = {"random_state": None, "scale": False}
+    own = {"random_state": None, "scale": False, "exact_width": 4096}
     assert StreamingPCA().get_params() == IncrementalPCA().get_params() | own
     for method in "fit", "partial_fit", "transform", "inverse_transform":
         ours, theirs = (
             inspect.signature(getattr(k, method)) for k in (StreamingPCA, IncrementalPCA)
         )
-        assert list(ours.parameters) == list(theirs.parameters)
+        extra = ["sample_weight"] if "fit" in method else []
+        assert list(ours.parameters) == [*theirs.parameters, *extra]
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+def test_a_sample_weight_counts_as_repeats(kind):
+    X, weights = sample(), np.random.default_rng(1).integers(4, size=200)
+    weights[:10] = 0
+    repeated = StreamingPCA(3).fit(X.repeat(weights, axis=0))
+    whole = StreamingPCA(3, batch_size=7).fit(kind(X), sample_weight=weights)
+    parts = [
+        StreamingPCA(3).partial_fit(kind(X[rows]), sample_weight=weights[rows])
+        for rows in np.split(np.arange(200), [10, 90])
+    ]
+    for pca in (whole, parts[0].merge(parts[1]).merge(parts[2])):
+        for name in set(LEARNED) - {"n_samples_seen_"}:
+            np.testing.assert_allclose(getattr(pca, name), getattr(repeated, name), err_msg=name)
+    with pytest.raises(ss.InputError, match="sample_weight"):
+        whole.partial_fit(X, sample_weight=-weights)
+    assert whole.n_samples_seen_ == 200
+
+
+def test_a_change_to_a_fitted_attribute_lasts_until_the_next_fit():
+    X = sample()
+    ours, theirs = (kind(3).fit(X[:40]) for kind in (StreamingPCA, IncrementalPCA))
+    for pca in (ours, theirs):
+        pca.components_[0] *= -1
+        pca.components_ *= 2
+        pca.mean_ = np.zeros(8)
+    for pca in (ours, pickle.loads(pickle.dumps(ours))):
+        np.testing.assert_allclose(pca.transform(X), theirs.transform(X))
+        assert_same_fit(pca.partial_fit(X[40:]), StreamingPCA(3).fit(X))
 
 
 @pytest.mark.parametrize("n_components", [None, 3, 8])

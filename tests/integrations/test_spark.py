@@ -65,8 +65,22 @@ def test_every_sketch_runs_on_spark(name, frame):
     engines.check_template(name, lambda template: sketch(template, frame))
 
 
+def test_steps_learn_as_in_one_process(spark):
+    def run(template, table):
+        rows = [tuple(row.values()) for row in table.to_pylist()]
+        return sketch(template, frame_of(spark, rows, table.column_names))
+
+    engines.check_steps(run)
+
+
 def test_keyed_projections_equal_one_process(keyed):
     engines.check_keyed(lambda template, keys: sketch(template, keyed, keys=keys))
+
+
+def test_a_column_weighs_the_rows(frame):
+    weighted = frame.withColumn("w", frame[0] ** 2)
+    found = sketch(ss.ExactProduct(), weighted, weights="w").finalize().to_array()
+    np.testing.assert_allclose(found, A.T * A[:, 0] ** 2 @ A)
 
 
 def test_shards_are_those_of_spawn_in_order(frame):

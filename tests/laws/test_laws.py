@@ -14,9 +14,22 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.core import pending, tiers
-from streamsketch.numerics import pool
-from tests.support.catalog import KINDS, TIERED, assert_same, fed, named, rows
+from streamsketch.core import pending
+from streamsketch.kernels import pool
+from streamsketch.lowrank import dispatch
+from streamsketch.preprocessing import Scale, fit
+from streamsketch.subspace import tiers
+from tests.support.catalog import (
+    KINDS,
+    STEPPED,
+    STEPS,
+    TIERED,
+    assert_same,
+    fed,
+    named,
+    rows,
+    stepped,
+)
 
 seeded = settings(
     derandomize=True,
@@ -25,7 +38,7 @@ seeded = settings(
     max_examples=6,
     suppress_health_check=list(HealthCheck),
 )
-every_kind = pytest.mark.parametrize("name", KINDS | TIERED)
+every_kind = pytest.mark.parametrize("name", KINDS | TIERED | STEPPED)
 seeds = st.integers(0, 2**32)
 # Long enough to cross the ends of several blocks.
 streams = st.builds(rows, st.sampled_from([1300, 2, 40, 600, 2100]), seed=seeds)
@@ -33,14 +46,15 @@ cuts = st.lists(st.floats(0, 1), min_size=1, max_size=5)
 NAMES = [f"x{j}" for j in range(30)]
 
 
-KINDS = KINDS | TIERED
+KINDS = KINDS | TIERED | STEPPED
 
 
 @pytest.fixture(autouse=True)
 def small_tiers(request, monkeypatch):
     """For the tiered kinds, 30 features are wide and 2,000 rows make several tiers."""
     if getattr(request.node, "callspec", None) and request.node.callspec.params["name"] in TIERED:
-        monkeypatch.setattr(ss.QB, "_exact_width", 20)
+        monkeypatch.setattr(dispatch, "narrow_width", lambda size: 20)
+        monkeypatch.setattr(dispatch, "BLOCK_ROWS", 256)
         monkeypatch.setattr(ss.LowRankProduct, "_exact_rows", 10)
         monkeypatch.setattr(pending, "_MOST_ROWS", 256)
         monkeypatch.setattr(tiers, "_YOUNG_BLOCKS", 0.5)
@@ -137,6 +151,19 @@ def test_batching_does_not_matter(name, A, shares, center, seed):
     assert_same(whole, pieces)
 
 
+@pytest.mark.parametrize("name", [*named(), *TIERED])
+@pytest.mark.parametrize("center", [False, True])
+def test_steps_equal_rows_that_were_prepared_by_hand(name, center):
+    """The batches are long and plain, so that every fast path is offered them."""
+    A = rows(3 * 1024)
+    steps = fit([*STEPS[:2], Scale(2)], A)
+    B = np.log1p(0.9 * A / np.linalg.norm(A, axis=1, keepdims=True))
+    B /= B.std(axis=0, ddof=1)
+    B = B.clip(B.mean(axis=0) - 2, B.mean(axis=0) + 2)
+    ours = fed(KINDS[name](center=center, preprocess=steps), *np.split(A, 3))
+    assert_same(ours, fed(KINDS[name](center=center), *np.split(B, 3)))
+
+
 @every_kind
 def test_single_rows_equal_a_batch(name):
     A = rows(530)
@@ -152,6 +179,8 @@ def test_the_container_does_not_matter(name, A, center):
     unnamed = [np.asfortranarray(A), np.repeat(A, 2, axis=1)[:, ::2], A.tolist()]
     frame = pd.DataFrame(A, columns=NAMES)
     tables = [frame, pl.from_pandas(frame), pa.table(frame), frame.to_dict("records")]
+    if name in STEPPED:
+        tables.pop()  # its steps select by position, which dicts do not have
     if "sparse_alike" in kind.traits:
         unnamed += [sparse.csr_array(A), sparse.coo_matrix(A)]
     for first, others in [(A, unnamed), (frame if "by_name" in kind.traits else A, tables)]:
@@ -195,8 +224,8 @@ def assert_true_to(result, A, center):
             for member in result.values():
                 assert_true_to(member, A, center)
         case ss.Product():
-            error = np.linalg.norm(result.to_array() - C.T @ C)
-            assert error <= result.error_bound(0.01) + 1e-12 * (A**2).sum()
+            error = np.linalg.norm(result.to_array() - (C / result.scale).T @ (C / result.scale))
+            assert error <= result.error_bound(0.01) + 1e-12 * ((A / result.scale) ** 2).sum()
         case ss.Factorization():
             lost = np.linalg.norm(C - C @ result.components.T @ result.components)
             assert lost <= result.error + 1e-7 * np.linalg.norm(A)
@@ -226,7 +255,7 @@ def test_shards_merge_in_any_tree(name, A, shares, center, seeding, random):
         random.choice(shards).merge(other)
         assert frozen(other) == before
     assert shards[0].count == len(A)
-    assert_true_to(shards[0].finalize(), A, center)
+    assert_true_to(shards[0].finalize(), stepped(A) if name in STEPPED else A, center)
     if "by_name" in kind.traits or "square" in kind.traits:
         assert_same(shards[0], fed(kind(center=center), A))
 
@@ -270,7 +299,7 @@ def test_saving_and_going_on_equals_never_stopping(name, A, shares, center, as_s
     assert_same(fed(steady.spawn(1)[0], A), fed(travelled.spawn(1)[0], A), 0)
 
 
-@pytest.mark.parametrize("name", [*named(without="counter"), *TIERED])
+@pytest.mark.parametrize("name", [*named(without="counter"), *TIERED, *STEPPED])
 @pytest.mark.parametrize("center", [False, True])
 def test_decay_is_a_weight_on_the_past(name, center):
     A = rows(1500)
@@ -278,7 +307,7 @@ def test_decay_is_a_weight_on_the_past(name, center):
     decayed.decay(0.25)
     decayed.update(A[1100:])
     weighted.update(A, weights=np.where(np.arange(1500) < 1100, 0.25, 1.0))
-    if name == "bundle":  # a counter rounds at random
+    if name.endswith("bundle"):  # a counter rounds at random
         decayed, weighted = decayed["qb"], weighted["qb"]
     assert_same(decayed, weighted)
 
@@ -292,7 +321,7 @@ def test_memory_does_not_grow_with_the_stream(name):
     assert sketch.nbytes < 20_000 and len(pickle.dumps(sketch)) < 25_000
 
 
-@pytest.mark.parametrize("name", named(without="square"))
+@pytest.mark.parametrize("name", named(without="square exact"))
 @pytest.mark.parametrize("center", [False, True])
 def test_wide_sparse_rows_stay_sparse(name, center):
     width, count = 70_000, 10 if name == "directions" else 1100

@@ -1,5 +1,7 @@
 """The exact route: the true SVD in any order, to the last digits that the data has."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -95,7 +97,7 @@ def test_on_wide_data_they_do_and_it_says_so(options):
     A = mixed(1000, 300)
     A[:, 7] = np.linspace(1.7e18, 1.7315e18, 1000)
     with pytest.warns(ss.SketchWarning, match="feature 7 .* below rounding"):
-        fed(ss.QB(4, center=True, seed=0, **options), A).finalize()
+        fed(ss.QB(4, center=True, seed=0, exact_width=0, **options), A).finalize()
 
 
 @pytest.mark.parametrize("width", [40, 400])
@@ -107,7 +109,8 @@ def test_float32_rows_keep_the_error_and_the_values(width, mean, decay):
     C = A - A.mean(axis=0, dtype=np.float64)
     sketch = fed(ss.QB(5, center=True, both_factors=width > 40, seed=0), A)
     for rank in (5, 15):
-        result = sketch.finalize(rank)
+        with warnings.catch_warnings(action="ignore" if rank == 15 else "error"):
+            result = sketch.finalize(rank)  # the last that it holds need not be resolved
         if width == 40:
             truth = np.linalg.svd(C, compute_uv=False)
             assert_allclose(result.singular_values, truth[:rank], rtol=1e-5)
@@ -131,11 +134,13 @@ def test_dicts_outgrow_the_route_at_a_place_that_no_batching_moves(center):
     A[:5000, 200:] = 0
     A[:, 10:] *= np.random.default_rng(0).random((9000, 290)) < 0.05
     dicts = [{j: A[i, j] for j in np.flatnonzero(A[i]).tolist()} for i in range(len(A))]
-    whole, pieces = (ss.QB(3, center=center, seed=0) for _ in range(2))
+    whole, pieces = (ss.QB(3, center=center, seed=0, exact_width=0) for _ in range(2))
     whole.update(dicts)
     for start in range(0, 9000, 900):
         pieces = ss.from_bytes(fed(pieces, dicts[start : start + 900]).to_bytes())
-    narrow, wide = (fed(ss.QB(3, center=center), part) for part in (dicts[:5000], dicts[5000:]))
+    narrow, wide = (
+        fed(ss.QB(3, center=center, exact_width=0), part) for part in (dicts[:5000], dicts[5000:])
+    )
     assert not narrow.finalize().variance_error.any() and wide.finalize().variance_error.all()
     assert_allclose(whole.finalize().explained_variance, pieces.finalize().explained_variance)
     C = A - center * A.mean(axis=0)

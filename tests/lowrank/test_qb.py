@@ -163,7 +163,7 @@ def test_factorize_needs_a_source_that_can_be_read_again():
     assert len(list(once)) == 4
     assert ss.factorize(lambda: iter(batches), 2).count == 100
     with pytest.raises(ss.InputError, match="changed between passes"):
-        ss.factorize(lambda: [batches.pop()], 2)
+        ss.factorize(lambda: [batches.pop()], 2, exact_width=0)
 
 
 def test_transform_aligns_by_name_and_inverts():

@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch.inputs import sources
+from streamsketch.inputs.containers import base
 from streamsketch.inputs.files import batching
 from streamsketch.storage.tables import writers
 from tests.support.cli import MATRIX, NAMES, scratch, table_of  # noqa: F401
@@ -33,7 +33,7 @@ SCORES = ["component_0", "component_1"]
 @pytest.fixture(autouse=True)
 def short_batches(monkeypatch):
     monkeypatch.setattr(batching, "MOST_ROWS", 64)
-    monkeypatch.setattr(sources, "_BATCH_ENTRIES", 256)
+    monkeypatch.setattr(base, "BATCH_ENTRIES", 256)
     monkeypatch.setattr(writers, "_RUN_BYTES", 2000)
 
 

@@ -1,11 +1,12 @@
 """Plain arrays skip the usual path on the exact route, and nobody can tell from the results."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch.lowrank import proofs, shortcut
+from streamsketch.lowrank.exact import certificates, shortcut
 from tests.support.catalog import fed
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -94,20 +95,46 @@ def test_float32_rows_of_another_size_keep_the_digits(factor):
 
 
 @pytest.mark.parametrize("width", [70, 420])
-def test_a_steady_stream_stays_on_it_and_needs_few_proofs(width, taken, monkeypatch):
-    calls, ceiling = [], proofs.ceiling
-    monkeypatch.setattr(proofs, "ceiling", lambda *a: calls.append(1) or ceiling(*a))
+def test_a_steady_stream_stays_on_it_and_needs_few_certificates(width, taken, monkeypatch):
+    calls, bound = [], certificates.diagonal_bound
+    monkeypatch.setattr(certificates, "diagonal_bound", lambda *a: calls.append(1) or bound(*a))
     A = np.random.default_rng(0).standard_normal((1024, width), np.float32)
     fed(ss.QB(40, center=True), *[A] * 100)
-    assert taken == [False] + [True] * 99
+    assert taken == [True] * 99  # all but the first batch, which sets up the route
     assert 2 <= len(calls) <= 2 + np.log(100) / np.log(1.5)
 
 
 @pytest.mark.parametrize("rank", [30, 400])
-def test_wide_float32_rows_of_low_rank_prove_nothing_by_rounding(rank):
+def test_wide_float32_rows_of_low_rank_certify_nothing_by_rounding(rank):
     rng = np.random.default_rng(0)
     A = (rng.normal(size=(6144, rank)) @ rng.normal(size=(rank, 400))).astype(np.float32)
     sketch = fed(ss.QB(40), *np.split(A, 3))
-    assert sketch._state.route.ceiling(single=True).any() == (rank == 400)
+    assert sketch._state.route.bound(single=True).any() == (rank == 400)
     truth = np.linalg.svd(A.astype(float), compute_uv=False)
     assert_allclose(sketch.finalize().singular_values, truth[:40], rtol=1e-5)
+
+
+def as_table(rows):
+    names = [f"x{j}" for j in range(rows.shape[1])]
+    return pa.record_batch([np.arange(len(rows)), *rows.T], ["id", *names])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.int16, 1e-10), (np.float32, 1e-6)])
+def test_long_tables_take_it_only_with_their_columns_in_order(dtype, tolerance, taken):
+    A = (10 * stream("drifting", np.float64)).astype(dtype)
+    tables = list(map(as_table, np.split(A, 4)))
+    tables[2] = tables[2].select(range(A.shape[1], -1, -1))
+    result = fed(ss.QB(4, center=True, exclude="id"), *tables).finalize()
+    assert taken == [True, True]
+    values = np.linalg.svd(A - A.mean(axis=0, dtype=np.float64), compute_uv=False)
+    assert_allclose(result.singular_values, values[:4], rtol=tolerance)
+
+
+def test_a_gap_late_in_a_long_table_is_named_and_changes_nothing(taken):
+    *good, bad = np.split(stream("plain", np.float64), 4)
+    sketch = fed(ss.QB(4, center=True, features="x*"), *map(as_table, good))
+    before, bad[5000, 5] = sketch.to_bytes(), np.nan
+    with pytest.raises(ss.InputError, match=r"missing value .* row 5000, column 'x5'"):
+        sketch.update(as_table(bad))
+    assert taken == [True, True, False]
+    assert sketch.to_bytes() == before

@@ -1,5 +1,6 @@
 """Wide data in any order: every component is found, and its variance is true."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -14,7 +15,11 @@ from streamsketch.integrations.river import OnlinePCA
 from streamsketch.integrations.sklearn import StreamingPCA
 from tests.support.catalog import fed
 
-pytestmark = pytest.mark.filterwarnings("error::streamsketch.SketchWarning")
+# Most of this data ends in noise, which tiers cannot resolve; test_weak_signals.py tests that.
+pytestmark = pytest.mark.filterwarnings(
+    "error::streamsketch.SketchWarning", "ignore:. of the . components (is|are) resolved"
+)
+tiers = functools.partial(ss.QB, 5, exact_width=0)
 WIDTH = 260  # off the exact route at rank 5
 
 
@@ -49,14 +54,14 @@ def test_a_few_shards_are_weighed_all_at_once():
     parts = np.zeros((3, 15, WIDTH))
     for shard, part in enumerate(parts):
         part[:14, 14 * shard : 14 * shard + 14], part[14, -1] = np.eye(14), 0.45**0.5
-    shards = [fed(ss.QB(5, seed=0), part) for part in parts]
+    shards = [fed(tiers(seed=0), part) for part in parts]
     for shard in shards:
         shard.flush()
     assert_allclose(ss.merge(shards).finalize().singular_values ** 2, [1.35, 1, 1, 1, 1])
 
 
 def test_decay_follows_a_rotating_subspace():
-    sketch, gram = ss.QB(5, seed=0), np.zeros((WIDTH, WIDTH))
+    sketch, gram = tiers(seed=0), np.zeros((WIDTH, WIDTH))
     for day in range(150):
         A = np.roll(normal(200, day) / np.arange(1, WIDTH + 1) ** 0.4, day // 10, axis=1)
         sketch.decay(0.95)
@@ -80,7 +85,7 @@ def test_a_direction_that_is_weak_in_every_stretch_is_warned_of():
     with pytest.warns(ss.SketchWarning, match="never among the strongest"):
         orders.running_total(orders.Stream(A, 5, 400))
     with warnings.catch_warnings(action="error"):
-        assert abs(ss.factorize(A, 5, seed=0).components[0, -1]) > 0.99
+        assert abs(ss.factorize(A, 5, seed=0, exact_width=0).components[0, -1]) > 0.99
 
 
 @pytest.mark.parametrize("shards", [1, 4])
@@ -89,7 +94,7 @@ def test_the_variances_are_unbiased_and_their_errors_cover(shards, power):
     A, runs = normal(2400) / np.arange(1, WIDTH + 1) ** power, 40
     covered, misses = 0, []
     for seed in range(runs):  # the shards share their seed
-        parts = (fed(ss.QB(5, center=True, seed=seed), part) for part in np.split(A, shards))
+        parts = (fed(tiers(center=True, seed=seed), part) for part in np.split(A, shards))
         result = ss.merge(parts).finalize()
         true = result.transform(A).var(axis=0, ddof=1)
         assert (result.variance_error <= 0.15 * result.explained_variance).all()
@@ -104,7 +109,7 @@ def test_shards_of_one_seed_and_like_rows_do_not_overstate_the_variance():
     A = normal(600)
     parts = [A + 1e-3 * normal(600, part) for part in range(1, 9)]
     with warnings.catch_warnings(action="ignore"):  # the twins' common noise looks like a direction
-        result = ss.merge(fed(ss.QB(5, seed=0), part) for part in parts).finalize()
+        result = ss.merge(fed(tiers(seed=0), part) for part in parts).finalize()
     true = (result.transform(np.vstack(parts)) ** 2).sum(axis=0) / (8 * 600 - 1)
     assert (
         abs(result.explained_variance - true) < stats.norm.isf(1e-7) * result.variance_error
@@ -113,7 +118,7 @@ def test_shards_of_one_seed_and_like_rows_do_not_overstate_the_variance():
 
 def test_whitening_whitens_a_flat_spectrum():
     A = normal(30_000)
-    pca = StreamingPCA(5, whiten=True, random_state=0).fit(A)
+    pca = StreamingPCA(5, whiten=True, random_state=0, exact_width=0).fit(A)
     assert_allclose(pca.transform(A).var(axis=0), 1, rtol=0.2)
     assert_allclose(pca.singular_values_**2, pca.explained_variance_ * (len(A) - 1))
     total = pca.explained_variance_.sum() + pca.noise_variance_ * (WIDTH - 5)
@@ -121,9 +126,9 @@ def test_whitening_whitens_a_flat_spectrum():
 
 
 def test_memory_is_bounded_whatever_the_weights():
-    total = ss.QB(5, seed=0)
+    total = tiers(seed=0)
     for day in range(60):
-        shard = ss.QB(5, seed=day)
+        shard = tiers(seed=day)
         shard.update(normal(20, day), weights=3.0 ** -(day % 30))
         total.merge(shard)
         total.flush()
@@ -155,7 +160,7 @@ def test_the_oblivious_method_does_not_know_its_variance_error():
 
 
 def test_the_plot_shows_the_errors():
-    result = fed(ss.QB(3, seed=0), normal(500)).finalize()
+    result = fed(ss.QB(3, seed=0, exact_width=0), normal(500)).finalize()
     bars = result.plot().axes[1].collections[0].get_segments()
     shares = result.variance_error / result.explained_variance * result.explained_variance_ratio
     assert_allclose([np.ptp(bar[:, 1]) for bar in bars], 2 * shares)

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, svds
 
 import streamsketch as ss
-from streamsketch.numerics.head import head_start
 from streamsketch.numerics.rows import Rows
+from streamsketch.subspace.warm_start import sparse_warm_start
 
 COUNT, WIDTH = 17_000, 30_000
 
@@ -51,14 +51,14 @@ def test_the_start_is_near_the_leading_directions(center, weighted):
     weights = 1 + 500.0 * weighted * (A[:, [rare]].toarray()[:, 0] > 0)
     X, mean, energy = operator(A, weights, center)
     rows = Rows(A, np.sqrt(weights) if weighted else None, mean if center else None)
-    guide = head_start(rows, energy, 12, key=0)
+    guide = sparse_warm_start(rows, energy, 12, key=0).to_array()
     assert_allclose(guide @ guide.T, np.eye(12), atol=1e-9)
     assert caught(X, guide) > 0.99
 
 
 def test_there_is_no_start_where_no_features_stand_out():
     A = sparse.random_array((COUNT, 2000), density=0.003, format="csr", rng=0)
-    assert head_start(Rows(A), A.data @ A.data, 12, key=0) is None
+    assert sparse_warm_start(Rows(A), A.data @ A.data, 12, key=0) is None
 
 
 @pytest.mark.parametrize(("dtype", "rounding"), [(np.float64, 1e-9), (np.float32, 1e-4)])

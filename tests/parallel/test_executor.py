@@ -3,6 +3,8 @@ import os
 import signal
 import subprocess
 import sys
+import threading
+import time
 import weakref
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import active_children, get_context
@@ -14,7 +16,9 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.inputs import files
-from streamsketch.numerics.threads import limit_threads
+from streamsketch.inputs.files import batching
+from streamsketch.kernels.threads import limit_threads
+from streamsketch.parallel import processes, threaded
 from tests.support import engines
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import A, assert_gram, table
@@ -68,12 +72,54 @@ def test_keyed_projections_equal_one_process(tmp_path, pool):
     engines.check_keyed(lambda t, keys: ss.sketch_parallel(t, path, executor=pool, keys=keys))
 
 
-def test_the_result_does_not_depend_on_the_workers(parquet):
+def test_the_result_does_not_depend_on_the_workers(parquet, monkeypatch):
+    monkeypatch.setattr(threaded, "MOST_BYTES", 0)
     template = ss.SampledProduct(20, seed=0)
     own_processes = ss.sketch_parallel(template, parquet, workers=2)
     for workers in (1, 5):
         with ThreadPoolExecutor(workers) as threads:
             assert_same(own_processes, ss.sketch_parallel(template, parquet, executor=threads))
+
+
+@pytest.fixture
+def no_processes(monkeypatch):
+    monkeypatch.setattr(threaded, "owns_blas", lambda: True)  # whatever other tests left running
+    monkeypatch.setattr(processes, "process_pool", None)
+
+
+@pytest.mark.usefixtures("no_processes")
+def test_a_little_parquet_is_read_by_threads_with_the_same_result(parquet):
+    template = ss.SampledProduct(20, seed=0)
+    assert_same(ss.sketch_parallel(template, parquet, workers=3), inline(template, parquet))
+    parts = [("a part", files.Piece(parquet))]
+    assert not threaded.suits(ss.Bundle(a=ss.SampledProduct(5, probabilities=max)), parts)
+    assert not threaded.suits(template, [*parts, ("a function", list)])
+
+
+@pytest.mark.usefixtures("no_processes")
+@pytest.mark.parametrize("ending", [ss.InputError, KeyboardInterrupt])
+def test_worker_threads_end_at_their_next_batch(tmp_path, monkeypatch, ending):
+    paths = [write(tmp_path / f"{name}.parquet", table(), len(A)) for name in "ab"]
+    original, taken, second_began = files.read, [], threading.Event()
+
+    def read(piece, *args, **options):
+        if piece.path == paths[0]:
+            assert second_began.wait(60)
+            if ending is ss.InputError:
+                raise ending("refused")
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        for batch in original(piece, *args, **options):
+            second_began.set()
+            taken.append(threading.current_thread())
+            time.sleep(0.02)
+            yield batch
+
+    monkeypatch.setattr(batching, "MOST_ROWS", 1)
+    monkeypatch.setattr(files, "read", read)
+    with pytest.raises(ending):
+        ss.sketch_parallel(ss.ExactProduct(), paths, workers=2)
+    assert 0 < len(taken) < len(A) / 2
+    assert not any(thread.is_alive() for thread in taken)
 
 
 def test_its_own_workers_are_gone_afterwards():

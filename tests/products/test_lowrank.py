@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import streamsketch as ss
-from streamsketch.products import probes
 from streamsketch.products.accuracy import ProbedBound
+from streamsketch.products.lowrank import probes
 from tests.support.catalog import assert_same, rows
 
 

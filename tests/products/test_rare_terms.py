@@ -58,11 +58,11 @@ def test_terms_that_do_agree_are_not_doubted():
     assert_calibrated([sampled(A, None, seed).finalize() for seed in range(60)], A.T @ A)
 
 
-def test_a_sample_of_format_1_is_gauged_from_its_next_row():
+def test_a_sample_of_format_1_is_checked_from_its_next_row():
     sketch = ss.load(FOLDER / "sampled.sketch")
     sketch.flush()
-    assert not sketch._state.gauge.aimed
+    assert not sketch._state.control.started
     result = sketch.finalize()
     sketch.update([dict.fromkeys([*result.features, *result.targets], 1.0)])
     sketch.flush()
-    assert sketch._state.gauge.aimed
+    assert sketch._state.control.started

@@ -72,8 +72,8 @@ def test_every_truncation_and_every_flipped_byte_is_refused(name):
 
 
 def test_a_newer_version_says_to_upgrade():
-    data = resealed(ss.QB(2).to_bytes(), lambda members: None, version=3)
-    with pytest.raises(ss.FormatError, match=r"version 3 .* upgrade streamsketch"):
+    data = resealed(ss.QB(2).to_bytes(), lambda members: None, version=4)
+    with pytest.raises(ss.FormatError, match=r"version 4 .* upgrade streamsketch"):
         ss.from_bytes(data)
 
 
@@ -89,12 +89,12 @@ def test_the_layout_is_as_documented(tmp_path):
     sketch.flush()
     sketch.save(tmp_path / "saved")
     data = (tmp_path / "saved").read_bytes()
-    assert data[-82:] == b"streamsketch 0002 " + hashlib.sha256(data[:-64]).hexdigest().encode()
+    assert data[-82:] == b"streamsketch 0003 " + hashlib.sha256(data[:-64]).hexdigest().encode()
     with np.load(tmp_path / "saved") as archive:
         header = json.loads(archive["header.json"])
         assert archive[str(header["state"]["product"]["$array"])].tolist() == [[9, 12], [12, 16]]
     parts = {"type", "settings", "stream", "features", "widths", "tally", "state", "pending"}
-    assert set(header) == parts
+    assert set(header) == parts | {"learning_passes"}
     assert ss.from_bytes(data).finalize().features == ("é\n<b>", ("t", 1))
 
 

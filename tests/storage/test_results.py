@@ -36,7 +36,7 @@ def test_every_result_opens_as_it_was(name):
         assert not loaded.components.flags.writeable
     if isinstance(result, ss.Product):
         assert_allclose([loaded.mean, loaded.target_mean], [rows(90).mean(axis=0)] * 2)
-        assert loaded.weight == 90 and (loaded.scale == 1).all()
+        assert loaded.weight == 90 and (loaded.scale == 1).all() == ("scaled" not in name)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("more/result-*.pickle")), ids=lambda p: p.stem)

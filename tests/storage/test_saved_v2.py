@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 import streamsketch as ss
-from tests.support.catalog import KINDS, fed, figures, rows
+from tests.support.catalog import KINDS, assert_same, fed, figures, rows
 
 FOLDER = Path(__file__).parents[1] / "saved/v2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -59,3 +59,25 @@ def test_a_saved_result_opens_whole(name):
     assert_expected(unpickled, EXPECTED[name]["now"])
     if name != "bundle":  # its result is a plain dict
         assert_expected(ss.load(FOLDER / f"{name}.result"), EXPECTED[name]["now"])
+
+
+def test_a_qb_whose_rows_all_wait_keeps_the_route_of_its_width():
+    old = ss.load(FOLDER.with_name("v2-waiting") / "qb.sketch")
+    new = fed(ss.QB(3, center=True, seed=0, exact_width=0), rows(5, 300))
+    assert_same(fed(old, rows(1100, 300, seed=1)), fed(new, rows(1100, 300, seed=1)))
+    assert old.finalize().route == "tiers"
+
+
+@pytest.mark.parametrize(
+    ("name", "route", "resolved"), [("qb", "exact", 3), ("qb-tiers", "tiers", None)]
+)
+def test_an_older_qb_tells_what_it_can_and_merges_with_a_new_one(name, route, resolved):
+    old, result = (ss.load(FOLDER / f"{name}.{suffix}") for suffix in ("sketch", "result"))
+    assert {(r.route, r.resolved) for r in (old.finalize(), result)} == {(route, resolved)}
+    new = fed(
+        ss.QB(old.rank, oversample=1 if route == "tiers" else None, center=True),
+        more_rows(name, EXPECTED[name]["width"]),
+    )
+    for pair in ([old, new], [new, old]):
+        merged = ss.merge(pair).finalize()
+        assert (merged.route, merged.count) == (route, old.count + 20)

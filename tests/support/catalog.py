@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import streamsketch as ss
+from streamsketch.preprocessing import Log1p, Normalize, Select
 
 FAMILIES = ["gaussian", "rademacher", "hadamard", "sparse", "countsketch"]
 
@@ -58,11 +59,13 @@ KINDS = {
     **{f: kind(ss.ProjectedProduct, SIZE, SPARSE, size=16, projection=f) for f in FAMILIES},
     "deflated": kind(ss.DeflatedProduct, {"rank": 5}, "auto", size=16),
     "lowrank": kind(ss.LowRankProduct, SIZE, "auto", size=4),
+    "deflated-scaled": kind(ss.DeflatedProduct, {"scale": False}, size=16, scale=True),
     "directions": kind(ss.FrequentDirections, SIZE, "deterministic", size=8),
     "median": kind(median, {"replicas": 5}, SPARSE, size=16, replicas=3),
     "exact": kind(ss.ExactProduct, {"precision": "single"}, f"{SPARSE} deterministic square"),
     "qb": kind(ss.QB, RANK, "auto", rank=3),
     "qb-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1),
+    "qb-exact": kind(ss.QB, {"method": "adaptive"}, "auto exact", rank=3, method="exact"),
     "qb-both": kind(ss.QB, {"both_factors": False}, "auto grows", rank=3, both_factors=True),
     **{
         f"oblivious-{f}": kind(
@@ -74,13 +77,27 @@ KINDS = {
     "morris-features": kind(ss.MorrisCounter, {"base": 2.0}, f"{SPARSE} counter", per="feature"),
     "bundle": kind(bundle, SIZE, "auto", size=16),
 }
-# The laws run these with the exact route narrowed, so that they are in tiers.
+# The laws run these with the exact route narrowed, so that they are in tiers or choose a route.
 TIERED = {
-    "tiers": KINDS["qb"],
-    "tiers-power": KINDS["qb-power"],
+    "tiers": kind(ss.QB, RANK, "auto", rank=3, exact_width=0),
+    "tiers-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1, exact_width=0),
+    "tiers-chosen": KINDS["qb"],
+    "exact-chosen": kind(ss.QB, RANK, "auto", rank=16, oversample=0),
     "tiers-lowrank": KINDS["lowrank"],
+    "tiers-scaled": kind(ss.LowRankProduct, {"scale": False}, size=4, scale=True),
     "tiers-both": KINDS["qb-both"],
 }
+# And these with steps, which `stepped` makes by hand.
+STEPS = [Normalize("l2", 0.9), Log1p(), Select(range(1, 29))]
+STEPPED = {
+    f"steps-{name}": Kind(functools.partial(k.build, preprocess=STEPS), k.other, k.traits)
+    for name, k in KINDS.items()
+    if name in ("qb", "oblivious-sparse", "bundle")
+}
+
+
+def stepped(A):
+    return np.log1p(0.9 * A / np.linalg.norm(A, axis=1, keepdims=True))[:, 1:29]
 
 
 def named(*, having="", without=""):

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
+from streamsketch.inputs.containers import adapt
 from streamsketch.inputs.fitted import FittedReader
-from streamsketch.inputs.kinds import Kind, kind_of
 from streamsketch.integrations.sklearn import StreamingPCA
 
 A = np.array([[1.0, 2.0], [0.0, 3.0], [5.0, 0.0]])
@@ -39,7 +39,7 @@ def assert_same_everywhere(held, by_columns=True):
         assert_allclose(taken(held, "update", by=by), gram)
         assert_allclose(taken(held, "consume", by=by), gram)
         assert_allclose(in_threads([held], by=by), gram)
-        if kind_of(held) in (Kind.ARRAY, Kind.ANNOTATED) and not isinstance(held, np.ndarray):
+        if adapt(held).is_lazy:
             assert_allclose(in_threads(held, by=by), gram)
         result = ss.factorize(held, 5, power=1, by=by, seed=0)
         assert_allclose(result.singular_values, values, **close)

@@ -8,7 +8,9 @@ import pyarrow as pa
 import pytest
 
 import streamsketch as ss
+from streamsketch.preprocessing import Idf, Log1p, MostVariable, Normalize, Scale, fit
 from tests.support.catalog import assert_same, fed, rows
+from tests.support.counts import assert_learned_alike, counts
 
 A = rows(1200, 24)
 NAMES = [f"x{j}" for j in range(A.shape[1])]
@@ -94,6 +96,18 @@ def check_keyed(run):
     single.update(table(), keys=keyed_table()["id"])
     assert_same(total, single)
     assert total.finalize().features == tuple(NAMES)
+
+
+def check_steps(run):
+    """``run(template, table)`` sketches a table on an engine. The steps learn in two passes."""
+    raw = counts(300, len(NAMES))
+    raw[np.random.default_rng(0).random(raw.shape) < 0.02] = np.nan
+    steps = [Normalize("l1", 1e4), Log1p(), MostVariable(12), Idf(), Scale(3)]
+    total = run(ss.QB(3, center=True, missing="mean", preprocess=steps), table(raw))
+    learned = fit(steps, table(raw), missing="mean")
+    assert_learned_alike(total.finalize().preprocess, learned)
+    assert_same(total, fed(ss.QB(3, center=True, preprocess=learned), table(raw)), 1e-10)
+    assert total.finalize().passes == 3
 
 
 def assert_gram(sketch, matrix=A):

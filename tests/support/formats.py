@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import json
 import lzma
 import warnings
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import anndata
 import h5py
+import netCDF4
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -24,7 +26,8 @@ from sklearn.datasets import dump_svmlight_file
 from streamsketch.errors import InputError
 from streamsketch.inputs import files
 from streamsketch.inputs.named import NamedMatrix
-from streamsketch.inputs.tables import from_arrow
+from streamsketch.inputs.values.tables import from_arrow
+from streamsketch.storage.locations import location
 
 # Quarters are exact in every type, and half of the entries are zero.
 MATRIX = (np.random.default_rng(0).normal(size=(600, 5)) * [16, 8, 4, 4, 4]).round().clip(0) / 4
@@ -71,6 +74,67 @@ def write_vectors(path, matrix):
     np.hstack([lengths, matrix.astype("<f4").view("<i4")]).tofile(path)
 
 
+def write_netcdf(path, matrix, format="NETCDF4", records=None, **options):
+    """With an unlimited dimension of ``records=None``, another variable lies between the rows."""
+    with netCDF4.Dataset(path, "w", format=format) as file:
+        file.createDimension("t", records)
+        file.createDimension("x", matrix.shape[1])
+        file.createVariable("flag", "i1", "t")[:] = np.ones(len(matrix))
+        file.createVariable("u", "f4", ("t", "x"), **options)[:] = np.ma.masked_invalid(matrix)
+
+
+def write_loom(path, matrix, layers=None, **columns):
+    import loompy
+
+    data = cells(matrix)
+    genes = {"Gene": data.var_names.to_numpy()}
+    columns = {"CellID": data.obs_names.to_numpy()} | columns
+    loompy.create(str(path), {"": matrix.T} | (layers or {}), genes, columns)
+
+
+def tenx_features(width, names=None, kinds=None):
+    names = names or [f"g{column}" for column in range(width)]
+    return [f"ENSG{j}" for j in range(width)], names, kinds or ["Gene Expression"] * width
+
+
+def write_tenx_folder(path, matrix, old=False, prefix="", **features):
+    """As Cell Ranger lays it out, since version 3 or, if ``old``, before."""
+    Path(path).mkdir(exist_ok=True)
+    scipy.io.mmwrite(text := io.BytesIO(), sp.csc_array(matrix.T).tocoo(), symmetry="general")
+    table = pd.DataFrame(zip(*tenx_features(matrix.shape[1], **features), strict=True))
+    table = table.iloc[:, : 3 - old].to_csv(sep="\t", header=False, index=False)
+    for name, content in {
+        "matrix.mtx": text.getvalue(),
+        "barcodes.tsv": "".join(f"cell{row}\n" for row in range(len(matrix))).encode(),
+        "genes.tsv" if old else "features.tsv": table.encode(),
+    }.items():
+        file = Path(path, prefix + name + ".gz" * (not old))
+        file.write_bytes(content if old else gzip.compress(content))
+
+
+def write_tenx_hdf5(path, matrix, genome=None, **features):
+    """As Cell Ranger lays it out, since version 3 or, with a ``genome``, before."""
+    stored = sp.csc_array(matrix.T)
+    keys = ["genes", "gene_names"]
+    if not genome:
+        keys = ["features/id", "features/name", "features/feature_type"]
+    with h5py.File(path, "a") as file:
+        group = file.create_group(genome or "matrix")
+        group.update(
+            {part: getattr(stored, part) for part in ("data", "indices", "indptr", "shape")}
+        )
+        group["barcodes"] = np.array([f"cell{row}" for row in range(len(matrix))], "S")
+        for key, values in zip(keys, tenx_features(matrix.shape[1], **features), strict=False):
+            group[key] = np.array(values, "S")
+
+
+def write_delta(path, matrix, **configuration):
+    import deltalake
+
+    deltalake.write_deltalake(path, frame(0 * matrix), configuration=configuration)
+    deltalake.write_deltalake(path, frame(matrix), mode="overwrite")
+
+
 def write_json(path, records):
     Path(path).write_text("".join(json.dumps(record) + "\n" for record in records))
 
@@ -101,6 +165,7 @@ ROWS_ONLY = {
     "list.json": lambda path, m: write_json(path, ({"v": row} for row in m.tolist())),
     "bare.ndjson": lambda path, m: write_json(path, m.tolist()),
     "m.svm": lambda path, m: dump_svmlight_file(m, np.arange(len(m)), str(path)),
+    "renaming": lambda path, m: write_delta(path, m, **{"delta.columnMapping.mode": "name"}),
     "a9a": lambda path, m: dump_svmlight_file(m, -np.ones(len(m)), str(path), zero_based=False),
 }
 ROWS_ONLY |= {f"m.csv{suffix}": packed(suffix, ROWS_ONLY["m.csv"]) for suffix in PACKERS}
@@ -121,16 +186,21 @@ SPLITTING = {
     "csc.zarr": lambda path, m: write_cells(path, cells(sp.csc_matrix(m)), version=3),
     "m.safetensors": lambda path, m: safetensors.numpy.save_file({"w": m.copy(), "b": m[0]}, path),
     "m.fvecs": write_vectors,
+    "m.nc": lambda path, m: write_netcdf(path, m, chunksizes=(5, 5)),
+    "classic.nc": lambda path, m: write_netcdf(path, m, "NETCDF3_CLASSIC"),
+    "offsets.nc": lambda path, m: write_netcdf(path, m, "NETCDF3_64BIT_OFFSET", len(m)),
+    "10x.h5": write_tenx_hdf5,
 }
 EITHER_WAY = SPLITTING | {
     "m.npy": np.save,
+    "10x": write_tenx_folder,
     "dense.npz": lambda path, m: np.savez(path, x=m, y=m[:, 0]),
     "fortran.npz": lambda path, m: np.savez_compressed(path, np.asfortranarray(m)),
     "sparse.npz": lambda path, m: sp.save_npz(path, sp.csr_array(m)),
     "m.mtx": lambda path, m: scipy.io.mmwrite(path, sp.coo_array(m)),
 }
 EITHER_WAY["m.mtx.xz"] = packed(".xz", EITHER_WAY["m.mtx"])
-EVERY = ROWS_ONLY | EITHER_WAY
+EVERY = ROWS_ONLY | EITHER_WAY | {"m.loom": write_loom, "plain-delta": write_delta}
 
 
 def as_array(batch):
@@ -141,9 +211,22 @@ def as_array(batch):
 
 
 def matrix_in(source, by="rows", **options):
-    source = source if isinstance(source, files.Piece) else Path(source)
+    source = source if isinstance(source, files.Piece) else location(source)
     batches = [as_array(batch) for batch in files.read(source, by=by, **options)]
     return np.concatenate(batches, axis=int(by == "columns"))
+
+
+def convert(path, message):
+    """Run the line that a refusal gives, as a user would who has imported what it names."""
+    import joblib
+    import xarray
+
+    modules = [anndata, h5py, joblib, np, pd, scipy, xarray, zarr]
+    with warnings.catch_warnings(action="ignore"):
+        exec(
+            message.partition("convert it with ")[2],
+            {module.__name__: module for module in modules} | {"path": str(path)},
+        )
 
 
 def refusal(source, **options):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import io
 import itertools
 import lzma
 import os
@@ -23,38 +24,19 @@ import pyarrow as pa
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from streamsketch.errors import InputError
-from streamsketch.inputs.files import delimited, ipc, jsonl, matrices, parquet, stored, svmlight
+from streamsketch.errors import InputError, worded
+from streamsketch.inputs.files import ipc, stored
 from streamsketch.inputs.files.columns import Request, taken_apart
-from streamsketch.inputs.files.formats import (
-    ARROW_MESSAGE,
-    BY_ROWS_ONLY,
-    HEAD_BYTES,
-    Format,
-    format_of,
-    format_of_stream,
-)
+from streamsketch.inputs.files.formats import Format, format_of, format_of_stream
 from streamsketch.inputs.files.paths import expand, locate, statuses
-from streamsketch.inputs.files.streams import open_bytes, peek, unzipped
+from streamsketch.inputs.files.streams import HEAD_BYTES, OpenFile, open_bytes, peek, unzipped
 from streamsketch.inputs.keep import OBS_NAMES
 from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.selection import Patterns
+from streamsketch.storage.locations import Location, RemoteError, location
 
-__all__ = [
-    "DAMAGE",
-    "OBS_NAMES",
-    "Piece",
-    "after",
-    "count_rows",
-    "expand",
-    "is_pipe",
-    "locate",
-    "observation_columns",
-    "read",
-    "read_annotated",
-    "split",
-    "statuses",
-    "taken_apart",
-]
+# These are defined elsewhere.
+__all__ = ["OBS_NAMES", "OpenFile", "expand", "locate", "statuses", "taken_apart"]
 
 Decoded: TypeAlias = "pa.RecordBatch | NDArray[Any] | sp.sparray | NamedMatrix"
 
@@ -81,14 +63,14 @@ DAMAGE = (
 class Piece:
     """A whole file, a run of the row groups of a Parquet file, or a span of a stored matrix.
 
-    ``on_text`` stands in for that argument of `read`, for a piece that others will read.
+    ``on_text`` is the default for that argument of `read`, and travels to workers with the piece.
     ``span`` counts observations, in the direction in which the piece is read.
 
     >>> print(Piece(Path("a.parquet"), range(4, 8)))
     a.parquet (row groups 4 to 7)
     """
 
-    path: Path
+    path: Location
     row_groups: range | None = None
     on_text: Callable[[list[str]], None] | None = None
     span: range | None = None
@@ -103,19 +85,20 @@ class Piece:
         return f"{self.path} (row {groups})"
 
 
-def split(path: Path, parts: int, by: str = "rows") -> list[Piece]:
+def split(
+    path: Location, parts: int, by: str = "rows", feature_dims: int | None = None
+) -> list[Piece]:
     """Cut a file into up to ``parts`` runs of row groups or of chunks, if its format allows."""
     with _naming(path):
         if is_pipe(path) or not locate(path)[0].exists():
             return [Piece(path)]
-        file, kind, name = _identify(path, by)
-        is_parquet = kind is Format.PARQUET
+        file, kind, request = _identify(Piece(path), Request(by=by, feature_dims=feature_dims))
         cuts: Sequence[int] = ()
-        if is_parquet:
-            end = len(parquet.group_lengths(file))
+        if kind.group_lengths:
+            end = len(kind.group_lengths(file, None))
             cuts = range(end)
-        elif kind is not Format.NPZ and stored.holds(file, kind):
-            with stored.open_matrix(file, kind, name) as opened:
+        elif kind.open_matrix and kind.splits:
+            with kind.open_matrix(file, request) as opened:
                 axis = int(by == "columns")
                 cuts, end = opened.matrix.cuts(axis), opened.matrix.shape[axis]
     parts = min(parts, len(cuts))
@@ -123,28 +106,31 @@ def split(path: Path, parts: int, by: str = "rows") -> list[Piece]:
         return [Piece(path)]
     edges = [*(cuts[len(cuts) * part // parts] for part in range(parts)), end]
     runs = itertools.starmap(range, itertools.pairwise(edges))
-    return [Piece(path, run) if is_parquet else Piece(path, span=run) for run in runs]
+    return [Piece(path, run) if kind.group_lengths else Piece(path, span=run) for run in runs]
 
 
-def after(piece: Piece, rows: int) -> Piece | None:
+def after(
+    piece: Piece, rows: int, by: str = "rows", feature_dims: int | None = None
+) -> Piece | None:
     """The piece without its first rows, or ``None`` if they can only be passed by reading them."""
     with _naming(piece.path):
-        if is_pipe(piece.path) or not stored.holds(*_identify(piece.path, "rows")[:2]):
+        if is_pipe(piece.path) or not _identify(piece, Request(by=by))[1].open_matrix:
             return None
-    span = range(count_rows(piece) or 0) if piece.span is None else piece.span
+    span = range(count_rows(piece, by, feature_dims) or 0) if piece.span is None else piece.span
     return dataclasses.replace(piece, span=span[rows:])
 
 
 def read(
-    source: Path | Piece | BinaryIO,
+    source: Location | Piece | OpenFile | BinaryIO,
     needed: Callable[[Sequence[str]], list[str]] | None = None,
     *,
     by: str = "rows",
     on_text: Callable[[list[str]], None] | None = None,
     missing: str = "skip",
     keys: str | None = None,
-    keep: Sequence[str | int] = (),
+    keep: Patterns = (),
     every_row: bool = False,
+    feature_dims: int | None = None,
 ) -> Iterator[Decoded]:
     """Yield the batches of a file. The same file and arguments always give the same batches.
 
@@ -154,8 +140,8 @@ def read(
         A file, a piece of one, or an open stream that holds Arrow IPC, CSV or JSON Lines,
         perhaps compressed. A stream need not be seekable, and is left open.
     needed
-        Given a table's column names, returns those to decode. Of matrix files, only AnnData
-        and svmlight have names.
+        Given a table's column names, returns those to decode. Of matrix files, those of
+        cells and svmlight have names.
     by
         ``"rows"``, or ``"columns"`` for slices of the columns of a matrix file.
     on_text
@@ -168,40 +154,44 @@ def read(
         A column of a Parquet, Arrow or JSON file that names the rows, and so may hold text.
     keep, every_row
         As in `Request`. Matrix files have no columns to keep.
+    feature_dims
+        How many of a stored array's last axes are features. Its batches come flattened.
     """
     if on_text is None and isinstance(source, Piece):
         on_text = source.on_text
-    request = Request(needed, on_text, missing, keys, keep, every_row)
-    if isinstance(source, str | os.PathLike):
-        source = Piece(Path(source))
+    request = Request(needed, on_text, missing, keys, keep, every_row, by, feature_dims)
+    if isinstance(source, str | Location):
+        source = Piece(location(source))
     if isinstance(source, Piece):
         with _naming(source if source.span else source.path):
-            yield from _read_piece(source, request, by)
+            yield from _read_piece(source, request)
+    elif isinstance(source, OpenFile):
+        with _naming(source):
+            named = dataclasses.replace(request, pipe=repr(str(source)))
+            yield from _read_stream(io.BufferedReader(source), named)
     else:
         with _naming(None):
-            yield from _read_stream(source, request, by)
+            yield from _read_stream(source, request)
 
 
-def observation_columns(source: Path | Piece) -> list[str]:
-    """What `read_annotated` can give: `OBS_NAMES`, then the columns of AnnData's ``obs``.
-
-    The list is empty for any other file.
-    """
+def observation_columns(source: Location | Piece, feature_dims: int | None = None) -> list[str]:
+    """What `read_annotated` can give: `OBS_NAMES` and AnnData's ``obs``, or else nothing."""
     path = source.path if isinstance(source, Piece) else source
     with _naming(path):
         if is_pipe(path):
             return []
-        file, kind, name = _identify(path, "rows")
-        if kind not in (Format.HDF5, Format.ZARR):
+        file, kind, request = _identify(Piece(path), Request(feature_dims=feature_dims))
+        if not kind.open_matrix:
             return []
-        with stored.open_matrix(file, kind, name) as opened:
-            return opened.observation_columns()
+        with kind.open_matrix(file, dataclasses.replace(request, surveys=False)) as opened:
+            return list(opened.annotations)
 
 
 def read_annotated(
-    source: Path | Piece,
+    source: Location | Piece,
     columns: Sequence[str],
     needed: Callable[[Sequence[str]], list[str]] | None = None,
+    feature_dims: int | None = None,
 ) -> Iterator[tuple[Decoded, dict[str, pa.Array]]]:
     """Yield the batches of an AnnData file by rows, each with its rows' values in ``columns``.
 
@@ -209,14 +199,16 @@ def read_annotated(
     """
     piece = source if isinstance(source, Piece) else Piece(source)
     with _naming(piece.path):
-        file, kind, name = _identify(piece.path, "rows")
-        if kind not in (Format.HDF5, Format.ZARR):
+        file, kind, request = _identify(piece, Request(needed, feature_dims=feature_dims))
+        if not kind.open_matrix:
             raise InputError("it is no AnnData file, and has no table of observations; drop them")
-        with stored.open_matrix(file, kind, name, piece.span) as opened:
-            yield from opened.read_annotated(piece.span, Request(needed, None, "skip"), columns)
+        with kind.open_matrix(file, request) as opened:
+            yield from opened.read_annotated(piece.span, request, columns)
 
 
-def count_rows(source: Path | Piece, by: str = "rows") -> int | None:
+def count_rows(
+    source: Location | Piece, by: str = "rows", feature_dims: int | None = None
+) -> int | None:
     """The number of observations, or ``None`` where only reading the whole file would tell."""
     piece = source if isinstance(source, Piece) else Piece(source)
     if piece.span is not None:
@@ -224,90 +216,93 @@ def count_rows(source: Path | Piece, by: str = "rows") -> int | None:
     with _naming(piece.path):
         if is_pipe(piece.path):
             return None
-        file, kind, name = _identify(piece.path, by)
-        if kind is Format.PARQUET:
-            return sum(parquet.group_lengths(file, piece.row_groups))
-        if kind is Format.ARROW:
-            return ipc.count_rows(file)
-        if kind in BY_ROWS_ONLY:
-            return None
-        if stored.holds(file, kind):
-            with stored.open_matrix(file, kind, name) as opened:
+        file, kind, request = _identify(piece, Request(by=by, feature_dims=feature_dims))
+        if kind.group_lengths:
+            return sum(kind.group_lengths(file, piece.row_groups))
+        if kind.open_matrix:
+            with kind.open_matrix(file, request) as opened:
                 return opened.matrix.shape[by == "columns"]
-        return matrices.shape_of(file, kind)[by == "columns"]
+        if kind.shape:
+            return kind.shape(file)[by == "columns"]
+        return kind.count_rows(file) if kind.count_rows else None
 
 
-def _identify(path: Path, by: str) -> tuple[Path, Format, str | None]:
-    """The file that a path means, its format, and the name of any array in it."""
-    file, name = locate(path)
+def as_stored(path: Location) -> Location:
+    """The path by which a loom file is read as genes × cells, as older checkpoints read it."""
+    with _naming(path):
+        file, kind, request = _identify(Piece(path), Request())
+        if request.array is None and kind.open_matrix is stored.open_hdf5 and stored.is_loom(file):
+            return Path(f"{file}::matrix") if isinstance(file, Path) else file.with_array("matrix")
+    return path
+
+
+def _identify(piece: Piece, request: Request) -> tuple[Location, Format, Request]:
+    """The file that a piece lies in, its format, and the request with what the piece adds."""
+    file, name = locate(piece.path)
     kind = format_of(file)
-    _check_direction(kind, by)
-    if name is not None and (kind is Format.VECTORS or not stored.holds(file, kind)):
+    _check_direction(kind, request.by)
+    if name is not None and not kind.named_arrays:
         raise InputError(f"this file holds no named arrays; drop {'::' + name!r} from the path")
-    return file, kind, name
+    # Only a file's first piece checks every chunk, so that the cost and the warnings come once.
+    is_first = piece.span is None or not piece.span.start
+    more: dict[str, Any] = {"row_groups": piece.row_groups, "array": name, "surveys": is_first}
+    return file, kind, dataclasses.replace(request, path=file, **more)
 
 
-def _read_piece(piece: Piece, request: Request, by: str) -> Iterator[Decoded]:
+def _read_piece(piece: Piece, request: Request) -> Iterator[Decoded]:
     if is_pipe(piece.path):
         with piece.path.open("rb") as pipe:
-            yield from _read_stream(pipe, request, by)
+            yield from _read_stream(pipe, request)
         return
-    path, kind, name = _identify(piece.path, by)
-    if kind is Format.PARQUET:
-        yield from parquet.read(path, piece.row_groups, request)
-    elif kind is Format.ARROW:
-        yield from ipc.read_file(path, request)
-    elif kind is Format.CSV:
+    path, kind, request = _identify(piece, request)
+    if kind.open_matrix:
+        with kind.open_matrix(path, request) as opened:
+            yield from opened.read(piece.span, request)
+    elif kind.read:
+        yield from kind.read(path, request)
+    elif kind.read_stream:
         with open_bytes(path) as stream:
-            yield from delimited.read(stream, request, path)
-    elif kind is Format.JSON:
-        with open_bytes(path) as stream:
-            yield from jsonl.read(stream, request)
-    elif kind is Format.SVMLIGHT:
-        yield from svmlight.read(path)
-    elif stored.holds(path, kind):
-        with stored.open_matrix(path, kind, name, piece.span) as opened:
-            yield from opened.read(by, piece.span, request)
-    else:
-        yield from matrices.read(path, kind, by)
+            yield from kind.read_stream(stream, request)
 
 
-def _read_stream(stream: BinaryIO, request: Request, by: str) -> Iterator[Decoded]:
+def _read_stream(stream: BinaryIO, request: Request) -> Iterator[Decoded]:
     head, stream = peek(unzipped(stream))
-    if not head.startswith(ARROW_MESSAGE):  # whose batches are taken as soon as they come
+    if not head.startswith(ipc.ARROW_MESSAGE):  # whose batches are taken as soon as they come
         head, stream = peek(stream, HEAD_BYTES)
     kind = format_of_stream(head)
-    _check_direction(kind, by)
-    if kind is Format.ARROW:
-        yield from ipc.read_stream(stream, request)
-    elif kind is Format.JSON:
-        yield from jsonl.read(stream, request)
-    else:
-        yield from delimited.read(stream, request)
+    if not kind.read_stream:
+        raise InputError(
+            f"it holds {kind.name}, and a pipe can carry only Arrow IPC, CSV or JSON Lines; "
+            "give the path of a file instead"
+        )
+    _check_direction(kind, request.by)
+    yield from kind.read_stream(stream, request)
 
 
-def is_pipe(path: Path) -> bool:
-    return path.is_fifo() or path.is_char_device()
+def is_pipe(path: Location) -> bool:
+    return isinstance(path, Path) and (path.is_fifo() or path.is_char_device())
 
 
 def _check_direction(kind: Format, by: str) -> None:
     if by not in ("rows", "columns"):
         raise InputError(f'by is {by!r}; use "rows" or "columns"')
-    if by == "columns" and kind in BY_ROWS_ONLY:
+    if by == "columns" and not (kind.shape or kind.open_matrix):
         raise InputError(
-            f'{kind.value} is read row by row, not with by="columns"; '
-            'use by="rows", or save the matrix as .npy, .npz, .h5 or .mtx'
+            f"{kind.name} is read row by row, not with "
+            + worded("{by:columns}; use {by:rows}, or save the matrix as .npy, .npz, .h5 or .mtx")
         )
 
 
 @contextlib.contextmanager
-def _naming(path: Path | Piece | None) -> Iterator[None]:
+def _naming(path: Location | Piece | OpenFile | None) -> Iterator[None]:
     """Turn any failure to read into one line that begins with the file's name."""
     name = "standard input" if path is None else repr(str(path))
     try:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+    except RemoteError as error:
+        raise InputError(f"{name}: {error.cause}") from None
     except MemoryError as error:
         raise InputError(
             f"{name}: it declares more data than fits in memory; "

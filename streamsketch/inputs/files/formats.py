@@ -1,163 +1,178 @@
-"""Which format a file has: its first bytes say, or else its suffix."""
+"""The table of file formats, and how a file's format is recognized.
+
+To add a format, write its reader and add one `Format` to `FORMATS`.
+"""
 
 from __future__ import annotations
 
-import codecs
-import enum
-import re
-from pathlib import Path, PurePosixPath
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, BinaryIO
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.files.streams import (
-    COMPRESSED_SUFFIXES,
-    inner_name,
-    is_compressed,
-    open_bytes,
-)
-
-ARROW_FILE = b"ARROW1\0\0"
-ARROW_MESSAGE = b"\xff\xff\xff\xff"
-ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+from streamsketch.inputs.files import delimited, delta, ipc, matlab, matrices, parquet, stored, tenx
+from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.plaintext import jsonl, market, svmlight
+from streamsketch.inputs.files.stored import flat, hdf5, zarr
+from streamsketch.inputs.files.streams import HEAD_BYTES, is_compressed, open_bytes, suffix_of
+from streamsketch.storage.locations import Location
 
 
-class Format(enum.Enum):
-    PARQUET = "Parquet"
-    ARROW = "Arrow IPC"
-    CSV = "CSV"
-    JSON = "JSON Lines"
-    SVMLIGHT = "svmlight"
-    NPY = "a .npy array"
-    NPZ = "a .npz archive"
-    MTX = "Matrix Market"
-    HDF5 = "HDF5"
-    ZARR = "zarr"
-    SAFETENSORS = "safetensors"
-    VECTORS = "a file of vectors"
+@dataclass(frozen=True)
+class Format:
+    """How a format is recognized and read. One way to read it, or ``convert``, is enough."""
+
+    name: str
+    suffixes: str = ""  # separated by spaces
+    signatures: tuple[bytes, ...] = ()  # first bytes, which outrank the suffix
+    claims: Callable[[Location, bytes], bool] | None = None  # a test that outranks both
+    resembles: Callable[[bytes], bool] | None = None  # a guess, if the suffix says little
+    is_folder: Callable[[Location], bool] | None = None  # for a folder that counts as one file
+
+    read: Callable[[Location, Request], Iterator[Any]] | None = None  # batches, from the start
+    read_stream: Callable[[BinaryIO, Request], Iterator[Any]] | None = None  # also a pipe's
+    compressible: bool = False  # whether it is read through gzip and the like
+    count_rows: Callable[[Location], int | None] | None = None
+    group_lengths: Callable[[Location, range | None], list[int]] | None = None  # of row groups
+    shape: Callable[[Location], tuple[int, int]] | None = None  # allows by="columns"
+    open_matrix: stored.Opener | None = None  # random access, in either direction
+    named_arrays: bool = False  # whether "path::name" picks one
+    splits: bool = True  # whether workers gain by each reading a span of that matrix
+
+    convert: str | Callable[[Location], str] = ""  # if it is refused, the line that converts it
 
 
-BY_ROWS_ONLY = (Format.PARQUET, Format.ARROW, Format.CSV, Format.JSON, Format.SVMLIGHT)
-_COMPRESSIBLE = (Format.ARROW, Format.CSV, Format.JSON, Format.SVMLIGHT, Format.MTX)
+def _refused(
+    name: str, suffixes: str, convert: str | Callable[[Location], str], **more: Any
+) -> Format:
+    return Format(name, suffixes, convert=convert, **more)
 
-_SUFFIXES = {
-    **dict.fromkeys([".parquet", ".parq", ".pq"], Format.PARQUET),
-    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], Format.ARROW),
-    **dict.fromkeys([".csv", ".tsv", ".tab", ".txt", ".dat"], Format.CSV),
-    **dict.fromkeys([".jsonl", ".ndjson", ".json"], Format.JSON),
-    **dict.fromkeys([".svm", ".svmlight", ".libsvm"], Format.SVMLIGHT),
-    **dict.fromkeys([".h5", ".hdf5", ".hdf", ".he5", ".h5ad"], Format.HDF5),
-    **dict.fromkeys([".fvecs", ".ivecs", ".bvecs"], Format.VECTORS),
-    ".npy": Format.NPY,
-    ".npz": Format.NPZ,
-    ".mtx": Format.MTX,
-    ".safetensors": Format.SAFETENSORS,
-}
-_SIGNATURES = {
-    b"PAR1\x15": Format.PARQUET,
-    ARROW_FILE: Format.ARROW,
-    ARROW_MESSAGE: Format.ARROW,
-    b"\x93NUMPY": Format.NPY,
-    b"%%MatrixMarket": Format.MTX,
-    b"\x89HDF\r\n\x1a\n": Format.HDF5,
-}
-# What is not read, and the line that converts it.
-_FOREIGN = {
-    **dict.fromkeys(
-        [".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"],
-        ("an Excel or other workbook", 'pandas.read_excel(path).to_parquet("data.parquet")'),
+
+_text, _arrays = partial(Format, compressible=True), partial(Format, named_arrays=True)
+FORMATS = [
+    Format(
+        "Parquet",
+        ".parquet .parq .pq",
+        (b"PAR1\x15",),
+        read=delta.read_parquet,
+        group_lengths=parquet.group_lengths,
     ),
-    **dict.fromkeys(
-        [".pkl", ".pickle", ".joblib"],
-        ("a pickle, which can run code,", 'numpy.save("data.npy", joblib.load(path))'),
+    Format(
+        "Arrow IPC",
+        ".arrow .arrows .feather .ipc",
+        (ipc.ARROW_FILE, ipc.ARROW_MESSAGE),
+        read=ipc.read_file,
+        read_stream=ipc.read_stream,
+        compressible=True,
+        count_rows=ipc.count_rows,
     ),
-    **dict.fromkeys(
-        [".pt", ".pth"], ("a PyTorch file", 'numpy.save("data.npy", torch.load(path).numpy())')
+    CSV := _text("CSV", ".csv .tsv .tab .txt .dat", read_stream=delimited.read),
+    _text("JSON Lines", ".jsonl .ndjson .json", resembles=jsonl.resembles, read_stream=jsonl.read),
+    _text("word vectors", claims=delimited.is_vec, read_stream=delimited.refuse_vec),
+    _text("svmlight", ".svm .svmlight .libsvm", resembles=svmlight.resembles, read=svmlight.read),
+    _text("Matrix Market", ".mtx", (b"%%MatrixMarket",), read=tenx.read_market, shape=market.shape),
+    Format("a .npy array", ".npy", (b"\x93NUMPY",), open_matrix=flat.open_npy, splits=False),
+    Format(
+        "a sparse .npz",
+        claims=matrices.is_sparse_npz,
+        read=matrices.read_npz,
+        shape=matrices.npz_shape,
     ),
-    **dict.fromkeys(
-        [".nc", ".cdf"], ("classic netCDF", 'xarray.open_dataset(path).to_zarr("data.zarr")')
+    _arrays("a .npz archive", ".npz", open_matrix=flat.open_npz, splits=False),
+    _arrays(
+        "HDF5",
+        ".h5 .hdf5 .hdf .he5 .h5ad .h5mu .loom .nc .nc4 .cdf",
+        (hdf5.SIGNATURE,),
+        resembles=hdf5.has_user_block,
+        open_matrix=stored.open_hdf5,
     ),
-    ".mat": ("a MATLAB file", 'numpy.save("data.npy", scipy.io.loadmat(path)["name"])'),
-    ".rds": ("an R file", 'arrow::write_parquet(as.data.frame(readRDS(path)), "data.parquet")'),
-}
-_SVMLIGHT_LINE = re.compile(rb"[-+\d.,eE]*+([ \t]+qid:\d+)?(?P<pairs>([ \t]+\d+:[-+\d.eE]+)*)")
-_CLOCK_TIMES = re.compile(rb"([ \t]+\d\d?:[0-5]\d(\.\d+)?)*")
-HEAD_BYTES = 2**12
+    _arrays("classic netCDF", "", (b"CDF\1", b"CDF\2"), open_matrix=stored.open_classic),
+    _arrays("zarr", is_folder=zarr.is_zarr, open_matrix=stored.open_zarr),
+    Format("a Delta table", is_folder=delta.needs_deltalake, read=delta.read_table),
+    _arrays("a 10x folder", is_folder=tenx.is_tenx, open_matrix=tenx.open_folder),
+    _arrays("safetensors", ".safetensors", open_matrix=flat.open_safetensors),
+    Format("a file of vectors", ".fvecs .ivecs .bvecs", open_matrix=flat.open_vectors),
+    _refused(
+        "an Excel or other workbook",
+        ".xlsx .xlsm .xlsb .xls .ods",
+        'pandas.read_excel(path).to_parquet("data.parquet")',
+    ),
+    _refused(
+        "a pickle, which can run code,",
+        ".pkl .pickle .joblib",
+        'numpy.save("data.npy", joblib.load(path))',
+    ),
+    _refused("a PyTorch file", ".pt .pth", 'numpy.save("data.npy", torch.load(path).numpy())'),
+    _refused(
+        "netCDF with 64-bit data",
+        "",
+        '(d := xarray.open_dataset(path, decode_cf=False)).to_netcdf("data4.nc", encoding='
+        '{k: {"_FillValue": None} for k in d.variables if "_FillValue" not in d[k].attrs})',
+        signatures=(b"CDF\5",),
+    ),
+    _refused("a MATLAB file", ".mat", matlab.conversion, claims=matlab.is_matlab),
+    _refused(
+        "an R file", ".rds", 'arrow::write_parquet(as.data.frame(readRDS(path)), "data.parquet")'
+    ),
+]
 
 
 class ForeignFormatError(InputError):
     """The file holds data, in a format that is known and is not read."""
 
 
-def is_zarr(path: Path) -> bool:
-    return path.is_dir() and any((path / name).is_file() for name in ZARR_METADATA)
+def format_of_folder(path: Location) -> Format | None:
+    return _first(lambda each: each.is_folder and each.is_folder(path))
 
 
-def format_of(path: Path) -> Format:
-    if is_zarr(path):
-        return Format.ZARR
-    if path.is_dir() and path.suffix.lower() == ".zarr":
-        raise InputError("it lacks the metadata of a zarr store; copy it again, hidden files too")
+def format_of(path: Location) -> Format:
     if path.is_dir():
+        if found := format_of_folder(path):
+            return found
+        if path.suffix.lower() == ".zarr":
+            raise InputError(
+                "it lacks the metadata of a zarr store; copy it again, hidden files too"
+            )
         raise InputError("it is a folder; name the files in it")
     with open_bytes(path) as stream:
         head = stream.read(HEAD_BYTES)
     if not head:
         raise InputError("the file is empty; write it again, or remove it")
-    suffix = _suffix(inner_name(path) or "") or _suffix(path.name)
-    kind = _signed(head) or _SUFFIXES.get(suffix)
-    # MATLAB's matrices lie transposed in its kind of HDF5.
-    if suffix in _FOREIGN and (kind is None or (kind, suffix) == (Format.HDF5, ".mat")):
-        what, line = _FOREIGN[suffix]
-        raise ForeignFormatError(f"{what} is not read; convert it with {line}")
-    if kind is None or (kind is Format.CSV and suffix in (".txt", ".dat")):
-        kind = _text_format(head) or kind
-    if kind is None:
+    suffix = suffix_of(path)
+    found = (
+        _first(lambda each: each.claims and each.claims(path, head))
+        or _first(lambda each: head.startswith(each.signatures))
+        or _first(lambda each: suffix in each.suffixes.split())
+    )
+    if found is None or (found is CSV and suffix in (".txt", ".dat")):
+        found = _first(lambda each: each.resembles and each.resembles(head)) or found
+        if found is CSV:
+            svmlight.check_unambiguous(head, repr(str(path)))
+    if found is None:
         raise InputError(
             "the type of the file is unknown; leave it out, or give it the suffix of its format, "
             "such as .parquet, .arrow, .csv, .jsonl, .npy, .npz, .h5, .svm or .mtx"
         )
-    if kind not in _COMPRESSIBLE and is_compressed(path):
+    if found.convert:
+        line = found.convert if isinstance(found.convert, str) else found.convert(path)
+        raise ForeignFormatError(f"{found.name} is not read; convert it with {line}")
+    if not found.compressible and is_compressed(path):
         raise ForeignFormatError(
-            f"{kind.value} cannot be read through gzip or other compression; decompress it first"
+            f"{found.name} cannot be read through gzip or other compression; decompress it first"
         )
-    return kind
+    return found
 
 
 def format_of_stream(head: bytes) -> Format:
     if not head:
         raise InputError("it is empty; check the program that writes it")
-    kind = _signed(head) or (Format.JSON if _is_json(head) else Format.CSV)
-    if kind not in (Format.ARROW, Format.CSV, Format.JSON):
-        raise InputError(
-            f"it holds {kind.value}, and a pipe can carry only Arrow IPC, CSV or JSON Lines; "
-            "give the path of a file instead"
-        )
-    return kind
+    return (
+        _first(lambda each: head.startswith(each.signatures))
+        or _first(lambda each: each.read_stream and each.resembles and each.resembles(head))
+        or CSV
+    )
 
 
-def _suffix(name: str) -> str:
-    path = PurePosixPath(name.lower())
-    return PurePosixPath(path.stem).suffix if path.suffix in COMPRESSED_SUFFIXES else path.suffix
-
-
-def _signed(head: bytes) -> Format | None:
-    return next((kind for start, kind in _SIGNATURES.items() if head.startswith(start)), None)
-
-
-def _is_json(head: bytes) -> bool:
-    """Every line must look it, since a table may begin with a title in JSON."""
-    lines = head.removeprefix(codecs.BOM_UTF8).strip().splitlines()
-    begins = bool(lines) and re.match(rb'\{\s*"|\[\s*-?\d', lines[0]) is not None
-    return begins and all(line.lstrip()[:1] in (lines[0][:1], b"") for line in lines)
-
-
-def _text_format(head: bytes) -> Format | None:
-    """JSON Lines and svmlight often come with no suffix of their own."""
-    if _is_json(head):
-        return Format.JSON
-    if len(head) == HEAD_BYTES:
-        head = head.rpartition(b" ")[0]
-    lines = (line.partition(b"#")[0].rstrip() for line in head.splitlines())
-    found = [_SVMLIGHT_LINE.fullmatch(line) for line in lines]
-    if all(found) and not all(_CLOCK_TIMES.fullmatch(m["pairs"]) for m in filter(None, found)):
-        return Format.SVMLIGHT
-    return None
+def _first(test: Callable[[Format], object]) -> Format | None:
+    return next(filter(test, FORMATS), None)

@@ -4,47 +4,58 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 
 from streamsketch.errors import InputError
+from streamsketch.inputs.files import streams
 from streamsketch.inputs.files.batching import batch_rows, empty_batch
 from streamsketch.inputs.files.columns import Request, marked
-from streamsketch.inputs.files.formats import ARROW_FILE
-from streamsketch.inputs.files.streams import (
-    is_compressed,
-    map_file,
-    open_bytes,
-    peek,
-    release_pages,
-)
+from streamsketch.storage.locations import Location, Remote, arrow_file
+from streamsketch.storage.ranges import Ranges
+
+ARROW_FILE = b"ARROW1\0\0"
+ARROW_MESSAGE = b"\xff\xff\xff\xff"
 
 
-def read_file(path: Path, request: Request) -> Iterator[pa.RecordBatch]:
-    if is_compressed(path):
-        with open_bytes(path) as stream:
+def read_file(path: Location, request: Request) -> Iterator[pa.RecordBatch]:
+    if streams.is_compressed(path):
+        with streams.open_bytes(path) as stream:
             yield from read_stream(stream, request)
         return
-    mapping = map_file(path)
-    if mapping[:4] == b"FEA1":
+    with path.open("rb") as file:
+        head = file.read(len(ARROW_FILE))
+    if head[:4] == b"FEA1":
         raise InputError("Feather version 1 is not Arrow IPC; write it again as version 2")
-    has_footer = mapping[: len(ARROW_FILE)] == ARROW_FILE
+    if isinstance(path, Path):
+        mapping = streams.map_file(path)
+        for batch in _read_columns(pa.py_buffer(mapping), head == ARROW_FILE, request):
+            yield batch
+            streams.release_pages(mapping)
+    elif head == ARROW_FILE:
+        with arrow_file(path) as source:
+            yield from _read_columns(source, True, request)
+    else:
+        with path.open("rb") as stream:
+            yield from read_stream(stream, request)
+
+
+def _read_columns(data: Any, has_footer: bool, request: Request) -> Iterator[pa.RecordBatch]:
     open_reader = pa.ipc.open_file if has_footer else pa.ipc.open_stream
-    data = pa.py_buffer(mapping)
     schema = open_reader(data).schema
     names, kept = request.choose(schema), request.kept(schema.names)
     fields = sorted({schema.get_field_index(name) for name in names + kept})
+    if isinstance(data, Ranges):  # Arrow may ask for each column of each batch by itself
+        data.read_ahead = 2 * len(fields) > len(schema)
     options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
     reader = open_reader(data, options=options)
     stored = map(reader.get_batch, range(reader.num_record_batches)) if has_footer else reader
-    for batch in _chosen(stored, schema, names, kept, request):
-        yield batch
-        release_pages(mapping)
+    return _chosen(stored, schema, names, kept, request)
 
 
 def read_stream(stream: BinaryIO, request: Request) -> Iterator[pa.RecordBatch]:
-    head, stream = peek(stream)
+    head, stream = streams.peek(stream)
     if head.startswith(ARROW_FILE):
         raise InputError(
             "an Arrow IPC file cannot be read through a pipe or compression; "
@@ -55,8 +66,10 @@ def read_stream(stream: BinaryIO, request: Request) -> Iterator[pa.RecordBatch]:
     yield from _chosen(reader, reader.schema, names, kept, request)
 
 
-def count_rows(path: Path) -> int | None:
-    """The number of rows, which only the file form lists."""
+def count_rows(path: Location) -> int | None:
+    """The number of rows, which only the file form lists. A remote one is not searched for it."""
+    if isinstance(path, Remote):
+        return None
     with pa.OSFile(str(path)) as source:
         if source.read(len(ARROW_FILE)) != ARROW_FILE:
             return None

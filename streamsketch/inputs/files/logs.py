@@ -2,58 +2,53 @@
 
 from __future__ import annotations
 
-import functools
 import json
 import os
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import unquote
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-
 from streamsketch.errors import InputError, listed, warn
+from streamsketch.inputs.files import delta_log
+from streamsketch.inputs.files.delta_log import Log, has_folder, matching, replayed
+from streamsketch.inputs.files.stored.base import name_within
+from streamsketch.storage.locations import Location
 
-_DELTA, _SPARK = "_delta_log", "_spark_metadata"
-_UNREADABLE = (AttributeError, LookupError, OSError, RuntimeError, TypeError, ValueError)
-_DELTA_CURE = "open it with a Delta reader and pass its batches"
+_SPARK_LOG = "_spark_metadata"
+_DELTA, _SPARK = "a Delta table", "Spark streaming output"
 
 
 class _Table(NamedTuple):
-    folder: Path
+    folder: Location
     kind: str
 
 
-class _Log(NamedTuple):
-    """The live files by their paths within the table, or why they are not known."""
-
-    files: frozenset[str] = frozenset()
-    trouble: str | None = None
-
-
-def live(files: Sequence[Path], matches: Sequence[Path]) -> list[Path]:
+def live(files: Sequence[Location], matches: Sequence[Location]) -> list[Location]:
     """The files that no log has retired. ``matches`` are what was searched to find them."""
-    table_of = functools.cache(_table_of)
-    searched = {Path(os.path.abspath(match)) for match in matches if match.is_dir()}
-    members: dict[_Table, dict[str, Path]] = {
-        table: {} for table in map(table_of, searched) if table
+    known: dict[Location, _Table | None] = {}
+    searched = {_whole(match) for match in matches if match.is_dir()}
+    members: dict[_Table, dict[str, Location]] = {
+        table: {} for folder in searched if (table := _table_of(folder, known))
     }
     for file in files:
-        whole = Path(os.path.abspath(file))
-        if table := table_of(whole.parent):
-            members.setdefault(table, {})[whole.relative_to(table.folder).as_posix()] = file
-    retired: set[Path] = set()
+        if table := _table_of((whole := _whole(file)).parent, known):
+            members.setdefault(table, {})[name_within(whole, table.folder)] = file
+    as_one = set(map(_whole, files))  # Among them, the tables that deltalake will read.
+    retired: set[Location] = set()
     for table, found in members.items():
+        if table.folder in as_one:
+            continue
         log, name = _log_of(table), repr(str(table.folder))
-        if log.trouble and table.kind == "a Delta table":
-            raise InputError(f"{name}: {table.kind} {log.trouble}; {_DELTA_CURE}")
+        if log.trouble and table.kind == _DELTA:
+            is_damaged = log.trouble == delta_log.DAMAGED
+            cure = "copy it again" if is_damaged else "give the table's whole folder"
+            raise InputError(f"{name}: {table.kind} {log.trouble}; {cure}")
         if log.trouble:
             warn(f"{name}: {table.kind} {log.trouble}, so stale rows may count; use its own reader")
             continue
         is_whole = not searched.isdisjoint([table.folder, *table.folder.parents])
-        if is_whole and (lost := sorted(log.files - set(found))):
+        if is_whole and (lost := sorted(set(log.files) - set(found))):
             raise InputError(
                 f"{name}: the log of {table.kind} lists {listed(lost, 2)}, which the folder "
                 "lacks; copy it again"
@@ -62,56 +57,53 @@ def live(files: Sequence[Path], matches: Sequence[Path]) -> list[Path]:
     return [file for file in files if file not in retired]
 
 
-def warn_if_retired(file: Path) -> None:
+def warn_if_retired(file: Location) -> None:
     """A file that is named outright is read, but it may have come from a shell's glob."""
-    whole = Path(os.path.abspath(file))
-    if not (table := _table_of(whole.parent)):
+    whole = _whole(file)
+    if not (table := _table_of(whole.parent, {})):
         return
     log = _log_of(table)
-    if log.trouble or whole.relative_to(table.folder).as_posix() not in log.files:
+    if log.trouble or name_within(whole, table.folder) not in log.files:
         cause = log.trouble or "keeps retired files, and some are among those given"
+        is_read = table.kind == _DELTA or not log.trouble
         warn(
             f"{str(table.folder)!r}: {table.kind} {cause}, so stale rows may count; "
-            f"{'use its own reader' if log.trouble else 'give the folder instead'}"
+            f"{'give the folder instead' if is_read else 'use its own reader'}"
         )
 
 
-def _table_of(folder: Path) -> _Table | None:
-    for each in (folder, *folder.parents):
-        if os.path.isdir(each / _DELTA):
-            return _Table(each, "a Delta table")
-        if os.path.isdir(each / _SPARK):
-            return _Table(each, "Spark streaming output")
-        if os.path.isdir(each / ".hoodie"):
-            return _Table(each, "a Hudi table")
-        if each.name == "data" and any(each.parent.glob("metadata/*.metadata.json")):
-            return _Table(each.parent, "an Iceberg table")
-    return None
+def _whole(path: Location) -> Location:
+    return Path(os.path.abspath(path)) if isinstance(path, Path) else path
 
 
-def _log_of(table: _Table) -> _Log:
-    readers = {"a Delta table": (_DELTA, _delta), "Spark streaming output": (_SPARK, _spark)}
-    if table.kind not in readers:
-        return _Log(trouble="also keeps files of deleted rows")
-    name, reader = readers[table.kind]
-    with os.scandir(table.folder / name) as entries:
-        stamps = sorted((e.name, e.stat().st_size, e.stat().st_mtime_ns) for e in entries)
-    return _replay(reader, table.folder / name, tuple(stamps))
+def _table_of(folder: Location, known: dict[Location, _Table | None]) -> _Table | None:
+    """The table that a folder lies in. Each look costs a request if remote, so it is remembered."""
+    if folder not in known:
+        marks = {delta_log.FOLDER: _DELTA, _SPARK_LOG: _SPARK, ".hoodie": "a Hudi table"}
+        if kind := next((marks[mark] for mark in marks if has_folder(folder, mark)), None):
+            known[folder] = _Table(folder, kind)
+        elif folder.name == "data" and _is_iceberg(folder.parent):
+            known[folder] = _Table(folder.parent, "an Iceberg table")
+        else:
+            known[folder] = None if folder.parent == folder else _table_of(folder.parent, known)
+    return known[folder]
 
 
-@functools.lru_cache(maxsize=1)  # A shell's glob asks once for each file.
-def _replay(
-    reader: Callable[[Path, list[str]], _Log], log: Path, stamps: tuple[tuple[str, int, int], ...]
-) -> _Log:
-    try:
-        return reader(log, [name for name, _, _ in stamps])
-    except (*_UNREADABLE, pa.ArrowException):
-        return _Log(trouble="has a log that is incomplete or damaged")
+def _is_iceberg(folder: Location) -> bool:
+    return has_folder(folder, "metadata") and any(folder.glob("metadata/*.metadata.json"))
 
 
-def _spark(log: Path, names: list[str]) -> _Log:
+def _log_of(table: _Table) -> Log:
+    if table.kind == _DELTA:
+        return delta_log.log_of(table.folder)
+    if table.kind == _SPARK:
+        return replayed(_spark, table.folder / _SPARK_LOG)
+    return Log(trouble="also keeps files of deleted rows")
+
+
+def _spark(log: Location, names: list[str]) -> Log:
     """Each batch lists the files that it added, and a compact one those of all batches so far."""
-    batches = {int(m[1]): m[0] for m in _matching(r"(\d+)(\.compact)?", names)}
+    batches = {int(m[1]): m[0] for m in matching(r"(\d+)(\.compact)?", names)}
     first = max((n for n, name in batches.items() if name.endswith(".compact")), default=0)
     files = set()
     for number in range(first, max(batches) + 1):
@@ -130,47 +122,4 @@ def _spark(log: Path, names: list[str]) -> _Log:
                 files.discard(path)
             else:
                 files.add(path)
-    return _Log(frozenset(files))
-
-
-def _delta(log: Path, names: list[str]) -> _Log:
-    """The last checkpoint lists the files at its version, and each later commit changes them."""
-    files: dict[str, bool] = {}
-    renamed = False
-    for actions in _delta_commits(log, names):
-        # One commit may remove a file and add it again, with other rows marked as deleted.
-        for action in sorted(actions, key=lambda action: not action.get("remove")):
-            if remove := action.get("remove"):
-                files.pop(unquote(remove["path"]), None)
-            elif add := action.get("add"):
-                files[unquote(add["path"])] = bool(add.get("deletionVector"))
-            elif described := action.get("metaData"):
-                settings = dict(described.get("configuration") or {})
-                renamed = settings.get("delta.columnMapping.mode", "none") != "none"
-            elif action.get("sidecar"):
-                return _Log(trouble="lists its files in sidecars")
-    if any(files.values()):
-        return _Log(trouble="marks deleted rows inside its files")
-    if renamed:
-        return _Log(trouble="renames and drops columns outside its files")
-    return _Log(frozenset(files))
-
-
-def _delta_commits(log: Path, names: list[str]) -> Iterator[list[dict[str, Any]]]:
-    commits = {int(m[1]): m[0] for m in _matching(r"(\d{20})\.json", names)}
-    parts: dict[tuple[int, int], list[str]] = {}
-    for m in _matching(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10}))?\.parquet", names):
-        parts.setdefault((int(m[1]), int(m[2] or 1)), []).append(m[0])
-    whole = max((key for key, found in parts.items() if len(found) == key[1]), default=(-1, 0))
-    for name in parts.get(whole, []):
-        with pq.ParquetFile(log / name) as file:
-            kinds = {"add", "metaData", "sidecar"} & set(file.schema_arrow.names)
-            for batch in file.iter_batches(2**12, columns=sorted(kinds)):
-                yield batch.to_pylist()
-    for version in range(whole[0] + 1, max([*commits, whole[0], 0]) + 1):
-        lines = (log / commits[version]).read_bytes().splitlines()
-        yield [json.loads(line) for line in lines if line.strip()]
-
-
-def _matching(pattern: str, names: Iterable[str]) -> Iterator[re.Match[str]]:
-    return filter(None, (re.fullmatch(pattern, name) for name in names))
+    return Log({file: {} for file in files})

@@ -1,16 +1,26 @@
-"""From a file, a folder or a glob to the data files that it stands for."""
+"""From a file, a folder or a glob, local or remote, to the data files that it stands for."""
 
 from __future__ import annotations
 
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.files import logs
-from streamsketch.inputs.files.formats import is_zarr
+from streamsketch.inputs.files.formats import format_of_folder
+from streamsketch.storage.locations import (
+    Location,
+    PathOrURL,
+    Remote,
+    is_url,
+    location,
+    reaching,
+    walk,
+)
 
 # What Spark, Hadoop, Dask, Office and file managers leave beside the data.
 _MARKER = re.compile(
@@ -22,7 +32,7 @@ _SPARK_PART = re.compile(r"part-([mr]-)?\d{5}.*|\d{6}_\d+", re.DOTALL)
 _MARK = "::"
 
 
-def expand(path: str | os.PathLike[str]) -> list[Path]:
+def expand(path: PathOrURL) -> list[Location]:
     """The files that a path names, sorted. An existing path wins over its reading as a glob.
 
     Folders are searched at every depth, but a zarr store counts as a file. Hidden files, known
@@ -30,46 +40,47 @@ def expand(path: str | os.PathLike[str]) -> list[Path]:
     unknown type is an error when it is read. A ``key=value`` folder is just a folder.
     With ``::name`` after the path, each file ends in that too; `locate` takes it off.
     """
-    text = os.fspath(path)
     try:
-        for pattern, name in _readings(text):
-            if found := _expand(pattern):
-                return [Path(f"{file}{_MARK}{name}") if name else file for file in found]
+        with reaching():
+            given = location(path)
+            found = _remote(given) if isinstance(given, Remote) else _local(path, given)
+            cause = "the folder holds no data files" if not found and given.is_dir() else None
     except OSError as error:
         raise InputError(
-            f"{str(error.filename or text)!r}: {str(error.strerror).lower()}; "
+            f"{str(error.filename or given)!r}: {str(error.strerror).lower()}; "
             "check the path and its permissions"
         ) from error
-    if "://" in text:
-        raise InputError(f"{text!r}: only local files are read; download it first")
-    cause = "the folder holds no data files" if os.path.isdir(text) else "no such file"
-    raise InputError(f"{text!r}: {cause}; check the path")
+    if not found:
+        shown = path if isinstance(path, str) and isinstance(given, Path) else str(given)
+        raise InputError(f"{shown!r}: {cause or 'no such file'}; check the path")
+    return found
 
 
-def locate(path: Path) -> tuple[Path, str | None]:
-    """The file of ``path::name``, and the name. A file whose own name holds ``::`` wins."""
+def locate(path: Location) -> tuple[Location, str | None]:
+    """The file of ``path::name``, and the name. A local file whose own name holds ``::`` wins."""
+    if isinstance(path, Remote):
+        return path.with_array(None) if path.array else path, path.array
     for file, name in _readings(str(path)):
         if os.path.lexists(file):
             return Path(file), name.replace(os.sep, "/") or None
     return path, None
 
 
-def statuses(path: Path) -> Iterator[tuple[Path, os.stat_result]]:
+def statuses(path: Location) -> list[tuple[Location, Any]]:
     """The status of the file that a path means, or of every file in its zarr store."""
     file = locate(path)[0]
-    if not file.is_dir():
-        yield file, file.stat()
-    for parent, folders, names in os.walk(file):
-        folders.sort()
-        yield from ((Path(parent, name), Path(parent, name).stat()) for name in sorted(names))
+    with reaching():
+        return [(each, each.stat()) for each in (walk(file) if file.is_dir() else [file])]
 
 
-def is_empty_part(path: Path) -> bool:
+def is_empty_part(path: Location) -> bool:
     """Spark and Hive leave a file of no bytes for a partition that has no rows."""
-    is_part = _SPARK_PART.fullmatch(path.name) or (
-        path.name.startswith("part") and (path.parent / "_SUCCESS").exists()
+    if not path.name.startswith("part") and not _SPARK_PART.fullmatch(path.name):
+        return False
+    is_empty = path.is_file() and not path.stat().st_size
+    return is_empty and bool(
+        _SPARK_PART.fullmatch(path.name) or (path.parent / "_SUCCESS").exists()
     )
-    return bool(is_part) and path.is_file() and not path.stat().st_size
 
 
 def _readings(text: str) -> Iterator[tuple[str, str]]:
@@ -78,38 +89,56 @@ def _readings(text: str) -> Iterator[tuple[str, str]]:
         yield text[: mark.start()], text[mark.end() :]
 
 
-def _expand(text: str) -> list[Path]:
-    pattern = os.path.expanduser(text)
-    literal = next((Path(each) for each in (text, pattern) if os.path.exists(each)), None)
+def _local(given: PathOrURL, path: Path) -> list[Location]:
+    # As it was written, since `Path` would drop a slash at the end, and turn "" into ".".
+    for text, name in _readings(
+        given if isinstance(given, str) and not is_url(given) else str(path)
+    ):
+        pattern = os.path.expanduser(text)
+        literal = next((Path(each) for each in (text, pattern) if os.path.exists(each)), None)
+        matches = map(Path, glob.iglob(pattern, recursive=True))
+        if found := _data_files(literal, matches, Path(pattern).parts):
+            return [Path(f"{file}{_MARK}{name}") if name else file for file in found]
+    return []
+
+
+def _remote(given: Remote) -> list[Location]:
+    path = given.with_array(None)
+    # A question mark in a web address begins its query, and the web has no listings to match.
+    has_magic = re.search(r"[*?\[]", path.url) is not None and "http" not in path.protocols
+    literal = path if path.exists() else None
+    matches = path.matches() if has_magic and not literal else ()
+    found: list[Any] = _data_files(literal, matches, path.parts)
+    return [file.with_array(given.array) for file in found]
+
+
+def _data_files(
+    literal: Location | None, matches: Iterable[Location], spelled: Sequence[str]
+) -> list[Location]:
+    """The files of a path that exists, or else of a glob, whose own parts are ``spelled``."""
     if literal is not None and not literal.is_dir():
         logs.warn_if_retired(literal)
         return [literal]
-    matches = _glob(pattern) if literal is None else [literal]
-    files = sorted({file for match in matches for file in _files(match, frozenset())})
-    live = logs.live(files, matches)
-    return [file for file in live if not is_empty_part(file)]
+    searched = _unmarked(matches, set(spelled)) if literal is None else [literal]
+    files = sorted({file for match in searched for file in _files(match, frozenset())})
+    return [file for file in logs.live(files, searched) if not is_empty_part(file)]
 
 
-def _glob(pattern: str) -> list[Path]:
+def _unmarked(found: Iterable[Location], spelled: set[str]) -> list[Location]:
     # A marker that the pattern spells out, such as a hidden folder on the way, is meant.
-    spelled = set(Path(pattern).parts)
     matches = [
-        match
-        for match in map(Path, glob.glob(pattern, recursive=True))
-        if not any(_MARKER.fullmatch(part) for part in set(match.parts) - spelled)
+        match for match in found if not any(map(_MARKER.fullmatch, set(match.parts) - spelled))
     ]
     stores = set(filter(_is_store, matches))
     return [match for match in matches if not stores or stores.isdisjoint(match.parents)]
 
 
-def _is_store(path: Path) -> bool:
-    """A store that has lost its metadata is still no folder of data files."""
-    if path.suffix.lower() == ".zarr" and path.is_dir():
-        return True
-    return is_zarr(path)
+def _is_store(path: Location) -> bool:
+    """Whether a folder counts as one file. A zarr store that has lost its metadata still does."""
+    return path.is_dir() and (path.suffix.lower() == ".zarr" or bool(format_of_folder(path)))
 
 
-def _files(path: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
+def _files(path: Location, ancestors: frozenset[Location]) -> Iterator[Location]:
     if not path.is_dir() or _is_store(path):
         yield path
         return

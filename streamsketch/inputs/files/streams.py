@@ -10,15 +10,16 @@ import mmap
 import re
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import IO, Any, BinaryIO, cast
 
 import pyarrow as pa
 
 from streamsketch.errors import InputError, listed
+from streamsketch.storage.locations import Location
 
-COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
-ZIP = b"PK\3\4"
+HEAD_BYTES = 2**12  # How much of a file is looked at to recognize its format.
+_COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
 
 _CODEC = re.compile(
     rb"(?P<gzip>\x1f\x8b\x08)|(?P<bz2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))|(?P<xz>\xfd7zXZ\0)"
@@ -90,25 +91,30 @@ def unzipped(stream: BinaryIO) -> BinaryIO:
     return io.BufferedReader(_Replay(b"", pa.CompressedInputStream(stream, codec.lastgroup)))
 
 
-def is_compressed(path: Path) -> bool:
+def is_compressed(path: Location) -> bool:
     with path.open("rb") as file:
         return bool(_CODEC.match(file.read(16))) or _is_zip(path)
 
 
-def _is_zip(path: Path) -> bool:
+def _is_zip(path: Location) -> bool:
     """Workbooks, .npz files and sketches are zip archives too, so the suffix must say so."""
     if path.suffix.lower() != ".zip":
         return False
     with path.open("rb") as file:
-        return file.read(2) == ZIP[:2]
+        return file.read(2) == b"PK"
 
 
-def inner_name(path: Path) -> str | None:
-    """The name of the one file in a zip archive."""
-    if not _is_zip(path):
-        return None
-    with zipfile.ZipFile(path) as archive:
-        return _only_member(archive).filename
+def suffix_of(path: Location) -> str:
+    """The suffix before any of compression. That of the file in a zip archive comes first."""
+    if _is_zip(path):
+        with open_zip(path) as archive:
+            return _suffix(_only_member(archive).filename) or _suffix(path.name)
+    return _suffix(path.name)
+
+
+def _suffix(name: str) -> str:
+    path = PurePosixPath(name.lower())
+    return PurePosixPath(path.stem).suffix if path.suffix in _COMPRESSED_SUFFIXES else path.suffix
 
 
 def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
@@ -123,6 +129,12 @@ def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
     return entries[0]
 
 
+@contextlib.contextmanager
+def open_zip(path: Location) -> Iterator[zipfile.ZipFile]:
+    with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        yield archive
+
+
 def open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
     if entry.flag_bits & 1:
         raise InputError("the archive is encrypted; unpack it first")
@@ -135,9 +147,9 @@ def open_member(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> IO[bytes]:
 
 
 @contextlib.contextmanager
-def open_bytes(path: Path) -> Iterator[BinaryIO]:
+def open_bytes(path: Location) -> Iterator[BinaryIO]:
     if _is_zip(path):
-        with zipfile.ZipFile(path) as archive, open_member(archive, _only_member(archive)) as entry:
+        with open_zip(path) as archive, open_member(archive, _only_member(archive)) as entry:
             yield unzipped(cast(BinaryIO, entry))
     else:
         with path.open("rb") as file:
@@ -155,3 +167,33 @@ def release_pages(mapping: mmap.mmap) -> None:
     if hasattr(mmap, "MADV_DONTNEED"):
         with contextlib.suppress(OSError):
             mapping.madvise(mmap.MADV_DONTNEED)
+
+
+class OpenFile(io.RawIOBase):
+    """The rest of a file that the user has opened, as bytes. Text is given as UTF-8."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self._held, self._begun = file, memoryview(b""), False
+
+    def __str__(self) -> str:
+        name = getattr(self._file, "name", None)
+        is_plain = isinstance(name, str) and name and "://" not in name  # a URL may hold a secret
+        return str(name) if is_plain else f"<{type(self._file).__name__}>"
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._held:
+            if getattr(self._file, "closed", False):
+                raise InputError(
+                    "it has been closed; read it inside the with block, or give its path"
+                )
+            data = getattr(self._file, "read1", self._file.read)(len(buffer))
+            if not (data or self._begun):
+                raise InputError("nothing is left to read; if it has been used up, open it again")
+            self._begun = True
+            self._held = memoryview(data.encode() if isinstance(data, str) else data)
+        size = min(len(buffer), len(self._held))
+        buffer[:size], self._held = self._held[:size], self._held[size:]
+        return size

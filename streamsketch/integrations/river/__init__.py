@@ -36,15 +36,26 @@ class _Estimator(base.Estimator):
 
 class _Learner(_Estimator):
     def __init__(
-        self, n_components: int, *, half_life: float | None = None, seed: Seed = None
+        self,
+        n_components: int,
+        half_life: float | None,
+        window_size: int | None,
+        seed: Seed,
+        align: bool = False,
     ) -> None:
         super().__init__(n_components, seed)
+        if half_life is not None and window_size is not None:
+            raise SketchError("half_life and window_size are two ways to forget; give only one")
         self.half_life = _checked_half_life(half_life)
-        self._tracker = Tracker(QB(self.n_components, center=True, seed=self.seed), self.half_life)
+        self.window_size = (
+            None if window_size is None else settings.whole("window_size", window_size)
+        )
+        sketch = QB(self.n_components, center=True, seed=self.seed)
+        self._tracker = Tracker(sketch, self.half_life, self.window_size, align)
 
     @property
     def sketch(self) -> QB:
-        """A copy of the centered `QB` of every row learned so far."""
+        """A copy of the centered `QB` of every row learned so far, or of those in the window."""
         return self._tracker.sketch()
 
     def learn_one(self, x: dict[Any, Any]) -> None:
@@ -64,6 +75,11 @@ class _Learner(_Estimator):
             raise MergeError(
                 f"cannot merge a {type(other).__name__} into this {type(self).__name__}; "
                 "give an estimator of the same class"
+            )
+        if self.window_size or other.window_size:
+            raise MergeError(
+                "an estimator with a window_size cannot be merged, since two streams have no "
+                "common latest rows; for a PCA of both, use ss.merge([a.sketch, b.sketch])"
             )
         for name in ("n_components", "half_life"):
             if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
@@ -87,8 +103,9 @@ class _Learner(_Estimator):
         return _pickles.stamped(vars(self) | {"_tracker": self._tracker.to_state()})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_pickles.unstamped(state))
-        self._tracker = Tracker.from_state(state["_tracker"], self.half_life)
+        vars(self).update({"window_size": None} | _pickles.unstamped(state))
+        align = state.get("align", False)
+        self._tracker = Tracker.from_state(state["_tracker"], self.half_life, align)
 
 
 class OnlinePCA(_Learner, base.MiniBatchTransformer):
@@ -105,6 +122,11 @@ class OnlinePCA(_Learner, base.MiniBatchTransformer):
         The number of components.
     half_life
         The number of rows after which a row counts half. By default nothing is forgotten.
+    window_size
+        Or learn from only the latest rows: at least so many, and at most a quarter more.
+    align
+        Turn each new basis as near to the last as it can go, which a model downstream needs where
+        variances are alike. The outputs span the principal subspace, but are then correlated.
     seed
         Makes results repeatable.
 
@@ -117,6 +139,20 @@ class OnlinePCA(_Learner, base.MiniBatchTransformer):
     >>> round(pca.transform_one({"a": 6, "b": 8})["component_0"], 9)
     10.0
     """
+
+    align = False  # for pickles from before it was an argument
+
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        half_life: float | None = None,
+        window_size: int | None = None,
+        align: bool = False,
+        seed: Seed = None,
+    ) -> None:
+        self.align = settings.flag("align", align)
+        super().__init__(n_components, half_life, window_size, seed, self.align)
 
     def transform_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """A row's coordinates. Features that no refresh has seen are ignored."""
@@ -144,7 +180,7 @@ class SubspaceAnomaly(_Learner, base.AnomalyDetector):
     ----------
     n_components
         The dimension of the subspace. Keep it under the number of features.
-    half_life, seed
+    half_life, window_size, seed
         As in `OnlinePCA`.
 
     Examples
@@ -157,10 +193,34 @@ class SubspaceAnomaly(_Learner, base.AnomalyDetector):
     [0.0, 5.0]
     """
 
+    def __init__(
+        self,
+        n_components: int,
+        *,
+        half_life: float | None = None,
+        window_size: int | None = None,
+        seed: Seed = None,
+    ) -> None:
+        super().__init__(n_components, half_life, window_size, seed)
+
     def score_one(self, x: dict[Any, Any]) -> float:
         """A row's score. The higher it is, the more anomalous the row."""
         score = self._tracker.subspace.score(*self._located_row(x))
         return score if self._tracker.count else 0.0
+
+    def explain_one(self, x: dict[Any, Any]) -> dict[Any, float]:
+        """Each feature's part of the row's squared score, largest first.
+
+        The parts are not negative, and add up to ``score_one(x) ** 2``. A learned feature that the
+        row lacks is listed too, since it counts as zero.
+        """
+        values, names, subspace = read_row(x), tuple(x), self._tracker.subspace
+        if not self._tracker.count:
+            return dict.fromkeys(names, 0.0)
+        order, positions = self._tracker.locate(names)
+        parts, known = subspace.contributions(values[order], positions), len(subspace.mean)
+        labels = [*self._tracker.names[:known], *(names[i] for i in order[positions >= known])]
+        return {labels[i]: float(parts[i]) for i in (-parts).argsort(kind="stable")}
 
     def score_many(self, X: Any) -> Any:
         """The score of each row, in a column of the frame's kind."""

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Hashable
 
 import numpy as np
 from scipy import sparse
 
 from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.kernels.threads import new_lock
 from streamsketch.numerics.arrays import Array, Matrix
 from streamsketch.projection.random_projection import RandomProjection
 
@@ -16,13 +16,13 @@ _MOST_NAMES, _MOST_ENTRIES = 2**15, 2**20
 
 
 class CachedProjection:
-    """The cache has a fixed size, and starts afresh when it is full. Threads may share it."""
+    """A table of each feature's column of the map, emptied when full. Threads may share it."""
 
     def __init__(self, n_components: int, seed: int) -> None:
         self.seed = seed
         self._map = RandomProjection(n_components, seed=seed)
         self._capacity = min(_MOST_NAMES, _MOST_ENTRIES // n_components)
-        self._lock = threading.Lock()
+        self._lock = new_lock()
         self._slots: dict[Hashable, int] = {}
         self._table = np.empty((0, n_components))
         self._last: tuple[Names, Array] = (), self._table
@@ -58,8 +58,8 @@ class CachedProjection:
             self._slots, new = {}, names
         start, stop = len(self._slots), len(self._slots) + len(new)
         if stop > len(self._table):
-            room = min(2 * stop, self._capacity) - len(self._table)
-            self._table = np.pad(self._table, ((0, room), (0, 0)))
-        units = np.eye(len(new)) if len(new) <= 128 else sparse.eye_array(len(new), format="csr")
-        self._table[start:stop] = self.project_rows(new, units)
+            added = min(2 * stop, self._capacity) - len(self._table)
+            self._table = np.pad(self._table, ((0, added), (0, 0)))
+        identity = np.eye(len(new)) if len(new) <= 128 else sparse.eye_array(len(new), format="csr")
+        self._table[start:stop] = self.project_rows(new, identity)
         self._slots.update(zip(new, range(start, stop), strict=True))

@@ -1,4 +1,4 @@
-"""The mean and the axes that answer for a stream between two refreshes."""
+"""The mean and the principal axes that transform and score rows between two refreshes."""
 
 from __future__ import annotations
 
@@ -16,10 +16,12 @@ from streamsketch.numerics.rows import row_squares
 
 # Variances estimated from n rows are tied if their ratio is under 1 + _TIE / √n.
 _TIE = 6.0
-# A squared distance under this share of the terms that gave it has lost too many digits.
+# A squared distance found by subtraction is recomputed if it is under this share of its terms.
 _CANCELLED = 1e-6
 # The mean square of a row's standardized coordinates is 1. Beyond this, the row is far out.
 _USUAL = 3.0
+# If 1 - leverage is under this, a feature lies in the subspace and its residual is rounding.
+_LEAST_FREE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,50 +45,63 @@ class Subspace:
     def blank(cls, n_components: int) -> Subspace:
         return cls(np.zeros(0), np.zeros((0, n_components)), np.zeros(0), 0.0)
 
-    def followed_by(self, result: Factorization, rows: float) -> Subspace:
-        """The components of ``result``, which rests on about ``rows`` rows, turned like these.
+    def emptied(self, positions: Array) -> Subspace:
+        """No mean and no axis in use, but the directions to follow, on the features given."""
+        axes = np.pad(self.axes, ((0, 1), (0, 0))).take(positions, axis=0, mode="clip")
+        return Subspace(np.zeros(len(positions)), axes, np.zeros(0), 0.0)
 
-        Each keeps its sign, and two with tied variances keep their places.
-        """
+    def followed_by(self, result: Factorization, rows: float, align: bool) -> Subspace:
+        """The next subspace: that of ``result``, which rests on about ``rows`` rows."""
         spread = np.sqrt(result.explained_variance)
         rounding = 1e-10 * spread[0] + 1e-14 * np.linalg.norm(result.mean)
         rank = int(np.count_nonzero(spread > rounding))
         axes = np.pad(self.axes, ((0, len(result.mean) - len(self.axes)), (0, 0)))
         overlaps = (result.components[:rank] @ axes[:, :rank]).T
-        ratios = (spread[:rank, None] / spread[:rank]) ** 2
-        tied = np.maximum(ratios, ratios.T) < 1 + _TIE / math.sqrt(rows)
-        gains = np.where(tied, overlaps**2 + 1e-6 * np.eye(rank), -np.inf)
-        places, chosen = linear_sum_assignment(gains, maximize=True)
-        signs = np.where(overlaps[places, chosen] < -1e-9, -1.0, 1.0)
-        axes[:, :rank] = result.components[chosen].T * signs
+        turn = _procrustes(overlaps) if align else _matching(overlaps, spread[:rank], rows)
+        axes[:, :rank] = (turn @ result.components[:rank]).T
         noise = 0.0
         if 0 < rank < len(axes) and result.relative_error > 1e-6:
             noise = result._unexplained / (len(axes) - rank)
-        return Subspace(result.mean, axes, spread[chosen] ** 2, noise)
+        return Subspace(result.mean, axes, turn**2 @ spread[:rank] ** 2, noise)
 
     def coordinates(self, values: Matrix, positions: Array) -> Array:
-        """Those of one row, or of each row of a matrix."""
+        """The coordinates along the axes of one row, or of each row of a matrix."""
         out: Array = values @ self._loadings.take(positions, axis=0, mode="clip") - self._origin
         return out
 
     def score(self, values: Array, positions: Array) -> float:
-        """One row's distance from the subspace, and what it adds by being far out along it."""
+        """One row's score: the root of its squared residual (the Q statistic) plus `_excess`."""
         along = self.coordinates(values, positions)
-        square, sure = self._by_pythagoras(values, positions, values @ values, along)
-        distance = square if sure else self._by_residual(values, positions)
+        square, accurate = self._by_pythagoras(values, positions, values @ values, along)
+        distance = square if accurate else self._by_residual(values, positions)
         return math.sqrt(distance + self._excess(along))
 
     def scores(self, values: Matrix, positions: Array) -> Array:
         along = self.coordinates(values, positions)
-        squares, sure = self._by_pythagoras(values, positions, row_squares(values), along)
-        for i in np.flatnonzero(~sure):
+        squares, accurate = self._by_pythagoras(values, positions, row_squares(values), along)
+        for i in np.flatnonzero(~accurate):
             row = values[i] if is_dense(values) else values[i : i + 1].toarray()[0]
             squares[i] = self._by_residual(row, positions)
         return np.asarray(np.sqrt(squares + self._excess(along)))
 
+    def contributions(self, values: Array, positions: Array) -> Array:
+        """One row's squared score, split among the known features and then the row's unseen ones.
+
+        A fault in one feature spreads over the residuals of all that vary with it. Dividing each
+        squared residual by 1 - leverage undoes that, so the faulty feature gets the most: see
+        Alcala and Qin, "Reconstruction-based contribution for process monitoring", 2009.
+        """
+        residual, unseen = self._residual(values, positions)
+        axes, along = self._loadings[:-1], self.coordinates(values, positions)
+        free = np.maximum(1 - np.vecdot(axes, axes), _LEAST_FREE)
+        parts = _shared_out(sum_squares(residual), residual / np.sqrt(free))
+        rank = len(self.variances)
+        whitened = axes[:, :rank] @ (along[:rank] / np.sqrt(self.variances))  # its square is T²
+        return np.concatenate([parts + _shared_out(self._excess(along), whitened), unseen**2])
+
     def _excess(self, along: Array) -> Any:
-        # Anomalies that are learned become a component, and then lie in the subspace. This finds
-        # them there, on the scale of the noise, so it is zero for data that the subspace holds.
+        # Frequent anomalies become a component and leave no residual, but Hotelling's T² shows
+        # them. Times the noise variance, it is zero for data that lies in the subspace.
         rank = len(self.variances)
         square = along[..., :rank] ** 2 @ (self.noise / self.variances)
         return np.maximum(square - _USUAL * rank * self.noise, 0.0)
@@ -94,18 +109,22 @@ class Subspace:
     def _by_pythagoras(
         self, values: Matrix, positions: Array, norms: Array, along: Array
     ) -> tuple[Array, Array]:
-        """Squared distances at a cost set by the features present, and whether each is sure."""
+        """‖x - mean‖² - ‖coordinates‖², from the features present, and whether it is accurate."""
         total = norms + self._mean_square
         cross = values @ self._padded_mean.take(positions, mode="clip")
         squares = total - 2 * cross - np.vecdot(along, along)
         return squares, squares >= _CANCELLED * total
 
     def _by_residual(self, values: Array, positions: Array) -> float:
+        return sum(map(sum_squares, self._residual(values, positions)))
+
+    def _residual(self, values: Array, positions: Array) -> tuple[Array, Array]:
+        """What the subspace leaves of a row in each known feature, and its unseen values."""
         known = positions < len(self.mean)
         centered = -self.mean
         centered[positions[known]] += values[known]
         axes = self._loadings[:-1]
-        return sum_squares(centered - axes @ (centered @ axes)) + sum_squares(values[~known])
+        return centered - axes @ (centered @ axes), values[~known]
 
     @cached_property
     def _loadings(self) -> Array:
@@ -125,3 +144,30 @@ class Subspace:
     @cached_property
     def _mean_square(self) -> float:
         return sum_squares(self.mean)
+
+
+def _matching(overlaps: Array, spread: Array, rows: float) -> Array:
+    """The signed permutation that keeps each axis's sign, and the order of tied variances.
+
+    ``overlaps[i, j]`` is the inner product of old axis i and new component j.
+    """
+    ratios = (spread[:, None] / spread) ** 2
+    tied = np.maximum(ratios, ratios.T) < 1 + _TIE / math.sqrt(rows)
+    gains = np.where(tied, overlaps**2 + 1e-6 * np.eye(len(spread)), -np.inf)
+    pairs = linear_sum_assignment(gains, maximize=True)
+    turn = np.zeros(overlaps.shape)
+    turn[pairs] = np.where(overlaps[pairs] < -1e-9, -1.0, 1.0)
+    return turn
+
+
+def _procrustes(overlaps: Array) -> Array:
+    """The orthogonal matrix that takes the new components nearest to the old axes."""
+    # The small multiple of I settles the directions that no old axis has a part in.
+    u, _, vt = np.linalg.svd(overlaps + 1e-9 * np.eye(len(overlaps)))
+    return np.asarray(u @ vt)
+
+
+def _shared_out(total: float, sizes: Array) -> Array:
+    """``total`` in parts that are proportional to the squares of ``sizes``."""
+    squares = (sizes / (abs(sizes).max(initial=0.0) or 1.0)) ** 2
+    return np.asarray(total * (squares / (squares.sum() or 1.0)))

@@ -16,6 +16,7 @@ from streamsketch.errors import SketchError
 from streamsketch.inputs.identity import plain_name
 from streamsketch.inputs.named import NamedMatrix, Names
 from streamsketch.integrations.river._subspace import Subspace
+from streamsketch.integrations.river._window import Window
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
@@ -23,21 +24,29 @@ _LONGEST_WAIT = 1024
 
 
 class Tracker:
-    """Refreshes fall at fixed row counts, so the sketch sees the same blocks however rows came.
+    """Rows wait, then go to the sketch as one block, and the subspace is refreshed from it.
 
+    Refreshes fall at fixed row counts, so the blocks are the same however the rows were batched.
     Features have the same positions here, in the sketch and in the subspace.
     """
 
     _last: tuple[Names, Array, Array]  # the latest call of `locate`, which most rows repeat
 
-    def __init__(self, sketch: QB, half_life: float | None) -> None:
+    def __init__(
+        self, sketch: QB, half_life: float | None, window_size: int | None, align: bool
+    ) -> None:
         self.subspace = Subspace.blank(sketch.rank)
-        self._half_life = half_life
+        self._half_life, self._align = half_life, align
+        self._window = None if window_size is None else Window.blank(window_size, sketch)
         self._restart(sketch, ())
 
     @property
     def count(self) -> int:
         return self._sketch.count + len(self._lengths)
+
+    @property
+    def names(self) -> Names:
+        return tuple(self._positions)
 
     def locate(self, names: Names) -> tuple[Array, Array]:
         """The order that sorts features by position, and their positions in that order.
@@ -58,12 +67,10 @@ class Tracker:
         self._wait(values[order], positions, (len(names),))
 
     def add_rows(self, names: Names, rows: Matrix) -> None:
-        if not rows.shape[0]:
-            return
-        order, positions = self._admit(names)
-        positions = positions[order.argsort()]
         start = 0
         while start < rows.shape[0]:
+            order, positions = self._admit(names)  # each time, since a window moves features
+            positions = positions[order.argsort()]
             part = rows[start : start + self._due - len(self._lengths)]
             start += part.shape[0]
             if is_dense(part):
@@ -97,11 +104,14 @@ class Tracker:
             "axes": self.subspace.axes,
             "variances": self.subspace.variances,
             "noise": self.subspace.noise,
+            "window": self._window and vars(self._window),
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any], half_life: float | None) -> Tracker:
-        tracker = cls(copy.deepcopy(state["sketch"]), half_life)
+    def from_state(cls, state: dict[str, Any], half_life: float | None, align: bool) -> Tracker:
+        tracker = cls(copy.deepcopy(state["sketch"]), half_life, None, align)
+        if window := state.get("window"):
+            tracker._window = Window(**copy.deepcopy(window))
         tracker._restart(tracker._sketch, state["names"])
         tracker.subspace = Subspace(
             state["mean"], state["axes"], state["variances"], state["noise"]
@@ -112,6 +122,7 @@ class Tracker:
 
     def _restart(self, sketch: QB, names: Iterable[Hashable]) -> None:
         self._sketch = sketch
+        sketch._keep_lean()
         self._positions = {name: position for position, name in enumerate(names)}
         self._forget_layout()
         self._clear()
@@ -127,9 +138,11 @@ class Tracker:
         longest = min(count / 4, self._half_life or math.inf, _LONGEST_WAIT)
         step = 1 << max(int(longest).bit_length() - 1, 0)
         self._due = step - count % step
+        if self._window:
+            self._due = min(self._due, self._window.rows_to_fill)
 
     def _admit(self, names: Names) -> tuple[Array, Array]:
-        """As `locate`, once new names have their positions."""
+        """Give new features the next positions, and then `locate` all of ``names``."""
         order, positions = self.locate(names)
         width = len(self._positions)
         if not names or positions[-1] < width:
@@ -145,26 +158,40 @@ class Tracker:
         self._columns.append(positions)
         self._lengths.extend(lengths)
         if len(self._lengths) >= self._due:
-            self._hand_over(self._sketch)
-            self._clear()
+            if self._window and (total := self._window.take(self._waiting_by_name())):
+                self._slide_to(total)
+            else:
+                self._hand_over(self._sketch)
+                self._clear()
             self._refresh()
+
+    def _slide_to(self, total: QB) -> None:
+        """Go on from the sketch of a window, and forget the features that it no longer has."""
+        names = total._features[0].names or ()
+        positions = np.fromiter(map(self._positions.__getitem__, names), np.intp, len(names))
+        self.subspace = self.subspace.emptied(positions)
+        self._restart(total, names)
 
     def _waiting(self) -> tuple[Array, Array, Array]:
         """The waiting rows, as the three arrays of a CSR matrix."""
         starts = np.cumsum([0, *self._lengths])
         return np.concatenate(self._values), np.concatenate(self._columns), starts
 
+    def _waiting_by_name(self) -> NamedMatrix:
+        """The waiting rows, over only the features that occur in them."""
+        values, positions, starts = self._waiting()
+        present, columns = np.unique(positions, return_inverse=True)
+        names = tuple(map(self.names.__getitem__, present.tolist()))
+        return _named((values, columns, starts), names)
+
     def _hand_over(self, sketch: QB) -> None:
         if not (length := len(self._lengths)):
             return
-        rows = sparse.csr_array(self._waiting(), shape=(length, len(self._positions)))
-        if 4 * rows.nnz >= math.prod(rows.shape):
-            rows = rows.toarray()
         weights = None
         if self._half_life is not None:  # at most one half-life has passed, so nothing underflows
             sketch.decay(0.5 ** (length / self._half_life))
             weights = 0.5 ** (np.arange(length)[::-1] / self._half_life)
-        sketch.update(NamedMatrix(rows, tuple(self._positions), open=True), weights=weights)
+        sketch.update(_named(self._waiting(), self.names), weights=weights)
 
     def _refresh(self) -> None:
         self._sketch.flush()
@@ -173,4 +200,12 @@ class Tracker:
         # There is no result before the first feature, or once a stream has been constant for so
         # many half-lives that its variance underflows. The last subspace then stands.
         with contextlib.suppress(SketchError):
-            self.subspace = self.subspace.followed_by(self._sketch._flushed()._result(), rows)
+            result = self._sketch._flushed()._result()
+            self.subspace = self.subspace.followed_by(result, rows, self._align)
+
+
+def _named(csr: tuple[Array, Array, Array], names: Names) -> NamedMatrix:
+    """A batch for a sketch from the arrays of a CSR matrix, dense if a quarter of it is stored."""
+    rows = sparse.csr_array(csr, shape=(len(csr[2]) - 1, len(names)))
+    is_full = 4 * rows.nnz >= math.prod(rows.shape)
+    return NamedMatrix(rows.toarray() if is_full else rows, names, open=True)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from streamsketch.errors import SketchError, listed, warn
+from streamsketch.kernels.io.ahead import behind
 
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
@@ -36,8 +37,7 @@ def write(file: BinaryIO, schema: pa.Schema, batches: Iterable[pa.RecordBatch], 
         file.write(text)
 
     put(pa.record_batch([pa.nulls(0, f.type) for f in schema], schema.names), header=True)
-    for batch in batches:
-        put(batch)
+    behind(put, batches)
     if changed:
         warn(
             f"{name!r}: text in {listed(sorted(changed))} that a spreadsheet would run as a "

@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import IO, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
 from streamsketch.errors import SketchError
-from streamsketch.storage.atomic import replacing
+from streamsketch.kernels.io.ahead import behind
+from streamsketch.storage.atomic import replacing, scratch_folder
+from streamsketch.storage.locations import Location
 
 SUFFIXES = (".parquet", ".arrow", ".csv", ".npy")
-# A writer remembers something of every run, so runs must not be too short.
+# A writer keeps metadata for each run in memory, so runs must not be too short.
 _RUN_BYTES, _RUN_BATCHES = 2**23, 2**10
 
 
 def write(
-    schema: pa.Schema, batches: Iterable[pa.RecordBatch], path: Path, floats: Sequence[str]
+    schema: pa.Schema, batches: Iterable[pa.RecordBatch], path: Location, floats: Sequence[str]
 ) -> None:
     """Replace the file atomically. ``floats`` are the dense columns, and all that NPY holds."""
     suffix = path.suffix.lower()
@@ -35,7 +35,7 @@ def write(
 
             text.write(file, schema, batches, str(path))
         else:
-            _npy(file, batches, floats)
+            _npy(file, batches, floats, np.dtype(schema.types[-1].to_pandas_dtype()))
 
 
 def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -58,9 +58,14 @@ def _parquet(
     # Floats that hardly ever repeat gain nothing from a dictionary.
     others = sorted(set(schema.names) - set(floats))
     stored = pa.schema(field.with_type(_without_views(field.type)) for field in schema)
-    with _refusing_types(), pq.ParquetWriter(file, stored, use_dictionary=others) as writer:
-        for run in runs:
-            writer.write_table(run if stored.equals(schema) else run.cast(stored))
+    try:
+        with pq.ParquetWriter(file, stored, use_dictionary=others) as writer:
+            fitted = runs if stored.equals(schema) else (run.cast(stored) for run in runs)
+            behind(writer.write_table, fitted)
+    except pa.ArrowNotImplementedError as error:
+        raise SketchError(
+            f"Parquet cannot hold a kept column ({str(error)[:160]!r}); write .arrow"
+        ) from None
 
 
 def _without_views(kind: pa.DataType) -> pa.DataType:
@@ -70,27 +75,15 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
     return pa.large_string() if pa.types.is_string_view(kind) else kind
 
 
-@contextlib.contextmanager
-def _refusing_types() -> Iterator[None]:
-    try:
-        yield
-    except pa.ArrowNotImplementedError as error:
-        raise SketchError(
-            f"Parquet cannot hold a kept column ({str(error)[:160]!r}); write .arrow"
-        ) from None
-
-
-def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table], path: Path) -> None:
+def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table], path: Location) -> None:
     coded = [place for place, kind in enumerate(schema.types) if pa.types.is_dictionary(kind)]
     with contextlib.ExitStack() as stack:
         if coded:
-            folder = os.path.dirname(os.path.realpath(path)) if file.seekable() else None
-            spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+            spool = stack.enter_context(tempfile.TemporaryFile(dir=scratch_folder(path)))
             runs = _with_all_categories(schema, runs, coded, spool)
         writer = stack.enter_context(pa.ipc.new_file(file, schema))
         try:
-            for run in runs:
-                writer.write_table(run.combine_chunks())
+            behind(lambda run: writer.write_table(run.combine_chunks()), runs)
         except pa.ArrowInvalid as error:
             raise SketchError(
                 f"an Arrow file cannot hold a kept column ({str(error)[:160]!r}); write .parquet"
@@ -100,9 +93,9 @@ def _arrow(file: BinaryIO, schema: pa.Schema, runs: Iterable[pa.Table], path: Pa
 def _with_all_categories(
     schema: pa.Schema, runs: Iterable[pa.Table], coded: list[int], spool: IO[bytes]
 ) -> Iterator[pa.Table]:
-    """The runs under one dictionary for each column, which is known only after the last.
+    """Give each dictionary column one dictionary for all runs, by spooling them to a file first.
 
-    A file could also add to its dictionaries as it goes, but several readers fail on that.
+    Arrow files allow dictionary deltas, but several readers fail on those.
     """
     import pyarrow.compute as pc
 
@@ -129,17 +122,21 @@ def _with_all_categories(
         yield run
 
 
-def _npy(file: BinaryIO, batches: Iterable[pa.RecordBatch], floats: Sequence[str]) -> None:
+def _npy(
+    file: BinaryIO, batches: Iterable[pa.RecordBatch], floats: Sequence[str], dtype: np.dtype[Any]
+) -> None:
+    dtype = dtype.newbyteorder("<")
+
     def write_header(rows: int) -> None:  # NumPy pads it, so that any length fits in its place
-        facts = {"descr": "<f8", "fortran_order": False, "shape": (rows, len(floats))}
+        facts = {"descr": dtype.str, "fortran_order": False, "shape": (rows, len(floats))}
         np.lib.format.write_array_header_1_0(file, facts)
 
     if not file.seekable():
         raise SketchError("a .npy file cannot be written to a pipe; write .arrow or .csv")
     write_header(rows := 0)
     for batch in batches:
-        columns = batch.select(floats).to_tensor(null_to_nan=True, row_major=False).to_numpy()
-        file.write(np.ascontiguousarray(columns, "<f8").data)
+        columns = [column.to_numpy(zero_copy_only=False) for column in batch.select(floats)]
+        file.write(np.ascontiguousarray(np.array(columns).T, dtype).data)
         rows += batch.num_rows
     file.seek(0)
     write_header(rows)

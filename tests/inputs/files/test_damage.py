@@ -19,6 +19,7 @@ NAMES = [
     *("m.safetensors", "m.fvecs", "dense.npz", "fortran.npz"),
     *("tiles.hdf5", "csr.h5ad"),
     *("v2.zarr", "shards.zarr", "csc.zarr"),
+    *("classic.nc", "10x"),
 ]
 
 

@@ -1,6 +1,7 @@
 """The same matrix through every file format and every entry point."""
 
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import streamsketch as ss
 from streamsketch.cli.checkpoint import Checkpoint
 from streamsketch.inputs import files
-from streamsketch.inputs.files import batching
+from streamsketch.inputs.files import batching, formats
 from tests.support import cli
 from tests.support.formats import (
     EITHER_WAY,
@@ -20,6 +21,7 @@ from tests.support.formats import (
     matrix_in,
     refusal,
 )
+from tests.support.remote import memory, upload  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.errors.SketchWarning")
 
@@ -34,11 +36,12 @@ def short_batches(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "by"), CASES)
-def test_every_entry_point(tmp_path, monkeypatch, name, by):
+def test_every_entry_point(tmp_path, monkeypatch, memory, name, by):  # noqa: F811
     stored = MATRIX if by == "rows" else MATRIX.T.copy()
     EVERY[name](path := tmp_path / name, stored)
-    assert_array_equal(matrix_in(path, by), stored)
-    assert files.count_rows(path, by) in ((600, None) if name in ROWS_ONLY else (600,))
+    (file,) = files.expand(path)
+    assert_array_equal(matrix_in(file, by), stored)
+    assert files.count_rows(file, by) in ((600, None) if name in ROWS_ONLY else (600,))
 
     sketch = ss.ExactProduct(by=by)
     sketch.consume(tmp_path)
@@ -54,12 +57,19 @@ def test_every_entry_point(tmp_path, monkeypatch, name, by):
 
     if name in SPLITTING:
         check_pieces(monkeypatch, path, by, stored)
-    if by == "rows":
-        check_command_stopped_and_resumed(monkeypatch, name)
+    check_command_stopped_and_resumed(monkeypatch, name, by)
+
+    if name == "renaming":  # deltalake reads that table, and does not know the memory file system
+        return
+    url = upload(path, memory)
+    with ThreadPoolExecutor(2) as threads:
+        total = ss.sketch_parallel(ss.ExactProduct(by=by), memory, executor=threads)
+    assert_allclose(total.finalize().to_array(), GRAM)
+    check_command_stopped_and_resumed(monkeypatch, url, by)
 
 
-def check_command_stopped_and_resumed(monkeypatch, name):
-    line = f"product {name} --method exact --checkpoint run.checkpoint"
+def check_command_stopped_and_resumed(monkeypatch, name, by):
+    line = f"product {name} --by {by} --method exact --checkpoint run.checkpoint"
 
     def save_and_stop(checkpoint, run):
         checkpoint.save(run)
@@ -86,6 +96,20 @@ def check_pieces(monkeypatch, path, by, stored):
     assert [files.count_rows(piece) for piece in pieces] == [p.size // 5 for p in parts]
     assert len(parts) == 3
     assert_array_equal(np.concatenate(parts, axis=int(by == "columns")), stored)
+
+
+def test_a_new_format_is_one_record(monkeypatch):
+    def read(path, request):
+        yield np.frombuffer(path.read_bytes(), offset=8).reshape(-1, 5)
+
+    toy = formats.Format("a toy", ".toy", (b"TOYTOY",), read=read)
+    monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, toy])
+    Path("by_suffix.toy").write_bytes(bytes(8) + MATRIX.tobytes())
+    Path("by_signature").write_bytes(b"TOYTOY.." + MATRIX.tobytes())
+    (sketch := ss.ExactProduct()).consume(".")
+    assert_allclose(sketch.finalize().to_array(), 2 * GRAM)
+    assert_allclose(cli.product("product by_suffix.toy --method exact"), GRAM)
+    assert "a toy is read row by row" in refusal("by_signature", by="columns")
 
 
 @pytest.mark.parametrize("name", ROWS_ONLY)

@@ -8,8 +8,9 @@ import scipy.io
 import scipy.sparse as sp
 
 from streamsketch.errors import InputError, SketchWarning
-from streamsketch.inputs.files import batching, market, read
+from streamsketch.inputs.files import batching, read
 from streamsketch.inputs.files.delimited import text
+from streamsketch.inputs.files.plaintext import market
 
 SQUARE = np.random.default_rng(0).integers(-9, 9, (30, 30)) * (np.arange(30) % 7 < 4)
 SQUARE[20:] = SQUARE[:3] = 0
@@ -98,9 +99,23 @@ def test_flawed_value_is_named_before_any_row_is_given(write, small_parts, value
         next(read(path))
 
 
-def test_both_triangles_of_a_symmetric_matrix(write):
+@pytest.mark.parametrize(
+    ("kind", "entries", "line"),
+    [
+        ("real symmetric", "1 2 5\n3 3 1\n2 1 5\n", 5),
+        ("real skew-symmetric", "3 1 5\n\n% a note\n1 3 -5\n2 1 1\n", 6),
+        ("pattern hermitian", "2 1\n2 1\n1 2\n", 5),
+    ],
+)
+def test_both_triangles_of_a_symmetric_matrix(write, kind, entries, line):
+    with pytest.raises(InputError, match=f"line {line} stores row .* declare it general"):
+        load(write(f"coordinate {kind}", f"3 3 3\n{entries}"))
+
+
+def test_entries_on_both_sides_that_are_no_mirror_images(write):
     with pytest.warns(SketchWarning, match="both sides of the diagonal"):
-        load(write("coordinate real symmetric", "2 2 2\n1 2 5\n2 1 5\n"))
+        found = load(write("coordinate real symmetric", "3 3 4\n1 2 5\n3 1 6\n1 3 0\n1 2 1\n"))
+    assert found.tolist() == [[0, 6, 6], [6, 0, 0], [6, 0, 0]]
 
 
 def test_disorder_in_the_last_line(write, small_parts):

@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 import warnings
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import h5py
@@ -77,7 +78,7 @@ def test_an_array_is_chosen_by_name(name):
     assert "several matrices, 'cube', 'f/u', 'f/v'; choose one" in refusal(name)
     assert "no matrix named 'w'; choose among" in refusal(f"{name}::w")
     assert "shape (3,)" in refusal(f"{name}::t")
-    assert "reshape(len(x), -1)" in refusal(f"{name}::cube")
+    assert "feature_dims" in refusal(f"{name}::cube")
     sketch = ss.ExactProduct()
     sketch.consume([f"{name}::/f/u", f"*{Path(name).suffix}::f/v"])
     assert_allclose(sketch.finalize().to_array(), 5 * MATRIX.T @ MATRIX)
@@ -422,6 +423,81 @@ def test_packed_and_masked_cells_of_xarray(name, encoding):
         else:
             data.to_zarr(name, encoding={"u": encoding}, zarr_format=int(name[0]))
     assert_array_equal(matrix_in(name), values)
+
+
+@pytest.mark.parametrize("checksum", ["CRC32", "Adler32", "Fletcher32"])
+@pytest.mark.parametrize("layout", ["2", "3", "shards"])
+def test_a_checksum_after_the_compressor(layout, checksum):
+    options = {"zarr_format": 2, "filters": [numcodecs.Blosc()]}
+    options["compressors"] = getattr(numcodecs, checksum)()
+    with warnings.catch_warnings(action="ignore"):
+        if layout != "2":
+            after = getattr(zarr.codecs.numcodecs, checksum)()
+            options = {"compressors": [zarr.codecs.BloscCodec(), after]}
+        shards = (600, 5) if layout == "shards" else None
+        write_zarr("m.zarr", MATRIX, chunks=(300, 5), shards=shards, **options)
+    assert_array_equal(matrix_in("m.zarr"), MATRIX)
+    if layout == "2":
+        bomb = options["compressors"].encode(numcodecs.Blosc().encode(bytes(2**22)))
+        Path("m.zarr/0.0").write_bytes(bomb)
+        assert "inflates beyond its size" in refusal("m.zarr")
+
+
+@pytest.mark.parametrize("index", ["start", "end"])
+def test_a_shard_that_is_half_written(index):
+    shards = {"shape": (400, 6), "index_location": index}
+    array = zarr.create_array("m.zarr", shape=(600, 5), dtype="f8", chunks=(100, 3), shards=shards)
+    array[:500] = MATRIX[:500]
+    with pytest.warns(SketchWarning, match="lacks 2 of its 12 chunks"):
+        assert_array_equal(matrix_in("m.zarr"), array[:])
+    array[500:] = MATRIX[500:]
+    assert_array_equal(matrix_in("m.zarr"), MATRIX)
+
+
+@pytest.mark.parametrize(("name", "size"), [("m", 512), ("m.dat", 2048), ("m.h5mu", 8192)])
+def test_hdf5_behind_a_user_block(name, size):
+    with h5py.File(name, "w", userblock_size=size) as file:
+        file["x"] = MATRIX
+    with open(name, "r+b") as file:
+        file.write(b"a header, of the writer's own\n")
+    assert_array_equal(matrix_in(name), MATRIX)
+
+
+CUBES = {
+    "m.h5": write_hdf5,
+    "tiles.h5": lambda path, a: write_hdf5(path, a, chunks=(1, 4, 3, 2)),
+    "m.zarr": lambda path, a: write_zarr(path, a, chunks=(2, 5, 4, 3)),
+    "m.npy": np.save,
+    "fortran.npy": lambda path, a: np.save(path, np.asfortranarray(a)),
+    "m.npz": np.savez,
+    "fortran.npz": lambda path, a: np.savez_compressed(path, np.asfortranarray(a)),
+    "m.safetensors": lambda path, a: safetensors.numpy.save_file({"w": a}, path),
+}
+
+
+@pytest.mark.parametrize("name", CUBES)
+def test_the_last_axes_as_features(monkeypatch, name):
+    monkeypatch.setattr(batching, "BATCH_BYTES", 2**9)
+    CUBES[name](name, cube := np.arange(630.0).reshape(3, 7, 6, 5))
+    for dims in (1, 2, 3, 4):
+        flat = cube.reshape(-1, np.prod(cube.shape[-dims:]))
+        assert_array_equal(matrix_in(name, feature_dims=dims), flat)
+        assert files.count_rows(Path(name), feature_dims=dims) == len(flat)
+    pieces = [files.Piece(Path(name), span=span) for span in (range(17), range(17, 126))]
+    parts = [matrix_in(piece, feature_dims=1) for piece in pieces]
+    assert_array_equal(np.vstack(parts), cube.reshape(-1, 5))
+    assert "(3, 7, 6, 5)" in refusal(name, feature_dims=5)
+
+
+def test_a_cube_in_workers_and_scored():
+    write_hdf5("m.h5", cube := np.random.default_rng(0).normal(size=(600, 2, 3)))
+    with ThreadPoolExecutor(2) as threads:
+        result = ss.sketch_parallel(ss.QB(2, feature_dims=2), "m.h5", executor=threads).finalize()
+    flat = cube.reshape(600, 6)
+    assert_allclose(result.singular_values, np.linalg.svd(flat, compute_uv=False)[:2])
+    assert result.maps().shape == (2, 2, 3)
+    result.write_scores("m.h5", "scores.parquet")
+    assert_allclose(pd.read_parquet("scores.parquet"), result.transform(cube))
 
 
 def test_masked_cells_of_netcdf_without_an_attribute():

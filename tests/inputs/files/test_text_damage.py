@@ -1,5 +1,6 @@
 """Damaged text gives a result or an `InputError`, and takes little time and memory."""
 
+import dataclasses
 import random
 import time
 import tracemalloc
@@ -8,8 +9,9 @@ import pyarrow as pa
 import pytest
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.files import delimited, market
+from streamsketch.inputs.files import delimited
 from streamsketch.inputs.files.columns import Request
+from streamsketch.inputs.files.plaintext import market
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamsketch.errors.SketchWarning")
 
@@ -59,7 +61,7 @@ def read_within_caps(path, turn):
                 keep = ["id"] * (turn % 4 == 0)
                 missing = ["error", "zero", "skip"][turn % 3]
                 request = Request(None, lambda names: None, missing, None, keep, turn % 2 == 0)
-                parts = delimited.read(file, request, path)
+                parts = delimited.read(file, dataclasses.replace(request, path=path))
             for _ in parts:
                 assert pa.total_allocated_bytes() - arrow < MOST_BYTES
     except InputError as error:

@@ -171,7 +171,7 @@ def test_xz_that_asks_for_a_huge_dictionary(monkeypatch):
 
 @pytest.mark.parametrize("name", ["m.jsonl.gz", "m.svm.gz"])
 def test_an_endless_line(monkeypatch, name):
-    monkeypatch.setattr("streamsketch.inputs.files.lines.MAX_LINE_CHARS", 2**10)
+    monkeypatch.setattr("streamsketch.inputs.files.plaintext.lines.MAX_LINE_CHARS", 2**10)
     monkeypatch.setattr(batching, "BATCH_BYTES", 2**10)
     Path(name).write_bytes(PACKERS[".gz"](b"1" * 2**20))
     assert "a line is longer than the limit" in refusal(name)

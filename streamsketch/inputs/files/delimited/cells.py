@@ -9,6 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from streamsketch.errors import worded
+
 MISSING = frozenset(
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "-nan", "NULL", "null", "None", "\\N"]
 )
@@ -35,6 +37,7 @@ AMBIGUOUS = f"{_SIGN}{_LEADING}[.,][0-9]{{3}}"
 SPECIAL = "|".join([_INFINITY, *TRUE, *FALSE])
 SPREADSHEET_ERROR = "#[A-Z/0]+[!?]|#{3,}"
 
+_BRACKETED = re.compile(r"[\[({](.*)[\])}]", re.DOTALL)
 _numeral = re.compile(f"{NUMERAL}|{SPECIAL}")
 
 
@@ -49,6 +52,14 @@ def is_readable(cell: str) -> bool:
 
 def is_text(cell: str) -> bool:
     return cell not in MISSING and not is_number(cell)
+
+
+def list_length(cell: str) -> int:
+    """How many numbers a cell lists, as Python, NumPy, JSON or PostgreSQL print them, or else 0."""
+    found = _BRACKETED.fullmatch(cell)
+    words = found[1].replace(",", " ").split() if found else []
+    is_list = len(words) > 1 and all(is_number(word) or word in ("...", "nan") for word in words)
+    return len(words) if is_list else 0
 
 
 def tidy(cells: pa.Array) -> pa.Array:
@@ -68,17 +79,34 @@ def decimal_mark(cells: pa.Array, trust_points: bool) -> str | None:
     >>> decimal_mark(pa.array(["1,234", "0,5"]), False), decimal_mark(pa.array(["1.234"]), False)
     (',', None)
     """
-    sure = ~matching(cells, AMBIGUOUS)
-    votes = {}
-    for mark in ".,":
-        marked = matching(cells, _spelling(mark)) & matching(cells, f".*[{mark}].*")
-        votes[mark] = int((marked if trust_points and mark == "." else marked & sure).sum())
+    votes = {
+        mark: int((showing_mark(cells, mark) | matching(cells, grouped(mark))).sum())
+        for mark in ".,"
+    }
+    # Points are taken at face value, unless a cell such as 1.200,5 shows them between thousands.
+    if trust_points and not matching(cells, r".*\..*,.*")[showing_mark(cells, ",")].any():
+        votes["."] += int(matching(cells, AMBIGUOUS.replace("[.,]", "[.]")).sum())
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def to_numbers(cells: pa.Array, mark: str | None) -> pa.Array:
-    """The values of tidy cells, with null for each that is not a number beyond doubt."""
-    cells = pc.if_else(matching(cells, _spelling(mark)), cells, None)
+def showing_mark(cells: pa.Array, mark: str) -> NDArray[np.bool_]:
+    """Which cells hold this decimal mark, where it cannot be meant to set thousands apart."""
+    marked = matching(cells, _spelling(mark)) & matching(cells, f".*[{mark}].*")
+    return marked & ~matching(cells, AMBIGUOUS)
+
+
+def grouped(mark: str, once: bool = False) -> str:
+    """A pattern for 1,200.5 and 1,200,000 if the mark is a point. With ``once``, also 1,200."""
+    group = "(?:,[0-9]{3})" if mark == "." else "(?:[.][0-9]{3})"
+    return f"{_SIGN}{_LEADING}(?:{group}+[{mark}][0-9]*|{group}{{{2 - once},}}){_EXPONENT}"
+
+
+def to_numbers(cells: pa.Array, mark: str | None, has_groups: bool = False) -> pa.Array:
+    """The values of trimmed cells, with null for each that is no number or is ambiguous.
+
+    If thousands are known to be marked, as ``has_groups`` tells, 1,200 is not ambiguous.
+    """
+    cells = pc.if_else(matching(cells, _spelling(mark, has_groups)), cells, None)
     thousands = {".": ",", ",": ".", None: ""}[mark]
     cells = pc.replace_substring_regex(cells, f"[{_SPACERS}{thousands}]", "")
     cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
@@ -96,16 +124,15 @@ def complaint(cell: str, mark: str | None) -> str:
         return f"lacks the decimal mark of other cells, {mark!r}; use one mark throughout"
     if is_number(cell):
         return "is not a plain number; save it without currency, percent or other formatting"
-    return "is not a number; correct or empty the cell, or leave the column out with features="
+    return worded(
+        "is not a number; correct or empty the cell, or leave the column out with {features}"
+    )
 
 
-def _spelling(mark: str | None) -> str:
-    """The numbers that have one meaning under a decimal mark."""
+def _spelling(mark: str | None, has_groups: bool = False) -> str:
+    """A pattern for the numbers that are unambiguous, given the decimal mark."""
     whole = f"(?:[0-9]+|{_LEADING}(?:[{_SPACERS}][0-9]{{3}})+)"
     if mark is None:
         return f"{_SIGN}{whole}{_EXPONENT}|{_INFINITY}"
-    group = "(?:,[0-9]{3})" if mark == "." else "(?:[.][0-9]{3})"
-    fraction = f"[{mark}][0-9]*"
-    grouped = f"{_LEADING}(?:{group}+{fraction}|{group}{{2,}})"
-    plain = f"{whole}(?:{fraction})?|[{mark}][0-9]+"
-    return f"{_SIGN}(?:{plain}|{grouped}){_EXPONENT}|{_INFINITY}"
+    plain = f"{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
+    return f"{_SIGN}(?:{plain}){_EXPONENT}|{grouped(mark, has_groups)}|{_INFINITY}"

@@ -1,4 +1,4 @@
-"""Rows of empty cells: taken out before parsing, then reported or put back as nulls."""
+"""Gaps are rows of empty cells. They are removed before parsing, then reported or made nulls."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from streamsketch.inputs.files.delimited.text import Chunk, Gap, record_pattern
 
 
 class Rows(NamedTuple):
-    """The rows of a chunk, and the gaps that part them from each other and from earlier rows."""
+    """The rows of a chunk, and where blank rows lay before and between them."""
 
     chunk: Chunk
     batch: pa.RecordBatch

@@ -7,8 +7,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamsketch.errors import InputError
-from streamsketch.inputs.files.delimited.cells import SPREADSHEET_ERROR, is_number, is_text
+from streamsketch.errors import InputError, worded
+from streamsketch.inputs.files.delimited.cells import (
+    SPREADSHEET_ERROR,
+    is_number,
+    is_text,
+    list_length,
+)
 from streamsketch.inputs.files.delimited.layout import Layout
 from streamsketch.inputs.files.delimited.text import Record
 from streamsketch.inputs.files.delimited.titles import (
@@ -23,7 +28,7 @@ Columns = Sequence[Sequence[str]]
 
 # What pandas and readr call a first column without a name, once they have read it.
 _ONCE_AN_INDEX = re.compile(r"Unnamed: 0(?:\.[0-9]+)*|\.\.\.1")
-_SETTLE = "begin the file with a line of names that are not numbers, or name columns in features="
+_SETTLE = "begin the file with a line of names that are not numbers, or name columns in {features}"
 
 
 def arrange(rows: Sequence[Record], separator: str, end: int) -> Layout:
@@ -55,7 +60,7 @@ def arrange(rows: Sequence[Record], separator: str, end: int) -> Layout:
     if _could_be_header(first, columns):
         return bare.doubting(
             f"line {first.line} ({', '.join(first.cells[:4])[:60]!r}...) was read as data, "
-            f"but could be a header; {_SETTLE}",
+            f"but could be a header; {worded(_SETTLE)}",
             headed,
         )
     return bare
@@ -83,13 +88,13 @@ def _short_header(first: Record, body: Sequence[Record], separator: str) -> Layo
     labels = [row.cells[0] for row in body]
     numbers = sum(map(is_number, names))
     quoted = first.quoted and all(row.quoted for row in body)
-    worded = any(map(is_text, labels))
+    has_words = any(map(is_text, labels))
     if not all(labels) or len(set(labels)) < len(labels) or names[0].startswith("#"):
         return None
     if not quoted:
-        if not worded and (width == 2 or not all(map(_is_integer, labels))):
+        if not has_words and (width == 2 or not all(map(_is_integer, labels))):
             return None
-        if numbers and not (numbers == len(names) and (worded or _counts(labels))):
+        if numbers and not (numbers == len(names) and (has_words or _counts(labels))):
             return None
     if not any(map(is_number, body[0].cells[1:])):  # Then that row may be the header.
         rest = [cell for row in body[1:] for cell in row.cells[1:]]
@@ -99,9 +104,9 @@ def _short_header(first: Record, body: Sequence[Record], separator: str) -> Layo
     if quoted or _counts(labels):
         return layout
     split = separator == "," and all(_has_split_number(row.cells) for row in body)
-    if split and (width == 2 or not worded):
+    if split and (width == 2 or not has_words):
         return None
-    if split or not worded:
+    if split or not has_words:
         return layout.doubting(
             f"line {first.line} is one name short, so the first column was read as row labels; "
             "name every column, or begin that line with an empty cell"
@@ -127,14 +132,17 @@ def _is_header(first: Record, columns: Columns) -> bool | str:
     if _ONCE_AN_INDEX.fullmatch(first.cells[0]):
         return True
     if not numbers:
-        return bool(words) or not any(is_number(cell) for column in columns for cell in column)
+        words += [c for c, column in pairs if not list_length(c) and any(map(list_length, column))]
+        return bool(words) or not any(
+            is_number(c) or list_length(c) for each in columns for c in each
+        )
     if not columns:
         return False
     if len(words) > len(numbers) or (are_years(numbers, below) and len(numbers + words) > 1):
         return True
     if _has_corner(first, columns) and all(labels := columns[0]):
-        worded = any(map(is_text, labels))
-        if worded or _counts(labels) or words or _stands_out(numbers, below, least=2):
+        has_words = any(map(is_text, labels))
+        if has_words or _counts(labels) or words or _stands_out(numbers, below, least=2):
             return True
 
     counts = numbers == [str(place) for place in range(len(numbers))]
@@ -155,7 +163,7 @@ def _is_header(first: Record, columns: Columns) -> bool | str:
         _is_scale(numbers) and not any(map(_is_scale, rows))
     ):
         shown = ", ".join(numbers[:3])[:60]
-        return f"line {first.line} ({shown!r}...) could be a header or data; {_SETTLE}"
+        return f"line {first.line} ({shown!r}...) could be a header or data; {worded(_SETTLE)}"
     return False
 
 
@@ -176,7 +184,7 @@ def _has_corner(first: Record, columns: Columns) -> bool:
 
 
 def _stands_out(numbers: Sequence[str], below: Columns, least: int) -> bool:
-    """Whether the numbers are in order, and each whole above fractions or far above its column."""
+    """Whether the numbers are sorted, and unlike the data below: whole, or much larger."""
     values = _floats(numbers)
     ordered = sorted(set(values))
     if len(numbers) < least or len(values) < len(numbers) or values not in (ordered, ordered[::-1]):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Doubt:
-    """Why a layout may be wrong. Asking for columns that only it or its rival has settles that."""
+    """Why a layout may be wrong. Naming columns that only one of two layouts has settles it."""
 
     message: str
     rival: Layout | None = None

@@ -8,8 +8,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamsketch.errors import InputError
-from streamsketch.inputs.files.delimited.cells import MISSING, is_number, is_readable, is_text
+from streamsketch.errors import InputError, worded
+from streamsketch.inputs.files.delimited.cells import (
+    MISSING,
+    is_number,
+    is_readable,
+    is_text,
+    list_length,
+)
 from streamsketch.inputs.files.delimited.header import arrange
 from streamsketch.inputs.files.delimited.layout import Layout
 from streamsketch.inputs.files.delimited.text import QUOTED, Chunk, Record, squeeze
@@ -31,12 +37,15 @@ def find_layout(head: str) -> Layout:
     if declared := re.match(r'"?sep=([,;:|\t])"?[,;\t ]*\n', head, re.IGNORECASE):
         rows = _sample(Chunk(head[declared.end() :], 2), declared[1])
         return _arrange(head, rows, declared[1])
-    samples = {mark: _sample(Chunk(head, 1), mark) for mark in _MARKS if mark in head}
+    # Where a whole line is one list, the commas in it separate no cells.
+    is_list = any(map(list_length, head.split("\n", 2)[:2]))
+    marks = [mark for mark in _MARKS if mark in head or (mark == "\t" and is_list)]
+    samples = {mark: _sample(Chunk(head, 1), mark) for mark in marks}
     samples = samples or {",": _sample(Chunk(head, 1), ",")}
-    mark = max(samples, key=lambda mark: _fitness(samples[mark]))
+    mark = max(samples, key=lambda mark: _fitness(samples[mark]) if len(samples) > 1 else ())
     rows = samples[mark]
     layout = None
-    if rows and (" " in head or "\t" in head):
+    if rows and (" " in head or "\t" in head) and not any(map(list_length, rows[-1].cells)):
         lines = head.split("\n", rows[-1].line)
         bare = [re.sub(QUOTED, '""', lines[row.line - 1]).strip(" ") for row in rows]
         bare = [line for line in bare if not line.startswith("# ")] or bare
@@ -84,14 +93,17 @@ def _without_mark(head: str, rows: list[Record], mark: str, bare: list[str]) -> 
     example = next(row for row in words if row.line in lines and len(row.cells) > 1)
     return _arrange(head, rows, mark).doubting(
         f"line {example.line} ({' '.join(example.cells)[:60]!r}) was read as one number, but its "
-        "spaces could separate columns; name the columns in features=, separate them with commas, "
-        "or give a single column a header of one word",
+        "spaces could separate columns; "
+        + worded(
+            "name the columns in {features}, separate them with commas, "
+            "or give a single column a header of one word"
+        ),
         rival,
     )
 
 
 def _despite_mark(head: str, rows: list[Record], mark: str, bare: list[str]) -> Layout | None:
-    """The layout under blanks, if that is regular where the mark gives a broken table.
+    """The layout with blanks as separator, if they give even rows and the mark does not.
 
     The mark is then a decimal comma, or one of the tabs that line the columns up.
     """
@@ -174,5 +186,5 @@ def _sample(head: Chunk, separator: str) -> list[Record]:
 def _fitness(rows: Sequence[Record]) -> tuple[float, float]:
     """The right separator sets the most numbers apart, and failing that, splits the most rows."""
     count = max(len(rows), 1)
-    numbers = sum(is_number(cell) for row in rows for cell in row.cells)
+    numbers = sum(is_number(cell) or list_length(cell) for row in rows for cell in row.cells)
     return numbers / count, sum(len(row.cells) > 1 for row in rows) / count

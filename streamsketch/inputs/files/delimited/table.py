@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -13,7 +14,9 @@ from streamsketch.errors import InputError
 from streamsketch.inputs.files.delimited import cells
 from streamsketch.inputs.files.delimited.layout import Layout
 from streamsketch.inputs.files.delimited.text import Chunk, Record
+from streamsketch.kernels.io.decoding import parse_numbers
 
+LEAST_PLAIN_CHARS = 2**21  # a shorter file is not worth loading a kernel for
 # A character that no number holds, so that only whole numbers parse until the mark is known.
 _NO_MARK = "\x1f"
 _TOTAL = re.compile(
@@ -52,6 +55,23 @@ class Table:
                 check_utf8=False,
             ),
         )
+
+    def numbers(
+        self, chunk: Chunk, places: Sequence[int], mark: str | None
+    ) -> list[pa.Array] | None:
+        """What `parse` gives, but sooner, if the chunk is long and these are plain numbers."""
+        if len(chunk.text) < LEAST_PLAIN_CHARS:
+            return None
+        text = np.frombuffer(chunk.text.encode(), np.uint8)
+        slots = np.full(len(self.names), -1)
+        slots[places] = np.arange(len(places))
+        lines = min(int(np.count_nonzero(text == ord("\n"))), len(text) // (2 * len(places)))
+        out = np.empty((len(places), lines | 1))  # an even length would crowd parts of the cache
+        rows = parse_numbers(text, ord(self.separator), ord(mark) if mark else -1, slots, out)
+        if rows is None:
+            return None
+        every = pa.Array.from_buffers(pa.float64(), out.size, [None, pa.py_buffer(out)])
+        return [every.slice(start, rows) for start in range(0, out.size, out.shape[1])]
 
     def strings(self, chunk: Chunk, places: Sequence[int]) -> pa.Array:
         """The tidy cells of the given columns, one column after another."""

@@ -92,7 +92,7 @@ class Text:
             following = self._read(CHUNK_CHARS)
             if spaced:
                 text = squeeze(text)
-            elif ' "' in text and re.search(f'[{separator}\n] +"', "\n" + text):
+            elif '"' in text and ' "' in text and re.search(f'[{separator}\n] +"', "\n" + text):
                 # Arrow honours a quote only at the very start of a cell.
                 text = "".join(re.split(f"(?<![^{separator}\n]) *+({_QUOTED_OR_OPEN})", text))
             end = _whole_records(text, separator)

@@ -11,14 +11,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsketch.checks.limits import check_memory
+from streamsketch.checks.limits import check_memory, check_width
 from streamsketch.errors import InputError, listed
+from streamsketch.storage.locations import Location
 
 # Beyond these sizes, data must take up a share of its size on disk. Deflate reaches 1,032 to 1.
 HELD_BYTES, _HELD_RATIO = 2**28, 2**7
 _STREAMED_BYTES, _STREAMED_RATIO = 2**32, 2**12
 # In an array that takes up less than this, chunks are inflated on trial before they are trusted.
 SMALL_BYTES = 2**24
+NAME_BYTES = 64  # About what Python needs for a short string.
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,15 @@ class Stored:
         check_streamed(size * math.prod(self.shape), self.disk_bytes, repr(name))
         return self
 
+    def check_whole(self, name: str) -> None:
+        size = max(NAME_BYTES, self.dtype.itemsize) * math.prod(self.shape)
+        check_held(size, self.disk_bytes, repr(name))
+
+    def whole(self, name: str) -> NDArray[Any]:
+        """All of an array of labels, which must be small enough to hold."""
+        self.check_whole(name)
+        return np.asarray(self.values[tuple(slice(0, size) for size in self.shape)])
+
 
 class Matrix(Protocol):
     """A matrix in a file, whose observations lie along ``axis``."""
@@ -48,7 +59,7 @@ class Matrix(Protocol):
         """The observations at which a piece may begin."""
 
     def slices(self, axis: int, span: range) -> Iterator[Any]:
-        """Batches of those observations, turned as the matrix is."""
+        """Batches of the observations in ``span``, which lie along ``axis`` in each batch too."""
 
 
 class Cursor:
@@ -77,13 +88,40 @@ def round_up(number: int, step: int) -> int:
     return -(-number // step) * step
 
 
-def check_real(dtype: np.dtype[Any]) -> None:
+def checked_extent(shape: Sequence[int], by: str) -> tuple[int, int]:
+    """The numbers of observations and of features of a matrix that is read in that direction."""
+    length, width = shape if by == "rows" else shape[::-1]
+    check_width(width)
+    if not width:
+        raise InputError(f"its {shape[0]:,} × {shape[1]:,} matrix has no features; write it again")
+    return length, width
+
+
+def name_within(file: Location, folder: Location) -> str:
+    return "/".join(file.parts[len(folder.parts) :])
+
+
+def as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def check_real(dtype: np.dtype[Any], expression: str = "") -> None:
+    """``expression`` is Python that opens the array, for the line that converts one of records."""
+    if dtype.names and expression and not dtype.hasobject:
+        table = f"{expression}[...].ravel()"
+        # pandas takes neither a field of several values nor the other byte order.
+        if any(dtype[name].shape or not dtype[name].isnative for name in dtype.names):
+            table = f"{{k: a[k].tolist() for a in [{table}] for k in a.dtype.names}}"
+        raise InputError(
+            f"it holds records, with the fields {listed(dtype.names)}; "
+            f'convert it with pandas.DataFrame({table}).to_parquet("data.parquet")'
+        )
     if dtype.kind not in "biuf":
         raise InputError(f"it holds values of type {str(dtype)!r}; save real numbers")
 
 
 def check_held(nbytes: int, disk_bytes: int, what: str) -> None:
-    """Refuse what must be in memory at once, if it cannot fit or next to none of it is on disk."""
+    """Refuse a block that does not fit in memory, or that looks like a decompression bomb."""
     cure = "if the file is not damaged, write it again in smaller chunks or parts"
     check_memory(2 * nbytes, what, cure)
     if nbytes > max(HELD_BYTES, _HELD_RATIO * disk_bytes):

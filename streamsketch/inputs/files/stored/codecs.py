@@ -7,31 +7,37 @@ import io
 import lzma
 import math
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.files.stored.base import require
+from streamsketch.inputs.files.stored.raw import read_range
 from streamsketch.inputs.files.streams import unzipped
+from streamsketch.storage.locations import Location
 
 _COMPRESSORS = {"blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd"}
-# These turn bytes into numbers or text, and do nothing else. "pickle" is what must not be here.
+_CHECKSUMS = {"adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"}
+_TEXT = {"vlen-utf8", "vlen-bytes"}
+# These turn bytes into numbers, and do nothing else. "pickle" is what must not be here.
 _PLAIN = {
-    *("bytes", "transpose", "sharding_indexed", "shuffle", "vlen-utf8", "vlen-bytes"),
+    *("bytes", "transpose", "sharding_indexed", "shuffle"),
     *("astype", "bitround", "delta", "fixedscaleoffset", "packbits", "quantize", "pcodec", "zfpy"),
-    *("adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"),
 }
+_ABSENT = 2**64 - 1  # In a shard's index, the offset of a chunk that was not written.
 _ZSTD = b"(\xb5/\xfd"
 _TEXT_BYTES = 2**10  # The most that a name is taken to need, on average over a chunk.
 
 
-def vet(metadata: Mapping[str, Any], name: str) -> str | None:
-    """Refuse an array whose codecs are not known to be harmless. Returns its compressor."""
+def vet(metadata: Mapping[str, Any], name: str) -> bool:
+    """Refuse an array whose codecs are not known to be harmless. True if it is compressed."""
     keys = ("filters", "compressor", "codecs", "storage_transformers")
     used = list(_names([metadata.get(key) for key in keys]))
-    if others := [codec for codec in used if codec not in _COMPRESSORS | _PLAIN]:
+    if others := [
+        codec for codec in used if codec not in _COMPRESSORS | _CHECKSUMS | _TEXT | _PLAIN
+    ]:
         raise InputError(
             f"{name!r} is encoded with {others[0]!r:.60}, and a codec that could unpickle or run "
             "something is not used; write plain numbers and text, compressed with zstd or blosc"
@@ -39,7 +45,7 @@ def vet(metadata: Mapping[str, Any], name: str) -> str | None:
     compressors = [codec for codec in used if codec in _COMPRESSORS]
     if len(compressors) > 1:
         raise InputError(f"{name!r} is compressed twice over; write it with one compressor")
-    return compressors[0] if compressors else None
+    return bool(compressors)
 
 
 def _names(codec: Any) -> Iterator[str]:
@@ -55,34 +61,57 @@ def _names(codec: Any) -> Iterator[str]:
         yield str(codec)
 
 
-def check_chunks(content: bytes, compressor: str | None, array: Any) -> None:
-    """The codecs allocate whatever a chunk declares, or grow for as long as it goes on."""
-    is_text, count = array.dtype.kind in "OT", math.prod(array.chunks)
-    most = (_TEXT_BYTES if is_text else max(array.dtype.itemsize, 8)) * count + 2**20
-    for chunk in _shard_chunks(content, array) if array.shards else [content]:
-        if compressor and _inflated_size(chunk, compressor, most) > most:
+def check_chunks(content: bytes, metadata: Mapping[str, Any], array: Any) -> None:
+    """Refuse a chunk that inflates beyond its shape, since the codecs set no such limit."""
+    older = [*(metadata.get("filters") or ()), metadata.get("compressor")]
+    _check(content, metadata.get("codecs", older), array.shards or array.chunks, array.dtype)
+
+
+def _check(chunk: bytes, codecs: list[Any], shape: Sequence[int], dtype: np.dtype[Any]) -> None:
+    """Undo the codecs from the last on, as far as one is left that could inflate the chunk."""
+    count, codecs = math.prod(shape), list(filter(None, codecs))
+    most = (_TEXT_BYTES if dtype.kind in "OT" else max(dtype.itemsize, 8)) * count + 2**20
+    while (_COMPRESSORS | _TEXT) & set(_names(codecs)):
+        name = next(_names(codec := codecs.pop()))
+        settings = codec.get("configuration", codec) if isinstance(codec, dict) else {}
+        if name == "sharding_indexed":
+            place = _index_place(settings, shape, len(chunk))
+            for start, size in np.frombuffer(chunk[place], "<u8").reshape(-1, 2).tolist():
+                if start < len(chunk):
+                    inner = chunk[start : start + size]
+                    _check(inner, settings["codecs"], settings["chunk_shape"], dtype)
+            return
+        if name in _TEXT:
+            if int.from_bytes(chunk[:4], "little") > count:
+                raise ValueError("a chunk declares more strings than it has room for")
+            return
+        if name in _COMPRESSORS and _inflated_size(chunk, name, most) > most:
             raise ValueError("a chunk inflates beyond its size")
-        if is_text and _count_strings(chunk, compressor) > count:
-            raise ValueError("a chunk declares more strings than it has room for")
-
-
-def _count_strings(chunk: bytes, compressor: str | None) -> int:
-    if compressor:
+        if not (_COMPRESSORS | _TEXT) & set(_names(codecs)):
+            return
         try:
-            chunk = require("numcodecs", "zarr").get_codec({"id": compressor}).decode(chunk)
-        except Exception:  # Under a checksum, or damaged in a way that zarr will report.
-            return 0
-    return int.from_bytes(bytes(chunk[:4]), "little")
+            config = {"id": name} if name in _COMPRESSORS else {**settings, "id": name}
+            chunk = bytes(require("numcodecs", "zarr").get_codec(config).decode(chunk))
+        except Exception:  # Damaged, in a way that zarr will report.
+            return
 
 
-def _shard_chunks(shard: bytes, array: Any) -> Iterator[bytes]:
-    codec = array.metadata.codecs[0]
-    count = math.prod(array.shards) // math.prod(array.chunks)
-    size = 16 * count + 4 * (len(codec.index_codecs) - 1)  # Pairs of numbers, and a checksum.
-    index = shard[:size] if "start" in str(codec.index_location) else shard[-size:]
-    for start, length in np.frombuffer(index, "<u8", 2 * count).reshape(-1, 2).tolist():
-        if start < len(shard):
-            yield shard[start : start + length]
+def chunks_in_shard(shard: Location, metadata: Mapping[str, Any], array: Any) -> int:
+    """How many chunks have been written into a shard, as its index tells."""
+    settings = metadata["codecs"][0]["configuration"]
+    place = _index_place(settings, array.shards, shard.stat().st_size)
+    index = read_range(shard, place.start, place.stop)
+    return int((np.frombuffer(index, "<u8")[::2] != _ABSENT).sum())
+
+
+def _index_place(settings: Mapping[str, Any], shape: Sequence[int], size: int) -> slice:
+    """Where in a shard the offsets and lengths of its chunks lie. A checksum may follow them."""
+    length = 16 * (math.prod(shape) // math.prod(settings["chunk_shape"]))
+    whole = length + 4 * (len(settings["index_codecs"]) - 1)
+    if whole > size:
+        raise ValueError("a shard is shorter than its index")
+    start = 0 if settings.get("index_location") == "start" else size - whole
+    return slice(start, start + length)
 
 
 def _inflated_size(chunk: bytes, compressor: str, most: int) -> int:

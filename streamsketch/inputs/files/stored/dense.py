@@ -29,8 +29,7 @@ class Dense:
         check_real(self.array.dtype)
         if len(self.shape) != 2:
             raise InputError(
-                f"it holds an array of shape {self.shape}; save it as rows × columns, "
-                "for example with reshape(len(x), -1)"
+                f"it holds an array of shape {self.shape}; reshape it to rows × columns"
             )
 
     @property
@@ -67,7 +66,7 @@ class Dense:
         return np.asarray(values[across, along]).T if axis else np.asarray(values[along, across])
 
     def _through_disk(self, axis: int, lines: range, nbytes: int) -> Iterator[NDArray[Any]]:
-        """Copy a band tile by tile, so that any run of a tile's observations lies together."""
+        """Copy a band of chunks to a temporary file tile by tile, and read it back by rows."""
         width, dtype = self.shape[1 - axis], self.array.dtype
         chunk, step = self.array.chunks[1 - axis], self._batch_length(axis)
         across = max(batching.BATCH_BYTES // (len(lines) * dtype.itemsize * chunk), 1) * chunk

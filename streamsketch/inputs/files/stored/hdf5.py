@@ -7,38 +7,65 @@ import importlib
 import math
 import posixpath
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from streamsketch.errors import InputError, warn
 from streamsketch.inputs.files.stored import hdf5_damage
-from streamsketch.inputs.files.stored.base import SMALL_BYTES, Stored, require
+from streamsketch.inputs.files.stored.base import SMALL_BYTES, Stored, as_text, require
+from streamsketch.storage.locations import Location
 
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MOST_LINKS = 16
 _LEAST_READ_BYTES = 2**16  # What HDF5 reads of a contiguous array, however little is asked for.
 _DEFLATE = 1
+_RENAMED = "_nc4_non_coord_"  # What netCDF puts before a variable that is named like a dimension.
+_NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
+
+
+def has_user_block(head: bytes) -> bool:
+    """Whether HDF5 follows a header of the writer's own. A tar archive can look like that."""
+    is_tar = head[257:262] == b"ustar"
+    return any(head[start:].startswith(SIGNATURE) for start in (512, 1024, 2048)) and not is_tar
+
+
+@dataclass(frozen=True)
+class _File:
+    """What all nodes of a file share. ``surveys`` is as in `Request`."""
+
+    path: Location
+    size: int
+    surveys: bool
 
 
 @contextlib.contextmanager
-def open_root(path: Path, surveys: bool) -> Iterator[Hdf5Node]:
+def open_root(path: Location, surveys: bool) -> Iterator[Hdf5Node]:
     h5py = require("h5py", "hdf5")
-    try:
-        file = h5py.File(path, "r")
-    except BlockingIOError:
-        raise InputError("another program has it open for writing; let that finish") from None
-    with file:
-        hdf5_damage.check_heaps(path, file.id.get_create_plist().get_sizes()[1])
-        yield Hdf5Node(file["/"], "", path, surveys)
+    with contextlib.ExitStack() as stack:
+        source: Any = path
+        if not isinstance(path, Path):
+            source = hdf5_damage.HeapChecker(stack.enter_context(path.ranges()))
+        try:
+            file = stack.enter_context(h5py.File(source, "r"))
+        except BlockingIOError:
+            raise InputError("another program has it open for writing; let that finish") from None
+        has_usual_sizes = file.id.get_create_plist().get_sizes()[1] == 8
+        if not isinstance(path, Path):
+            source.is_on = has_usual_sizes
+        elif has_usual_sizes:
+            hdf5_damage.check_heaps(path)
+        yield Hdf5Node(file["/"], "", _File(path, path.stat().st_size, surveys))
 
 
 class Hdf5Node:
-    def __init__(self, item: Any, name: str, path: Path, surveys: bool) -> None:
+    def __init__(self, item: Any, name: str, file: _File) -> None:
         self._h5py = require("h5py", "hdf5")
         self._item = item
-        self._path = path
-        self._surveys = surveys
+        self._file = file
         self.name = name
         self.is_group = isinstance(item, self._h5py.Group)
+        self.expression = f"h5py.File(path)[{name!r}]"
 
     @property
     def identity(self) -> object:
@@ -54,11 +81,12 @@ class Hdf5Node:
             if isinstance(link, self._h5py.HardLink):
                 yield self._node(self._item[name], name)
             elif isinstance(link, self._h5py.ExternalLink):
-                yield _Link(None, posixpath.join(self.name, name), self._path, self._surveys)
+                yield _Link(None, posixpath.join(self.name, name), self._file)
 
     def child(self, name: str) -> Hdf5Node | None:
         """HDF5 would resolve a soft link through an external one, so each step is taken here."""
-        item, steps, links = self._item, [name], 0
+        renamed = _RENAMED + name
+        item, steps, links = self._item, [renamed if renamed in self._item else name], 0
         while steps:
             if (step := steps.pop()) in ("", "."):
                 continue
@@ -77,7 +105,7 @@ class Hdf5Node:
         return self._node(item, name)
 
     def _node(self, item: Any, name: str) -> Hdf5Node:
-        return Hdf5Node(item, posixpath.join(self.name, name), self._path, self._surveys)
+        return Hdf5Node(item, posixpath.join(self.name, name), self._file)
 
     def could_be_matrix(self) -> bool:
         item = self._item
@@ -86,12 +114,39 @@ class Hdf5Node:
         # Even asking a virtual dataset for its shape can open its sources.
         return bool(item.is_virtual or (item.dtype.kind in "biufc" and item.ndim >= 2))
 
-    def fill_mark(self) -> Any:
-        item = self._item
-        is_netcdf = "_Netcdf4Coordinates" in item.attrs or "_Netcdf4Dimid" in item.attrs
-        return item.fillvalue if is_netcdf and item.dtype.itemsize > 1 and item.fillvalue else None
+    def fill_mark(self) -> None:
+        return None
 
-    def open(self) -> Stored:
+    def is_netcdf(self) -> bool:
+        """Only newer versions of netCDF mark their files, so older ones need other signs."""
+        item, marks = self._item, {*self._item.attrs, *self._item.file.attrs}
+        if marks & {"_NCProperties", "_nc3_strict", "_Netcdf4Coordinates", "_Netcdf4Dimid"}:
+            return True
+        if "DIMENSION_LIST" not in marks or self.is_group:
+            return False
+        if self._file.path.suffix.lower() in (".nc", ".nc4", ".cdf"):
+            return True
+        # netCDF tracks the order of attributes, and HDF5 by itself does not.
+        return bool(item.id.get_create_plist().get_attr_creation_order())
+
+    def dimension(self, place: int) -> tuple[str, Hdf5Node | None] | None:
+        """netCDF keeps each dimension as one of HDF5's dimension scales."""
+        attributes = self._item.attrs
+        if "DIMENSION_LIST" not in attributes:
+            return None
+        lists = attributes.get_id("DIMENSION_LIST")
+        inner = self._h5py.check_vlen_dtype(lists.dtype)
+        is_sound = inner is not None and inner not in (str, bytes) and inner.kind == "O"
+        if not is_sound or lists.shape != (self._item.ndim,):
+            return None
+        if not len(scales := attributes["DIMENSION_LIST"][place]):
+            return None
+        item = self._item.file[scales[0]]
+        scale = Hdf5Node(item, (item.name or "").lstrip("/"), self._file)
+        is_bare = as_text(scale.attributes.get("NAME")).startswith(_NO_COORDINATES)
+        return posixpath.basename(scale.name), None if is_bare else scale
+
+    def open(self, may_be_blank: bool = False) -> Stored:
         item = self._item
         if not isinstance(item, self._h5py.Dataset):
             raise ValueError(f"{self.name} is no array")
@@ -101,19 +156,19 @@ class Hdf5Node:
             raise _elsewhere(self.name, "keeps its values in another file")
         hdf5_damage.check_type(item.dtype, self.name)
         shape = tuple(item.shape or ())
-        disk_bytes = min(item.id.get_storage_size(), self._path.stat().st_size)
+        disk_bytes = min(item.id.get_storage_size(), self._file.size)
         chunks = item.chunks or (1,) * len(shape)
-        if not item.chunks and len(shape) == 2:
-            chunks = (1, max(min(shape[1], _LEAST_READ_BYTES // item.dtype.itemsize), 1))
+        if not item.chunks and len(shape) >= 2:
+            chunks = (*chunks[1:], max(min(shape[-1], _LEAST_READ_BYTES // item.dtype.itemsize), 1))
         stored = Stored(item, shape, item.dtype, chunks, disk_bytes).check(self.name)
         if item.chunks:
             self._check_filters(stored)
         elif item.dtype.kind == "O":
-            hdf5_damage.check_strings(stored, self.name, self._path)
-        if self._surveys and item.size and not self._is_written(stored):
+            hdf5_damage.check_strings(stored, self.name, self._file.path)
+        if self._file.surveys and not may_be_blank and item.size and not self._is_written(stored):
             warn(
-                f"{str(self._path)!r}: some of {self.name!r} was never written, and is read as "
-                "its fill value; check that the program that writes it has finished"
+                f"{str(self._file.path)!r}: some of {self.name!r} was never written, and is read "
+                "as its fill value; check that the program that writes it has finished"
             )
         return stored
 
@@ -136,8 +191,8 @@ class Hdf5Node:
             )
         if len(set(filters)) < len(filters):
             raise ValueError(f"{self.name} is compressed twice over")
-        if self._surveys and _DEFLATE in filters and stored.disk_bytes <= SMALL_BYTES:
-            hdf5_damage.check_inflation(stored, self.name, self._path.stat().st_size)
+        if self._file.surveys and _DEFLATE in filters and stored.disk_bytes <= SMALL_BYTES:
+            hdf5_damage.check_inflation(stored, self.name, self._file.size)
 
 
 class _Attributes(Mapping[str, Any]):
@@ -166,6 +221,10 @@ class _Link(Hdf5Node):
     @property
     def identity(self) -> object:
         return self.name
+
+    @property
+    def attributes(self) -> Mapping[str, Any]:
+        return {}
 
     def could_be_matrix(self) -> bool:
         return True

@@ -15,6 +15,7 @@ import numpy as np
 from streamsketch.checks.limits import MAX_HEADER_BYTES
 from streamsketch.inputs.files.stored.base import HELD_BYTES, SMALL_BYTES, Stored, require, round_up
 from streamsketch.inputs.files.streams import map_file
+from streamsketch.storage.locations import Location
 
 _DEFLATE_RATIO = 1032
 _HEAP = b"GCOL\1\0\0\0"
@@ -38,23 +39,24 @@ def check_attribute(attribute: Any, name: str) -> None:
         raise ValueError(f"{name} is too long for an attribute")
 
 
-def check_strings(stored: Stored, name: str, path: Path) -> None:
-    """HDF5 allocates whatever length a string declares. In a plain array those can be seen."""
+def check_strings(stored: Stored, name: str, path: Location) -> None:
+    """Refuse strings that declare more bytes than the file has, which HDF5 would allocate."""
     count, start = math.prod(stored.shape), stored.values.id.get_offset()
     if start is not None and stored.disk_bytes == 16 * count <= SMALL_BYTES:
-        lengths = np.fromfile(path, "<u4", 4 * count, offset=start)[::4]
+        with path.open("rb") as file:
+            file.seek(start)
+            lengths = np.frombuffer(file.read(16 * count), "<u4")[::4]
         if lengths.sum(dtype=np.int64) > path.stat().st_size:
             raise ValueError(f"the strings of {name} are longer than the file")
 
 
-def check_heaps(path: Path, length_bytes: int) -> None:
-    """HDF5 never returns from a heap of strings in which an object has no size, as zeros have.
+def check_heaps(path: Path) -> None:
+    """Refuse a global heap with an object of size 0, on which HDF5 would loop for ever.
 
     Nothing lists the heaps, so they are sought near the two ends, where names and attributes lie.
     """
-    if length_bytes == 8:
-        status = path.stat()
-        _check_heaps(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    status = path.stat()
+    _check_heaps(path.absolute(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
 
 
 @functools.lru_cache(maxsize=1)  # Every piece of a file asks.
@@ -63,19 +65,43 @@ def _check_heaps(path: Path, size: int, *times: int) -> None:
         tail = max(size - _SEARCHED_BYTES, _SEARCHED_BYTES)
         for start, stop in ((0, _SEARCHED_BYTES), (tail, size)):
             while (start := data.find(_HEAP, start, stop)) >= 0:
-                end = min(start + int.from_bytes(data[start + 8 : start + 16], "little"), size)
-                start = place = start + 16
-                while place + _HEAP_OBJECT.size <= end:
-                    number, length = _HEAP_OBJECT.unpack_from(data, place)
-                    step = _HEAP_OBJECT.size + round_up(length, 8) if number else length
-                    if not step or place + step > end:
-                        raise ValueError("a heap of its strings is broken")
-                    place += step
-                start = max(start, end)
+                start = _check_heap(data, start)
+
+
+def _check_heap(data: Any, start: int) -> int:
+    """Walk the objects of the heap at ``start``, and return where it ends."""
+    end = min(start + int.from_bytes(data[start + 8 : start + 16], "little"), len(data))
+    place = start + 16
+    while place + _HEAP_OBJECT.size <= end:
+        number, length = _HEAP_OBJECT.unpack_from(data, place)
+        step = _HEAP_OBJECT.size + round_up(length, 8) if number else length
+        if not step or place + step > end:
+            raise ValueError("a heap of its strings is broken")
+        place += step
+    return max(start + 16, end)
+
+
+class HeapChecker:
+    """A remote file for h5py. Each heap is checked as HDF5 reads it, since a search would cost."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.seek, self.tell, self.read = file.seek, file.tell, file.read
+        self.is_on = False
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), int(self._file.readinto(buffer))
+        head = bytes(memoryview(buffer)[:16])
+        size = int.from_bytes(head[8:], "little")
+        if self.is_on and head.startswith(_HEAP) and size <= HELD_BYTES:
+            self.seek(start)
+            _check_heap(self.read(size), 0)
+            self.seek(start + count)
+        return count
 
 
 def check_inflation(stored: Stored, name: str, file_bytes: int) -> None:
-    """HDF5 inflates a chunk to whatever size it turns out to have."""
+    """Refuse a chunk that inflates beyond its shape, since HDF5 sets no such limit."""
     chunks: list[Any] = []
     stored.values.id.chunk_iter(chunks.append)
     most = 2 * max(stored.dtype.itemsize, 16) * math.prod(stored.chunks) + 2**10

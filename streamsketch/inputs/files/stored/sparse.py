@@ -1,7 +1,7 @@
 """A CSR or CSC matrix in three stored vectors, read in either direction in bounded memory.
 
 A line is a row of a CSR matrix or a column of a CSC one. Along the lines, batches are read as they
-lie. Across them, the entries are dealt into strips of observations in a temporary file first.
+lie. Across them, the entries are first bucket-sorted, in a temporary file, into strips of rows.
 """
 
 from __future__ import annotations

@@ -1,16 +1,14 @@
-"""HDF5 files and zarr stores alike: groups of named arrays, among which one matrix is meant."""
+"""HDF5, netCDF and zarr alike: groups of named arrays, among which one matrix is meant."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.files.stored import conventions
 from streamsketch.inputs.files.stored.base import Matrix, Stored, choose, no_such_array
-from streamsketch.inputs.files.stored.dense import Dense
 from streamsketch.inputs.files.stored.sparse import Compressed
 
 _MAJOR_AXES = {"csr_matrix": 0, "csc_matrix": 1, "csr": 0, "csc": 1}
@@ -19,8 +17,15 @@ _MAJOR_AXES = {"csr_matrix": 0, "csc_matrix": 1, "csr": 0, "csc": 1}
 class Node(Protocol):
     """A group or an array. Nodes with equal ``identity`` are one, under whichever names."""
 
-    name: str
-    is_group: bool
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def is_group(self) -> bool: ...
+
+    @property
+    def expression(self) -> str:
+        """Python that opens this node of the file at ``path``, for a line that converts it."""
 
     @property
     def identity(self) -> object: ...
@@ -36,11 +41,16 @@ class Node(Protocol):
     def could_be_matrix(self) -> bool:
         """Whether an array has numbers, and two or more dimensions."""
 
-    def open(self) -> Stored:
-        """An array, checked to be safe to read."""
+    def open(self, may_be_blank: bool = False) -> Stored:
+        """An array, checked to be safe to read. Absent chunks get a warning, unless expected."""
 
     def fill_mark(self) -> Any:
-        """The value that netCDF or xarray means as missing without an attribute, or None."""
+        """The value that xarray means as missing without an attribute, or None."""
+
+    def is_netcdf(self) -> bool: ...
+
+    def dimension(self, place: int) -> tuple[str, Node | None] | None:
+        """The name of an array's axis and the array of its coordinates, as far as it has them."""
 
 
 def find(root: Node, name: str) -> Node | None:
@@ -48,6 +58,14 @@ def find(root: Node, name: str) -> Node | None:
     for part in filter(None, name.split("/")):
         node = node.child(part) if node is not None and node.is_group else None
     return node
+
+
+def probe(root: Node, name: str) -> Node | None:
+    """Like `find`, to recognize a layout: a link to another file counts as absent."""
+    try:
+        return find(root, name)
+    except InputError:
+        return None
 
 
 def member(group: Node, name: str) -> Node:
@@ -63,19 +81,16 @@ def text_attribute(node: Node, name: str) -> str | None:
     return value if isinstance(value, str) else None
 
 
-def select(root: Node, name: str | None) -> Node:
-    """The matrix of that name, or the only one there is. A group's name narrows the search."""
-    node = find(root, name or "")
-    if node is None:
-        raise no_such_array(name or "", list(_matrices(root)))
+def select(root: Node, name: str, sift: Callable[[Node, list[str]], list[str]]) -> Node:
+    """The matrix of that name, or the only one that ``sift`` leaves in the group of that name."""
+    if (node := find(root, name)) is None:
+        raise no_such_array(name, list(_matrices(root)))
     if _is_matrix(node) or not node.is_group:
         return node
-    return member(root, choose(list(_matrices(node)), None))
+    return member(root, choose(sift(root, list(_matrices(node))), None))
 
 
-def matrix_of(node: Node) -> Matrix:
-    if not node.is_group:
-        return Dense(node.open(), conventions.decoder(node.attributes, node.fill_mark()))
+def sparse_of(node: Node) -> Matrix:
     shape = node.attributes.get("shape", node.attributes.get("h5sparse_shape"))
     data, indices, indptr = (member(node, part).open() for part in ("data", "indices", "indptr"))
     lengths = tuple(np.asarray(shape, np.int64).tolist())

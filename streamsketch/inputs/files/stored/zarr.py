@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
+import asyncio
+import functools
 import json
 import math
-import os
 import posixpath
 import re
 import warnings
@@ -17,36 +17,46 @@ import numpy as np
 
 from streamsketch.checks.limits import MAX_HEADER_BYTES
 from streamsketch.errors import warn
-from streamsketch.inputs.files.formats import ZARR_METADATA, is_zarr
 from streamsketch.inputs.files.stored import codecs
-from streamsketch.inputs.files.stored.base import SMALL_BYTES, Stored, require
+from streamsketch.inputs.files.stored.base import SMALL_BYTES, Stored, name_within, require
+from streamsketch.inputs.files.stored.raw import read_range
+from streamsketch.storage.locations import Location, RemoteError, walk
 
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 _CHUNK_KEY = re.compile(r"c|(c[./])?\d+([./]\d+)*")
 _NUMERIC = re.compile(r"[<>|][biufc]\d+|bool|(u?int|b?float|complex)\d+")
 
 
-@contextlib.contextmanager
-def open_root(path: Path, surveys: bool) -> Iterator[ZarrNode]:
-    require("zarr", "zarr")
-    yield ZarrNode(path, "", surveys)
+def is_zarr(path: Location) -> bool:
+    return path.is_dir() and _metadata_file(path) is not None
+
+
+def _metadata_file(folder: Location) -> Location | None:
+    return next((file for name in ZARR_METADATA if (file := folder / name).is_file()), None)
 
 
 class ZarrNode:
-    def __init__(self, store: Path, name: str, surveys: bool) -> None:
+    def __init__(
+        self, store: Location, name: str, surveys: bool, parent: ZarrNode | None = None
+    ) -> None:
         self._store = store
         self._surveys = surveys
+        self._parent = parent
         self._folder = store / name
+        self._children: dict[str, ZarrNode | None] = {}  # Each look-up may cost a request.
         self.name = name
-        file = next(name for name in ZARR_METADATA if (self._folder / name).is_file())
-        self._metadata = _load(self._folder / file)
-        self._version = 3 if file == "zarr.json" else 2
-        self.is_group = file == ".zgroup" or self._metadata.get("node_type") == "group"
+        self.expression = f'zarr.open(path, mode="r", path={name!r})'
+        if (file := _metadata_file(self._folder)) is None:
+            raise FileNotFoundError(f"{name} has no metadata")
+        self._metadata = _load(file)
+        self._version = 3 if file.name == "zarr.json" else 2
+        self.is_group = file.name == ".zgroup" or self._metadata.get("node_type") == "group"
 
     @property
     def identity(self) -> object:
         return self._folder.resolve()
 
-    @property
+    @functools.cached_property
     def attributes(self) -> Mapping[str, Any]:
         if self._version == 3:
             return dict(self._metadata.get("attributes") or {})
@@ -54,12 +64,16 @@ class ZarrNode:
         return _load(file) if file.is_file() else {}
 
     def children(self) -> Iterator[ZarrNode]:
-        return filter(None, map(self.child, sorted(os.listdir(self._folder))))
+        folders = (child.name for child in self._folder.iterdir() if child.is_dir())
+        return filter(None, map(self.child, sorted(folders)))
 
     def child(self, name: str) -> ZarrNode | None:
-        if name in (".", "..") or Path(name).name != name or not is_zarr(self._folder / name):
-            return None
-        return ZarrNode(self._store, posixpath.join(self.name, name), self._surveys)
+        if name not in self._children:
+            self._children[name] = None
+            if name not in (".", "..") and Path(name).name == name and is_zarr(self._folder / name):
+                within = posixpath.join(self.name, name)
+                self._children[name] = ZarrNode(self._store, within, self._surveys, self)
+        return self._children[name]
 
     def could_be_matrix(self) -> bool:
         kind = self._metadata.get("dtype", self._metadata.get("data_type"))
@@ -69,17 +83,28 @@ class ZarrNode:
         is_xarray = self._version == 2 and "_ARRAY_DIMENSIONS" in self.attributes
         return self._metadata.get("fill_value") if is_xarray else None
 
-    def open(self) -> Stored:
+    def is_netcdf(self) -> bool:
+        return False
+
+    def dimension(self, place: int) -> tuple[str, ZarrNode | None] | None:
+        names = self._metadata.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS")
+        if not isinstance(names, list) or not isinstance(name := names[place], str):
+            return None
+        group = self._parent
+        if group is None and is_zarr(outer := self._store.parent):  # The path led into a store.
+            group = ZarrNode(outer, "", self._surveys)
+        return name, group and group.child(name)
+
+    def open(self, may_be_blank: bool = False) -> Stored:
         if self.is_group:
             raise ValueError(f"{self.name} is no array")
         name = self.name or self._store.name
-        compressor = codecs.vet(self._metadata, name)
+        is_compressed = codecs.vet(self._metadata, name)
         zarr = require("zarr", "zarr")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")  # Meant for writers.
-            store = zarr.storage.LocalStore(self._folder, read_only=True)
-            array = zarr.open_array(store, mode="r", zarr_format=self._version)
-        # Short of a survey, only enough chunks are sought to show that the array is no bomb.
+            array = zarr.open_array(_store_of(self._folder), mode="r", zarr_format=self._version)
+        # Without a survey, chunks are listed only until they rule out a decompression bomb.
         enough = math.inf if self._surveys else max(array.nbytes // 2**6, SMALL_BYTES)
         files = dict(_chunk_files(self._folder, enough))
         shape, chunks = tuple(array.shape), tuple(array.chunks)
@@ -89,14 +114,19 @@ class ZarrNode:
         stored.check(name)
         if not self._surveys:
             return stored
-        if (compressor or stored.dtype.kind in "OT") and stored.disk_bytes <= SMALL_BYTES:
+        if (is_compressed or stored.dtype.kind in "OT") and stored.disk_bytes <= SMALL_BYTES:
             for file in files:
-                codecs.check_chunks(Path(file).read_bytes(), compressor, array)
-        grid = zip(shape, array.shards or chunks, strict=True)
-        expected = math.prod(-(-size // chunk) for size, chunk in grid)
-        if len(files) < expected and not _may_be_blank(self.name, stored):
+                codecs.check_chunks(file.read_bytes(), self._metadata, array)
+        # zarr writes no chunk that is all fill. That is usual in masks and in annotations.
+        if may_be_blank or stored.dtype.kind == "b":
+            return stored
+        present = len(files)
+        if array.shards:
+            present = sum(codecs.chunks_in_shard(file, self._metadata, array) for file in files)
+        expected = math.prod(-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True))
+        if present < expected:
             warn(
-                f"{str(self._store)!r}: {name!r} lacks {expected - len(files):,} of its "
+                f"{str(self._store)!r}: {name!r} lacks {expected - present:,} of its "
                 f"{expected:,} chunks, which are read as its fill value; unless that is all they "
                 "held, copy the store again"
             )
@@ -112,31 +142,52 @@ class _Values:
     def __getitem__(self, key: Any) -> Any:
         try:
             return self._array[key]
-        except (MemoryError, OSError):
+        except (MemoryError, OSError, RemoteError):
             raise
         except Exception as error:
             raise ValueError(f"a chunk cannot be decoded: {error}") from error
 
 
-def _may_be_blank(name: str, stored: Stored) -> bool:
-    """zarr writes no chunk that is all fill. That is usual in masks and in annotations."""
-    return stored.dtype.kind == "b" or name.removeprefix("raw/").startswith(("obs/", "var/"))
+def _store_of(folder: Location) -> Any:
+    storage = require("zarr", "zarr").storage
+    if isinstance(folder, Path):
+        return storage.LocalStore(folder, read_only=True)
+
+    class RemoteStore(storage.MemoryStore):  # type: ignore[misc, name-defined]
+        """Unlike zarr's own, it retries, and takes no failure to fetch for an absent chunk."""
+
+        async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+            content = await asyncio.to_thread(_fetch, folder / key, byte_range)
+            return None if content is None else prototype.buffer.from_bytes(content)
+
+    return RemoteStore(read_only=True)
 
 
-def _chunk_files(folder: Path, enough: float) -> Iterator[tuple[str, int]]:
-    for parent, _, names in os.walk(folder):
-        prefix = Path(parent).relative_to(folder).as_posix() + "/"
-        for name in names:
-            if _CHUNK_KEY.fullmatch(prefix.removeprefix("./") + name):
-                file = os.path.join(parent, name)
-                if not os.path.isfile(file):
-                    raise ValueError(f"the chunk {name} is no ordinary file")
-                yield file, (size := os.path.getsize(file))
-                if (enough := enough - size) < 0:
-                    return
+def _fetch(file: Location, part: Any) -> bytes | None:
+    """zarr asks for a whole file, for a range, for what follows an offset, or for a suffix."""
+    try:
+        if part is None:
+            return file.read_bytes()
+        size = file.stat().st_size
+    except FileNotFoundError:
+        return None
+    if hasattr(part, "suffix"):
+        return read_range(file, max(size - part.suffix, 0), size)
+    start, stop = (part.offset, size) if hasattr(part, "offset") else (part.start, part.end)
+    return read_range(file, start, stop)
 
 
-def _load(file: Path) -> dict[str, Any]:
+def _chunk_files(folder: Location, enough: float) -> Iterator[tuple[Location, int]]:
+    for file in walk(folder):
+        if _CHUNK_KEY.fullmatch(name_within(file, folder)):
+            if not file.is_file():
+                raise ValueError(f"the chunk {file.name} is no ordinary file")
+            yield file, (size := file.stat().st_size)
+            if (enough := enough - size) < 0:
+                return
+
+
+def _load(file: Location) -> dict[str, Any]:
     if file.stat().st_size > 4 * MAX_HEADER_BYTES:
         raise ValueError(f"its {file.name} is too long to be metadata")
     content = json.loads(file.read_bytes())

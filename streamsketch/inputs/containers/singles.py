@@ -1,0 +1,190 @@
+"""Single observations of a stream, copied one at a time and joined into a batch later.
+
+An update costs about as much for one row as for a hundred, so `consume` holds single rows back.
+A row may be held only if the sketch is sure to accept it: then a bad row is still refused before
+the stream moves past it. Each class here makes that check, in far less time than an update takes,
+for rows like one that the sketch has just accepted. Any doubtful row is left to a full update.
+"""
+
+from __future__ import annotations
+
+import math
+import struct
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from streamsketch.inputs.containers import adapt, plain
+from streamsketch.inputs.selection import Selection
+from streamsketch.inputs.values.numbers import PLAIN_CELLS
+
+# Rows up to this norm and weight are far from the limits that `Reader` checks.
+_NORM, _WEIGHT = 1e50, 1e15
+_NAMES = frozenset({str, int})
+_MOST_UNUSED = 2**16  # of the keys that no sketch reads, so many are remembered
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What the sketch accepts: whether a cell may be missing or negative, and which keys it reads.
+
+    ``keys`` and ``weights`` name the columns that are about a row.
+    """
+
+    by: str
+    gaps: bool
+    negatives: bool
+    selections: Sequence[Selection]
+    keys: str | None
+    weights: str | None
+
+    def own_numbers(self, cells: Collection[Any]) -> Collection[Any] | None:
+        """As `numbers`, but quicker if the cells are Python's floats and integers."""
+        try:
+            # The sum is a float only if they are.
+            if type(sum(cells, 0.0)) is float and math.hypot(*cells) < _NORM:
+                return cells if self.negatives or min(cells, default=0) >= 0 else None
+        except Exception:  # such as for None, or for any object that a sum cannot take
+            pass
+        return self.numbers(cells)
+
+    def numbers(self, cells: Collection[Any]) -> Collection[Any] | None:
+        """The cells with NaN for None, or None if any of them might be refused."""
+        if not (kinds := set(map(type, cells))) <= PLAIN_CELLS:
+            return None
+        try:
+            if self.negatives and type(None) not in kinds and math.hypot(*cells) < _NORM:
+                return cells
+            floats = [math.nan if cell is None else float(cell) for cell in cells]
+        except (OverflowError, ValueError):
+            return None
+        present = [cell for cell in floats if cell == cell] if self.gaps else floats
+        is_allowed = self.negatives or min(present, default=0) >= 0
+        return floats if is_allowed and math.hypot(*present) < _NORM else None
+
+
+class Singles(ABC):
+    """Copies and joins rows of the same type as ``first``."""
+
+    most: int  # the total length of the copies that make a full batch
+
+    def __init__(self, first: Any, rules: Rules) -> None:
+        cells = first.values() if isinstance(first, Mapping) else first
+        is_foreign = any(isinstance(cell, np.generic | Decimal) for cell in cells)
+        self._rules, self._numbers = rules, rules.numbers if is_foreign else rules.own_numbers
+
+    @abstractmethod
+    def copy(self, row: Any, /) -> Any:
+        """The row in a form that its owner cannot change, or None if it might be refused."""
+
+    @abstractmethod
+    def join(self, copies: list[Any]) -> Any:
+        """One batch of these rows."""
+
+
+class _Sequences(Singles):
+    """Tuples, lists and the rows of database drivers, kept as the bytes of their floats."""
+
+    most = 2**22
+
+    def __init__(self, first: Any, rules: Rules) -> None:
+        super().__init__(first, rules)
+        self._width, self._dtype = len(first), np.dtype(np.float64)
+        self._pack = struct.Struct(f"{self._width}d").pack
+
+    def copy(self, row: Any) -> bytes | None:
+        if len(row) != self._width or (cells := self._numbers(row)) is None:
+            return None
+        return self._pack(*cells)
+
+    def join(self, copies: list[Any]) -> Any:
+        rows = np.frombuffer(bytearray().join(copies), self._dtype).reshape(-1, self._width)
+        return rows if self._rules.by == "rows" else rows.T
+
+
+class _Vectors(_Sequences):
+    def __init__(self, first: Any, rules: Rules) -> None:
+        super().__init__(first, rules)
+        self._dtype = first.dtype
+
+    def copy(self, row: Any) -> bytes | None:
+        if row.shape != (self._width,) or row.dtype != self._dtype:
+            return None
+        is_plain = self._rules.negatives and float(np.vdot(row, row)) < _NORM**2
+        return row.tobytes() if is_plain or self._rules.numbers(row.tolist()) else None
+
+
+class _Dicts(Singles):
+    most = 2**17
+
+    def __init__(self, first: Any, rules: Rules) -> None:
+        super().__init__(first, rules)
+        self._used: set[Any] = set()  # the keys that are features or targets
+        self._seen: set[Any] = set()
+        self._key_type = type(first.get(rules.keys))
+        self._roles = {rules.keys, rules.weights} - {None}
+        self._uses_all = not self._roles and any(each.takes_all for each in rules.selections)
+        # Several patterns put the new keys of a batch in their own order, and not in that of rows.
+        self._reorders = any(
+            len(patterns or ()) > 1
+            for each in rules.selections
+            for patterns in (each.features, each.targets)
+        )
+
+    def copy(self, given: Any) -> dict[Any, Any] | None:
+        if not (self._seen.issuperset(given) or self._admits(given)):
+            return None
+        used = self._used
+        row = dict(given) if self._uses_all else {k: v for k, v in given.items() if k in used}
+        if self._numbers(row.values()) is None:
+            return None
+        if self._roles:
+            row |= {name: given.get(name) for name in self._roles}
+            return row if self._has_roles(row) else None
+        return row
+
+    def join(self, copies: list[Any]) -> Any:
+        return copies
+
+    def _admits(self, row: Mapping[Any, Any]) -> bool:
+        """Learn the row's new keys, and tell whether it may bring them as part of a batch."""
+        new = [key for key in row if key not in self._seen]
+        if not _NAMES.issuperset(map(type, new)):
+            return False
+        splits = (each.split(new, strict=False) for each in self._rules.selections)
+        used = {key for sides in splits for side in sides for key in side} - self._roles
+        if self._rules.gaps and used:  # a row that is skipped brings no features
+            cells = self._rules.numbers([v for k, v in row.items() if k in used or k in self._used])
+            if cells is None or any(map(math.isnan, cells)):
+                return False
+        if len(self._seen) > len(self._used) + _MOST_UNUSED:
+            self._seen = set(self._used)
+        self._used |= used
+        self._seen.update(new)
+        return not (used and self._reorders)
+
+    def _has_roles(self, row: dict[Any, Any]) -> bool:
+        keys, weights = self._rules.keys, self._rules.weights
+        if keys is not None and type(row.get(keys)) is not self._key_type:
+            return False
+        weight: Any = 0 if weights is None else row.get(weights)
+        return type(weight) in (float, int) and bool(0 <= weight < _WEIGHT)
+
+
+def like(row: Any, rules: Rules) -> Singles | None:
+    """For the rows that follow this element of a stream, if it is one plain observation."""
+    if type(row) is np.ndarray:
+        is_vector = row.ndim == 1 and row.size and row.dtype.kind in "biuf"
+        return _Vectors(row, rules) if is_vector and row.itemsize <= 8 else None
+    if isinstance(row, Mapping):
+        if not isinstance(adapt(row), plain.Dict) or PLAIN_CELLS.isdisjoint(
+            map(type, row.values())
+        ):
+            return None
+        return _Dicts(row, rules)
+    is_sized = isinstance(adapt(row), plain.Rows) and hasattr(row, "__len__") and len(row)
+    return _Sequences(row, rules) if is_sized and PLAIN_CELLS.issuperset(map(type, row)) else None

@@ -1,0 +1,1 @@
+"""Text with one record to a line: JSON Lines, svmlight and Matrix Market."""

@@ -1,0 +1,248 @@
+"""What all steps share: they are immutable values that are saved as data."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import types
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from streamsketch.errors import FormatError, InputError, SketchError
+from streamsketch.inputs.features import Alignment, Features
+from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.inputs.steps.cells import Cells
+from streamsketch.inputs.steps.summary import Statistic, Summary
+from streamsketch.numerics.arrays import Array, read_only
+from streamsketch.storage import archive
+from streamsketch.storage.trees import Tree, array_like, from_names, require, to_names
+
+_KINDS: dict[str, type[Step]] = {}
+_LONGEST_REPR = 60
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Step(ABC):
+    """A change that is made to every row. Use it for annotations and ``isinstance``.
+
+    Two steps are equal if their arguments are, and all that they have learned.
+    """
+
+    # Whether the step commutes with adding rows up, as keyed updates do.
+    linear: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        _KINDS.setdefault(cls.__name__, cls)
+
+    @property
+    def learned(self) -> bool:
+        """False if it has yet to learn from data."""
+        return True
+
+    @property
+    def by_position(self) -> bool:
+        """Whether what it does to a feature can depend on the order of the columns."""
+        return False
+
+    @property
+    def carries(self) -> Statistic:
+        """The statistics of its output that `carry` can work out from those of its input.
+
+        A later step that needs only these learns in the same pass as an earlier one.
+        """
+        return Statistic.NONE
+
+    def carry(self, summary: Summary) -> Summary:
+        return summary
+
+    @abstractmethod
+    def apply(self, cells: Cells) -> None:
+        """Change the rows, or raise ``cells.refusal(...)``."""
+
+    def to_tree(self) -> Tree:
+        own = {f.name: _saved(getattr(self, f.name)) for f in dataclasses.fields(self) if f.init}
+        return {"type": type(self).__name__} | own
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        return cls(**{f.name: _restored(tree[f.name]) for f in dataclasses.fields(cls) if f.init})
+
+    def __eq__(self, other: object) -> bool:
+        return self._digest == other._digest if isinstance(other, Step) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpickle, (archive.FORMAT_VERSION, self.to_tree())
+
+    def __repr__(self) -> str:
+        given = [(f, getattr(self, f.name)) for f in dataclasses.fields(self) if f.init]
+        shown = [
+            _brief(value) if f.default is dataclasses.MISSING else f"{f.name}={value!r}"
+            for f, value in given
+            if f.default is dataclasses.MISSING or value != f.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _set(self, **values: Any) -> None:
+        """Give fields their checked values, while the step is being built."""
+        vars(self).update(values)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(repr(_fingerprint(self.to_tree())).encode()).digest()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Learning(Step):
+    """A step that needs each feature's statistics, and keeps a few numbers for each."""
+
+    needs: ClassVar[Statistic]
+    numbers: ClassVar[int] = 1  # how many it keeps for each feature
+
+    _table: Table | None = field(default=None, init=False)
+
+    @property
+    def learned(self) -> bool:
+        return self._table is not None
+
+    @property
+    def by_position(self) -> bool:
+        if self._table is None:
+            return False
+        known = self._table.features
+        return known.names is None and known.labels is None and known.axes is None
+
+    @property
+    def features(self) -> Names | None:
+        """The names of the features that it learned from, or None if they had none."""
+        return self._known.features.names
+
+    def having_learned(self, summary: Summary) -> Self:
+        features = Features()
+        layout = dataclasses.replace(summary.layout, raw=None)
+        features.accept(dataclasses.replace(features.align(layout), empty=None))
+        return self._with(Table(features, read_only(np.array(self._learn(summary), np.float64))))
+
+    def to_tree(self) -> Tree:
+        return super().to_tree() | {"learned": self._table and self._table.to_tree()}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> Self:
+        step = super().from_tree(tree)
+        if tree["learned"] is None:
+            return step
+        features = Features.from_tree(tree["learned"]["features"])
+        values = array_like(tree["learned"]["values"], np.empty((cls.numbers, features.width)))
+        return step._with(Table(features, read_only(values)))
+
+    def __repr__(self) -> str:
+        call = super().__repr__()
+        return f"<{call}, learned>" if self.learned else call
+
+    @abstractmethod
+    def _learn(self, summary: Summary) -> Sequence[Array]:
+        """The numbers to keep: ``numbers`` arrays that run over the features."""
+
+    @property
+    def _known(self) -> Table:
+        if self._table is None:
+            raise SketchError(f"{self!r} has not learned yet; use preprocessing.fit(steps, source)")
+        return self._table
+
+    def _with(self, table: Table) -> Self:
+        clone = object.__new__(type(self))
+        clone._set(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
+        clone._set(_table=table)
+        return clone
+
+    def _alignment(self, layout: NamedMatrix) -> Alignment:
+        try:
+            return self._known.features.align(layout)
+        except InputError as error:
+            raise InputError(f"the step {self!r} has other features: {error}") from None
+
+    def _numbers_for(self, layout: NamedMatrix, *unseen: float) -> Array:
+        """The learned numbers of these columns, and ``unseen`` for a key that is new to it."""
+        values, positions = self._known.values, self._alignment(layout).positions
+        if positions is None:
+            return values
+        found, is_known = np.empty((len(values), len(positions))), positions < values.shape[1]
+        found[:, is_known] = values[:, positions[is_known]]
+        found[:, ~is_known] = np.array(unseen)[:, None]
+        return found
+
+
+@dataclass(frozen=True)
+class Table:
+    """What a step has learned: a column of ``values`` for each of the ``features``."""
+
+    features: Features
+    values: Array
+
+    def to_tree(self) -> Tree:
+        return {"features": self.features.to_tree(), "values": self.values}
+
+
+def from_tree(tree: Tree) -> Step:
+    if (kind := _KINDS.get(tree["type"])) is None:
+        raise FormatError(f"the step {tree['type']!r} is unknown; upgrade streamsketch")
+    return kind.from_tree(tree)
+
+
+def unpickle(version: int, tree: Tree) -> Step:
+    """Rebuild a step. Pickles name this function, and there is no need to call it."""
+    archive.check_version(version)
+    return from_tree(tree)
+
+
+unpickle.__module__ = "streamsketch.preprocessing"  # so that pickles hold no private name
+
+
+def _saved(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {"names": from_names(list(value)), "values": np.array(list(value.values()), float)}
+    if isinstance(value, np.ndarray) and value.dtype == bool:
+        return {"mask": value.astype(np.int8)}
+    return {"names": from_names(value)} if isinstance(value, tuple) else value
+
+
+def _restored(tree: Any) -> Any:
+    if not isinstance(tree, dict):
+        return tree
+    if "mask" in tree:
+        return tree["mask"] != 0
+    names = to_names(tree["names"])
+    require(names is not None, "a step has no names")
+    return dict(zip(names or (), tree["values"], strict=True)) if "values" in tree else names
+
+
+def _fingerprint(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return [(name, _fingerprint(value)) for name, value in tree.items()]
+    if isinstance(tree, np.ndarray):
+        return tree.shape, hashlib.sha256(tree.tobytes()).hexdigest()
+    return tree
+
+
+def _brief(value: Any) -> str:
+    """A short argument as it was given, and a long one by its size."""
+    if isinstance(value, np.ndarray):
+        plain, size = value.tolist() if value.size < _LONGEST_REPR else None, f"shape {value.shape}"
+    elif isinstance(value, tuple | types.MappingProxyType):
+        plain, size = (
+            list(value) if isinstance(value, tuple) else dict(value),
+            f"{len(value):,} names",
+        )
+    else:
+        return repr(value)
+    return repr(plain) if plain is not None and len(repr(plain)) <= _LONGEST_REPR else f"<{size}>"

@@ -1,0 +1,245 @@
+"""The steps that learn each feature's statistics in a pass before the sketch's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from streamsketch.checks import settings
+from streamsketch.errors import InputError, warn
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.steps.base import Learning
+from streamsketch.inputs.steps.cells import Cells, by_column, stored
+from streamsketch.inputs.steps.summary import Moments, Statistic, Summary
+from streamsketch.numerics.arrays import Array, Matrix, is_dense
+
+_BINS = 20
+_TIE = 1e-11  # dispersions this near are equal but for rounding, which depends on the batches
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FillMean(Learning):
+    """Replace a missing value by its feature's mean, or by 0 if the feature has no values.
+
+    It must be the first step, and for A it takes the place of ``missing``. A key that a dict lacks
+    is zero, as ever, and not missing.
+    """
+
+    needs = Statistic.MOMENTS
+    numbers = 2
+
+    @property
+    def mean(self) -> Array:
+        """What it fills each of its `features` with."""
+        return np.asarray(self._known.values[0])
+
+    @property
+    def empty(self) -> Array:
+        """A mask of the features that had no values."""
+        return np.asarray(self._known.values[1] != 0)
+
+    @property
+    def carries(self) -> Statistic:
+        return Statistic.ALL
+
+    def carry(self, summary: Summary) -> Summary:
+        return summary.filled(summary.values.mean)
+
+    def apply(self, cells: Cells) -> None:
+        means = self._numbers_for(cells.layout, 0.0, 1.0)[0]
+
+        def fill(data: Matrix, out: Array) -> None:
+            np.copyto(out, stored(data))
+            np.copyto(out, by_column(data, means), where=np.isnan(out))
+
+        if np.isnan(stored(cells.data).min(initial=0)):
+            cells.change(fill)
+
+    def _learn(self, summary: Summary) -> Sequence[Array]:
+        return summary.values.mean, summary.values.weight == 0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Idf(Learning):
+    """Multiply each feature by its smoothed inverse document frequency, as scikit-learn does.
+
+    That is 1 + log((1 + n) / (1 + d)), for n rows of which d are not zero in that feature. Follow
+    it with `Normalize` to get what ``TfidfTransformer`` gives.
+    """
+
+    needs = Statistic.NONZERO
+
+    @property
+    def idf(self) -> Array:
+        """The factor of each of its `features`. A key that it never saw gets the largest."""
+        return np.asarray(self._known.values[0])
+
+    @property
+    def carries(self) -> Statistic:
+        return Statistic.NONZERO | Statistic.MOMENTS
+
+    def carry(self, summary: Summary) -> Summary:
+        return summary.times(self._factors(summary.layout))
+
+    def apply(self, cells: Cells) -> None:
+        cells.multiply_columns(self._factors(cells.layout))
+
+    def _factors(self, layout: NamedMatrix) -> Array:
+        return np.asarray(self._numbers_for(layout, self._largest)[0])
+
+    @cached_property
+    def _largest(self) -> float:
+        return float(self.idf.max(initial=1.0))
+
+    def _learn(self, summary: Summary) -> Sequence[Array]:
+        return [1 + np.log((1 + summary.weight) / (1 + summary.nonzero))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scale(Learning):
+    """Divide each feature by its standard deviation (divisor n - 1), or by 1 if it is constant.
+
+    Centering is left to the sketch's ``center=True``, so that sparse rows stay sparse.
+
+    Parameters
+    ----------
+    max_value
+        Clip each value at this many standard deviations from its feature's mean. A sparse feature
+        fills in only if zero lies further than that.
+    """
+
+    needs = Statistic.MOMENTS
+    numbers = 2
+
+    max_value: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_value is not None:
+            self._set(max_value=settings.positive("max_value", self.max_value))
+
+    @property
+    def mean(self) -> Array:
+        """The mean of each of its `features`, before it is divided."""
+        return np.asarray(self._known.values[0])
+
+    @property
+    def scale(self) -> Array:
+        """What each of its `features` is divided by."""
+        return np.asarray(self._known.values[1])
+
+    @property
+    def carries(self) -> Statistic:
+        return Statistic.NONE if self.max_value else Statistic.NONZERO | Statistic.MOMENTS
+
+    def carry(self, summary: Summary) -> Summary:
+        return summary.times(1 / self._numbers_for(summary.layout, 0.0, 1.0)[1])
+
+    def apply(self, cells: Cells) -> None:
+        if self.max_value and cells.layout.open:
+            self._add_clipped_keys(cells, self.max_value)
+        means, scales = self._numbers_for(cells.layout, 0.0, 1.0)
+        cells.multiply_columns(1 / scales)
+        if self.max_value:
+            _clip(cells, means / scales - self.max_value, means / scales + self.max_value)
+
+    def _add_clipped_keys(self, cells: Cells, limit: float) -> None:
+        """Give columns to the keys that these dicts lack, and whose zeros will be clipped."""
+        far = np.flatnonzero(abs(self.mean) / self.scale > limit)
+        if not len(far):
+            return
+        names, known = cells.layout.names or (), self.features or range(len(self.mean))
+        present = set(names)
+        if absent := tuple(known[j] for j in far.tolist() if known[j] not in present):
+            zeros = sparse.csr_array((cells.data.shape[0], len(absent)), dtype=cells.data.dtype)
+            wider = sparse.hstack([sparse.csr_array(cells.data), zeros], format="csr")
+            cells.replace(wider, (*names, *absent))
+
+    def _learn(self, summary: Summary) -> Sequence[Array]:
+        variance = summary.values.variance()
+        return summary.values.mean, np.sqrt(np.where(variance > 0, variance, 1.0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MostVariable(Learning):
+    """Keep the ``n`` features that vary most for their mean, in their own order.
+
+    The rows must be logged counts, as after `Log1p`. These are the genes that scanpy's
+    ``highly_variable_genes(n_top_genes=n)`` picks. As there, features that tie for the last place
+    are all kept, and a constant feature never is.
+
+    References
+    ----------
+    Satija and others, "Spatial reconstruction of single-cell gene expression data", 2015.
+    """
+
+    needs = Statistic.COUNTS
+
+    n: int
+
+    def __post_init__(self) -> None:
+        self._set(n=settings.whole("n", self.n))
+
+    @property
+    def kept(self) -> Array:
+        """A mask of those of its `features` that it keeps."""
+        return np.asarray(self._known.values[0] != 0)
+
+    @property
+    def carries(self) -> Statistic:
+        return Statistic.ALL
+
+    def carry(self, summary: Summary) -> Summary:
+        return summary.only(np.flatnonzero(self.kept))
+
+    def apply(self, cells: Cells) -> None:
+        cells.keep(np.flatnonzero(self._numbers_for(cells.layout, 0.0)[0]))
+
+    def _learn(self, summary: Summary) -> Sequence[Array]:
+        scores = _standardized_dispersions(summary.counts)
+        ranked = np.sort(scores[~np.isnan(scores)])[::-1]
+        if not len(ranked):
+            raise InputError(
+                f"the step {self!r} finds no feature that varies more or less than others of its "
+                "mean; give it logged counts of several rows, or drop it"
+            )
+        if len(ranked) < min(self.n, len(scores)):
+            warn(f"{self!r} keeps only {len(ranked):,} features, since the others do not vary")
+        return [scores >= ranked[: self.n][-1] - _TIE]
+
+
+def _standardized_dispersions(counts: Moments) -> Array:
+    """Each log(variance / mean) as a z-score among the features of like mean, or else NaN."""
+    mean, variance = counts.mean, counts.variance()
+    levels = np.log1p(mean)
+    edges = np.linspace(levels.min(), levels.max(), _BINS + 1)
+    bins = np.searchsorted(edges[1:-1], levels)
+    usable, scores = (variance > 0) & (mean > 0), np.full(len(mean), np.nan)
+    for each in range(_BINS):
+        members = np.flatnonzero(usable & (bins == each))
+        dispersions = np.log(variance[members] / mean[members])
+        if len(members) == 1:
+            scores[members] = 1.0
+        elif len(members) and (spread := dispersions.std(ddof=1)) > _TIE:
+            scores[members] = (dispersions - dispersions.mean()) / spread
+    return scores
+
+
+def _clip(cells: Cells, low: Array, high: Array) -> None:
+    def clip(data: Matrix, out: Array) -> None:
+        is_needed = is_dense(data) or low.max(initial=-np.inf) > stored(data).min(initial=np.inf)
+        np.minimum(stored(data), by_column(data, high), out=out)
+        if is_needed:
+            np.maximum(out, by_column(data, low), out=out)
+
+    cells.change(clip)
+    data, zeros = cells.data, np.clip(0.0, low, high)
+    if not is_dense(data) and len(columns := np.flatnonzero(zeros)):
+        held, absent = data[:, columns].tocoo(), np.ones((data.shape[0], len(columns)), bool)
+        absent[held.row, held.col] = False
+        rows, places = np.nonzero(absent)
+        values = zeros[columns[places]].astype(data.dtype)
+        cells.replace(data + sparse.csr_array((values, (rows, columns[places])), shape=data.shape))

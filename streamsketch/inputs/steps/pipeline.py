@@ -1,0 +1,246 @@
+"""The steps of one sketch, and the one place where they are applied to rows."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+
+from streamsketch.checks import limits
+from streamsketch.errors import InputError, MergeError, SketchError, listed, warn, worded
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.features import Alignment, Features, empty_columns
+from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.inputs.selection import column_of
+from streamsketch.inputs.steps import base
+from streamsketch.inputs.steps.base import Learning, Step
+from streamsketch.inputs.steps.cells import Cells, layout_of, stored
+from streamsketch.inputs.steps.fixed import Select
+from streamsketch.inputs.steps.learned import FillMean
+from streamsketch.inputs.steps.summary import Statistic, Summary
+from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.rows import row_squares
+from streamsketch.storage.trees import Tree, require
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """Steps in order. It is false if there are none.
+
+    ``passes_made`` counts those in which they learned, if that was done on the sketch's behalf.
+    """
+
+    steps: tuple[Step, ...] = ()
+    passes_made: int = field(default=0, compare=False)
+
+    @classmethod
+    def checked(cls, given: Any, fill: bool = False) -> Pipeline:
+        """The value of ``preprocess``. With ``fill``, it begins with a `FillMean`."""
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
+        steps = list(given) if is_list else [] if given is None else [given]
+        for step in steps:
+            if not isinstance(step, Step):
+                is_class = isinstance(step, type) and issubclass(step, Step)
+                cure = f"call it, as in {step.__name__}()" if is_class else "such as [Log1p()]"
+                raise SketchError(
+                    "preprocess takes a list of steps from streamsketch.preprocessing, "
+                    f"not {step!r:.60}; {cure}"
+                )
+        if any(isinstance(step, FillMean) for step in steps[1:]):
+            raise SketchError("FillMean must be the first step, since no other takes gaps; move it")
+        pipeline = cls(tuple(steps))
+        return cls((FillMean(), *steps)) if fill and not pipeline.fills else pipeline
+
+    def __bool__(self) -> bool:
+        return bool(self.steps)
+
+    @property
+    def fills(self) -> bool:
+        return bool(self.steps) and isinstance(self.steps[0], FillMean)
+
+    @property
+    def learned(self) -> bool:
+        return all(step.learned for step in self.steps)
+
+    def require_learned(self) -> None:
+        for step in self.steps:
+            if not step.learned:
+                what = repr(step) + ', or missing="mean",' * isinstance(step, FillMean)
+                raise InputError(
+                    f"{what} has to learn from the data first, in a pass of its own; give "
+                    "preprocess= the steps that preprocessing.fit(steps, source) returns, or use "
+                    "factorize() or sketch_parallel(), which make that pass"
+                )
+
+    def require_linear(self) -> None:
+        for step in self.steps:
+            if not step.linear:
+                raise InputError(
+                    f"keyed updates add up, so the step {step!r} would not see whole rows; "
+                    "with keys, use only Weight and Select"
+                )
+
+    def next_pass(self) -> tuple[int, int, Statistic]:
+        """The steps from the first index up to the second learn in it, from these statistics."""
+        start = stop = next(i for i, step in enumerate(self.steps) if not step.learned)
+        needed, known = Statistic.NONE, Statistic.ALL
+        for index, step in enumerate(self.steps[start:], start):
+            if isinstance(step, Learning) and not step.learned:
+                if step.needs not in known:
+                    break
+                needed, stop = needed | step.needs, index + 1
+            known &= step.carries
+        return start, stop, needed
+
+    def passes_needed(self) -> int:
+        """How many it takes for all steps to learn."""
+        passes, pending = 0, 0
+        while any(not step.learned for step in self.steps[pending:]):
+            passes, pending = passes + 1, Pipeline(self.steps[pending:]).next_pass()[1] + pending
+        return passes
+
+    def having_learned(self, summary: Summary) -> Pipeline:
+        """The steps after `next_pass`. ``summary`` is of the rows that reach its first step."""
+        (start, stop, _), steps = self.next_pass(), list(self.steps)
+        for index, step in enumerate(steps[start:stop], start):
+            if isinstance(step, Learning) and not step.learned:
+                steps[index] = step.having_learned(summary)
+            summary = steps[index].carry(summary)
+        return Pipeline(tuple(steps), self.passes_made + 1)
+
+    def with_all_gaps(self, rows: NamedMatrix) -> NamedMatrix:
+        """The batch with a gap for each element of a null list, if gaps are to be filled."""
+        first = self.steps[0] if rows.partial and self.steps else None
+        is_ready = isinstance(first, FillMean) and first.learned
+        return with_null_lists(rows, cast("FillMean", first).features) if is_ready else rows
+
+    def apply(self, block: Block, known: Features) -> tuple[Block, NamedMatrix]:
+        """The block with its A after the steps, and that A with its names.
+
+        The columns are first put in the order that the ``known`` features had before the steps,
+        since some steps go by position.
+        """
+        given = block.given[0]
+        rows = _in_order(dataclasses.replace(given, data=block.sides[0]), known.raw)
+        after = self.transform(rows, block.index)
+        changed = dataclasses.replace(
+            block,
+            sides=(after.data, *block.sides[1:]),
+            squares=(row_squares(after.data), *block.squares[1:]),
+            sweep=None,
+        )
+        if not changed.squares[0].max(initial=0) <= limits.MAX_SQUARE:
+            self._refuse_overflow(rows, block.index)
+        return changed, dataclasses.replace(after, raw=given)
+
+    def transform(self, rows: NamedMatrix, index: Array) -> NamedMatrix:
+        """Validated rows after the steps. One that has not learned ends the list."""
+        cells = Cells(rows, index)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in self._ready:
+                step.apply(cells)
+            return dataclasses.replace(cells.layout, data=cells.data)
+
+    def warn_of_unseen(self, raw: Features) -> None:
+        """A dict may lack any key, so only the end of a stream shows that a name is misspelt."""
+        for step in self.steps if raw.open else ():
+            if isinstance(step, Select) and isinstance(step.features, tuple):
+                seen = set(map(str, raw.names or range(raw.width)))
+                if unseen := [name for name in step.features if str(name) not in seen]:
+                    warn(f"Select asks for {listed(unseen)}, but no row had such a key")
+
+    def check_equal(self, other: Pipeline) -> None:
+        """Explain the refusal to merge steps that differ only in what they have learned."""
+        pairs = [(a, b) for a, b in zip(self.steps, other.steps, strict=False) if a != b]
+        if pairs and len(self.steps) == len(other.steps):
+            ours, theirs = pairs[0]
+            learn = isinstance(ours, Learning) and isinstance(theirs, Learning)
+            if learn and (blank := dataclasses.replace(ours)) == dataclasses.replace(theirs):
+                raise MergeError(
+                    f"cannot merge: in preprocess, {blank!r} has not learned from the same "
+                    "data in both; "
+                    + worded(
+                        "learn once with preprocessing.fit(steps, source), and give those steps "
+                        "to every shard",
+                        "sketch all the files in one run, or learn once in Python with "
+                        "preprocessing.fit",
+                    )
+                )
+            if repr(ours) == repr(theirs):
+                raise MergeError(
+                    f"cannot merge: in preprocess, {ours!r} has other values here than in the "
+                    "other; give every shard the same steps"
+                )
+
+    def check_order(self, raw: Alignment | None, is_open: bool) -> None:
+        """``raw`` lines up the features that the two sketches had before the steps."""
+        moved = raw is not None and raw.positions is not None and not is_open
+        if moved and (step := next((s for s in self.steps if s.by_position), None)):
+            raise MergeError(
+                f"cannot merge: the step {step!r} goes by position, and the two sketches had "
+                "their columns in different orders; " + worded("fix the order with {features}")
+            )
+
+    @property
+    def _ready(self) -> tuple[Step, ...]:
+        return tuple(itertools.takewhile(lambda step: step.learned, self.steps))
+
+    def _refuse_overflow(self, rows: NamedMatrix, index: Array) -> None:
+        """Go through the steps again, to find the one that made a value too large."""
+        cells, most = Cells(rows, index), np.sqrt(limits.MAX_SQUARE)
+        with np.errstate(all="ignore"):
+            for step in self._ready:
+                step.apply(cells)
+                if (marks := ~(abs(stored(cells.data)) <= most)).any():
+                    why = "its own result is too large for sums of squares; rescale the data"
+                    raise cells.refusal(step, marks, why)
+
+
+def to_trees(steps: Iterable[Step] | None) -> list[Tree] | None:
+    return [step.to_tree() for step in steps or ()] or None
+
+
+def from_trees(trees: Iterable[Tree] | None) -> tuple[Step, ...]:
+    require(trees is None or isinstance(trees, list), "its steps are not a list")
+    return tuple(map(base.from_tree, trees or ()))
+
+
+def saved(settings: Tree) -> Tree:
+    """The settings of a sketch or a reader, with their steps as data."""
+    return settings | {"preprocess": to_trees(settings["preprocess"])}
+
+
+def restored(settings: Tree) -> Tree:
+    """Undo `saved`. Settings from before there were steps have none."""
+    return settings | {"preprocess": from_trees(settings.get("preprocess"))}
+
+
+def with_null_lists(rows: NamedMatrix, known: Names | None) -> NamedMatrix:
+    """A column of only null lists has come with one element. Add the other ``known`` as gaps."""
+    null = {column_of(rows.name(j)) for j in empty_columns(rows.data).tolist()}
+    given = set(rows.names or ())
+    absent = [name for name in known or () if name not in given and column_of(name) in null]
+    if not absent or rows.names is None:
+        return rows
+    gaps = np.full((rows.data.shape[0], len(absent)), np.nan, rows.data.dtype)
+    if is_dense(rows.data):
+        data = np.hstack([rows.data, gaps])
+    else:
+        data = sparse.hstack([rows.data, sparse.csr_array(gaps)], format="csr")
+    return dataclasses.replace(rows, data=data, names=(*rows.names, *absent))
+
+
+def _in_order(rows: NamedMatrix, raw: Features | None) -> NamedMatrix:
+    if raw is None or rows.open:  # so the cost of a dict does not grow with the vocabulary
+        return rows
+    alignment = raw.align(layout_of(rows))
+    if alignment.added or alignment.axes:
+        raw = copy.deepcopy(raw)
+        raw.accept(alignment)
+    return dataclasses.replace(raw.as_batch(raw), data=alignment.apply(rows.data))

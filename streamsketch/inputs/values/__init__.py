@@ -1,0 +1,1 @@
+"""Numbers, arrays and Arrow columns as float matrices, for the containers and the files."""

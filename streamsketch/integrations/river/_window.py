@@ -1,0 +1,58 @@
+"""A sliding window over a stream, as a short queue of sketches.
+
+The stream is cut into panes of a quarter of the window, and each pane has a sketch of its own. When
+a pane is full the oldest is dropped, and the rest are merged anew. Nothing is ever subtracted, so
+rows that have left the window leave no rounding error behind, however large they were.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+
+from streamsketch.core import internal
+from streamsketch.core.sketch import merge
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.lowrank.qb import QB
+
+_PANES = 4
+
+
+@dataclass
+class Window:
+    """``panes`` are oldest first, and the last is being filled. ``seen`` counts all rows ever."""
+
+    size: int
+    template: QB
+    panes: list[QB]
+    seen: int = 0
+
+    def __post_init__(self) -> None:
+        for sketch in (self.template, *self.panes):
+            sketch._keep_lean()
+
+    @classmethod
+    def blank(cls, size: int, template: QB) -> Window:
+        return cls(size, copy.deepcopy(template), [internal.shard(template, 0)])
+
+    @property
+    def rows_to_fill(self) -> int:
+        """The rows that the last pane still takes. Any four panes in a row hold ``size``."""
+        place = self.seen % self.size
+        ends = (pane * self.size // _PANES for pane in range(1, _PANES + 1))
+        return next(end for end in ends if end > place) - place
+
+    def take(self, rows: NamedMatrix) -> QB | None:
+        """Add at most `rows_to_fill` rows. If the pane is then full, return the window's sketch."""
+        length = rows.data.shape[0]
+        is_full = length == self.rows_to_fill
+        self.panes[-1].update(rows)
+        self.seen += length
+        if not is_full:
+            return None
+        self.panes[-1].flush()
+        if sum(pane.count for pane in self.panes) > self.size:
+            del self.panes[0]
+        total = merge(self.panes)
+        self.panes.append(internal.shard(self.template, self.seen))
+        return total

@@ -1,0 +1,110 @@
+"""Products of a CSR matrix, or of its transpose, with a dense one (SpMM)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamsketch.kernels import simd
+from streamsketch.kernels.buffers import Array, Matrix, csr_parts, read_only
+from streamsketch.kernels.jit import jitable, kernel
+from streamsketch.kernels.pool import run_split
+
+_PARTS = 4  # of a sum over rows; a fixed number, so that threads cannot change a digit
+
+
+def is_tall(matrix: Matrix) -> bool:
+    """Whether columns hold so many entries that a fixed cost for each column is negligible."""
+    return bool(matrix.nnz >= 32 * _PARTS * matrix.shape[1])
+
+
+def times_dense(matrix: Matrix, dense: Array) -> Array:
+    """``matrix @ dense``, in the type of ``dense``."""
+    short = dense.shape[1] * dense.itemsize < simd.BYTES
+    factor = simd.padded(dense) if short or is_tall(matrix) else np.ascontiguousarray(dense)
+    out = np.empty((matrix.shape[0], factor.shape[1]), dense.dtype)
+    work = matrix.nnz * out.shape[1]
+    run_split(_times_dense, len(out), work, out, *csr_parts(matrix), read_only(factor.reshape(-1)))
+    return out[:, : dense.shape[1]]
+
+
+@kernel
+def _times_dense(
+    out: Array, indptr: Array, indices: Array, data: Array, flat: Array, start: int, stop: int
+) -> None:
+    for i in range(start, stop):
+        _gather(out[i], flat, indices, data, indptr[i], indptr[i + 1])
+
+
+def transposed_times(matrix: Matrix, dense: Array) -> Array:
+    """``matrix.T @ dense``, in the type of ``dense``. It suits a matrix that `is_tall`."""
+    factor = simd.padded(dense)
+    parts = simd.zeros((_PARTS, matrix.shape[1], factor.shape[1]), dense.dtype)
+    run_split(
+        _transposed_times, _PARTS, matrix.nnz * len(dense.T), parts, *csr_parts(matrix), factor
+    )
+    # Its columns become the rows of a basis, and all later work runs along those.
+    return np.asfortranarray(parts[:, :, : dense.shape[1]].sum(axis=0))
+
+
+@kernel
+def _transposed_times(
+    parts: Array, indptr: Array, indices: Array, data: Array, dense: Array, start: int, stop: int
+) -> None:
+    for part in range(start, stop):
+        flat = parts[part].reshape(-1)
+        for i in range(len(dense) * part // len(parts), len(dense) * (part + 1) // len(parts)):
+            _spread(dense[i], flat, indices, data, indptr[i], indptr[i + 1])
+
+
+@jitable
+def _gather(row: Array, flat: Array, indices: Array, data: Array, first: int, stop: int) -> None:
+    """``row = data[first:stop] @ M[indices[first:stop]]``, for M in ``flat``.
+
+    M is at least one vector wide. Five vectors at a time fill most of AVX2's registers, and the
+    last vector may overlap the one before.
+    """
+    width, size = len(row), simd.length(row)
+    whole = width - width % (5 * size)
+    for j in range(0, whole, 5 * size):
+        a = b = c = d = e = simd.zero(flat)
+        for k in range(first, stop):
+            value, at = simd.at(data, k), simd.at(indices, k) * width + j
+            a = a + value * simd.load(flat, at)
+            b = b + value * simd.load(flat, at + size)
+            c = c + value * simd.load(flat, at + 2 * size)
+            d = d + value * simd.load(flat, at + 3 * size)
+            e = e + value * simd.load(flat, at + 4 * size)
+        simd.store(row, j, a)
+        simd.store(row, j + size, b)
+        simd.store(row, j + 2 * size, c)
+        simd.store(row, j + 3 * size, d)
+        simd.store(row, j + 4 * size, e)
+    for left in range(whole, width, 2 * size):
+        j, h = min(left, width - size), min(left + size, width - size)
+        a = b = simd.zero(flat)
+        for k in range(first, stop):
+            value, at = simd.at(data, k), simd.at(indices, k) * width
+            a, b = a + value * simd.load(flat, at + j), b + value * simd.load(flat, at + h)
+        simd.store(row, j, a)
+        simd.store(row, h, b)
+
+
+@jitable
+def _spread(row: Array, flat: Array, indices: Array, data: Array, first: int, stop: int) -> None:
+    """``M[indices[k]] += data[k] * row`` over that range, for M in ``flat``, in whole vectors."""
+    width, size = len(row), simd.length(row)
+    whole = width - width % (5 * size)
+    for j in range(0, whole, 5 * size):
+        a, b, c = simd.load(row, j), simd.load(row, j + size), simd.load(row, j + 2 * size)
+        d, e = simd.load(row, j + 3 * size), simd.load(row, j + 4 * size)
+        for k in range(first, stop):
+            value, at = simd.at(data, k), simd.at(indices, k) * width + j
+            simd.add(flat, at, value * a)
+            simd.add(flat, at + size, value * b)
+            simd.add(flat, at + 2 * size, value * c)
+            simd.add(flat, at + 3 * size, value * d)
+            simd.add(flat, at + 4 * size, value * e)
+    for k in range(first, stop if whole < width else first):
+        value, at = simd.at(data, k), simd.at(indices, k) * width
+        for j in range(whole, width, size):
+            simd.add(flat, at + j, value * simd.load(row, j))

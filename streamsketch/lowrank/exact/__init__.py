@@ -1,0 +1,1 @@
+"""QB's exact route: the scatter matrix AᵀA, and certificates that its rounding is harmless."""

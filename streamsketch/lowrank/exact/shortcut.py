@@ -1,0 +1,83 @@
+"""The exact route's shortcut: plain rows go straight into XᵀX, with no validating sweep.
+
+On narrow data that sweep and the usual checks cost half as much as XᵀX. Here the product is the
+check: NaN, infinity or an outlier pushes its diagonal past any bound that can be certified. No rows
+have been added by then, and the batch takes the usual path.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamsketch.checks import limits
+from streamsketch.core.tally import SINGLE_RANGE, Tally
+from streamsketch.kernels import syrk
+from streamsketch.lowrank.exact.scatter import Scatter
+from streamsketch.numerics import undo
+from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.gram import TILE_ROWS, blas_gram
+
+_SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not be taken off first
+_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
+
+
+def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single: bool) -> bool:
+    """Add the rows to the scatter matrix and the tally, if that is safe. Return whether it was."""
+    length, width = array.shape
+    if width != len(scatter.matrix) or array.dtype not in _TYPES:
+        return False
+    single = array.dtype == np.float32
+    if (single and not allows_single) or tally.moments:
+        return False
+    if tally.weight < length:  # moving the origin would cancel more than one bit
+        return False
+    if not scatter.is_trusted(single):  # the product would be made in vain
+        return False
+    before, origin = scatter.matrix.diagonal(), np.zeros(width, array.dtype)
+    with np.errstate(all="ignore"):
+        if tally.means and (syrk.suits(array) or not _is_small(tally, before)):
+            origin = tally.means[0].astype(array.dtype)
+        product, sums = _gram_and_sums(array, origin, bool(tally.means))
+        diagonal, total = before + product.diagonal(), scatter.matrix + product
+        least, most = SINGLE_RANGE if single else (limits.MIN_SQUARE, limits.MAX_SQUARE)
+        if not least * length < float(product.trace()) < most:
+            return False
+    if tally.means:  # the pairwise update of Chan, Golub and LeVeque (1979)
+        own, share = sums / np.float64(length), length / (tally.weight + length)
+        gap = own - (tally.means[0] - origin)
+        total += np.array([gap * (length * (1 - share)), own * -length]).T @ np.array([gap, own])
+        total.flat[:: width + 1] = np.maximum(total.diagonal(), before)  # whatever the rounding
+    undo.attributes(scatter, tally)
+    is_covered = (diagonal <= scatter.bound(single)).all()
+    if not is_covered and scatter.certify(total, single, size, None):  # the last one had expired
+        is_covered = (diagonal <= scatter.bound(single)).all()
+    if not is_covered:
+        return False
+    scatter.matrix, energy = total, (total.diagonal() - before).sum()
+    if tally.means:
+        tally.means = Sides([tally.means[0] + share * gap])
+    tally.count_rows(length)
+    tally.offered += length
+    tally.weight += length
+    tally.energy = tally.energy + energy
+    return True
+
+
+def _gram_and_sums(array: Array, origin: Array, centered: bool) -> tuple[Array, Array]:
+    """XᵀX for X = ``array - origin`` and, if the sketch is ``centered``, the column sums of X."""
+    if len(array) > TILE_ROWS:
+        product, sums = np.zeros((len(origin), len(origin))), np.zeros(len(origin))
+        for start in range(0, len(array), TILE_ROWS):
+            terms = _gram_and_sums(array[start : start + TILE_ROWS], origin, centered)
+            product += terms[0]
+            sums += terms[1]
+        return product, sums
+    if syrk.suits(array):
+        return syrk.gram_and_sums(array, origin)
+    array = array - origin if origin.any() else array
+    return blas_gram(array), np.ones(len(array), array.dtype) @ array if centered else origin
+
+
+def _is_small(tally: Tally, diagonal: Array) -> bool:
+    """Whether every feature's mean is so far within its spread that XᵀX cancels no digits."""
+    return bool((tally.weight * tally.means[0] ** 2 <= _SMALL_MEAN * diagonal).all())

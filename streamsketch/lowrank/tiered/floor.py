@@ -1,0 +1,92 @@
+"""The noise floor of the tiers: the most variance that a direction can have and still be lost.
+
+A step keeps ℓ directions of a block, and so loses any that lie under its (ℓ + 1)-th eigenvalue. For
+b rows of unit noise that eigenvalue is near (1 + √(m / b))² a row, the Marchenko-Pastur edge.
+A real component under that edge looks like noise in every block (Baik, Ben Arous and Péché, 2005),
+though the whole stream would show it. So a component is trusted only if it stands above the floor.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from streamsketch.core.state import weighted
+from streamsketch.lowrank.scaled_block import SINGLE_ROUNDING, ScaledBlock
+from streamsketch.numerics.arrays import sum_squares
+from streamsketch.subspace.range_finder import Step, adaptive_step
+
+# Measure again when a block's length, or its residual per weight, has changed by these factors,
+# when most of the stream has come since the last measurement, and always after this many blocks.
+_LENGTH_FACTOR, _RESIDUAL_FACTOR = 1.5, 2.0
+_MOST_UNMEASURED_SHARE, _MOST_UNMEASURED_BLOCKS = 0.75, 16
+_OLDER_BLOCKS = 3  # in a tier, at most; a row that a step drops may have grown in all of them
+
+
+@dataclass
+class Floor:
+    """``total`` is the floor as a sum of squares over the whole stream, if it is ``known``.
+
+    Measuring a block's floor costs half a step. So most blocks borrow that of the last measured
+    one, in proportion to their residuals.
+    """
+
+    total: float = weighted(1, default=0.0)
+    known: bool = True
+    peak: float = weighted(1, default=0.0)  # the largest part of the total that one block has
+    # The last measured block: its floor and its residual's energy per weight, and its length.
+    level: float = 0.0
+    residual: float = 0.0
+    length: int = 0
+    # What has come since.
+    weight_since: float = weighted(1, default=0.0)
+    blocks_since: int = 0
+
+    def add(self, block: ScaledBlock, step: Step, residual: float, stream_weight: float) -> None:
+        """Count a block whose step left a ``residual`` of this energy."""
+        self.weight_since += block.weight
+        self.blocks_since += 1
+        residual, length = residual / block.weight, len(block.rows)
+        if not (
+            _is_within(length, self.length, _LENGTH_FACTOR)
+            and _is_within(residual, self.residual, _RESIDUAL_FACTOR)
+            and self.weight_since < _MOST_UNMEASURED_SHARE * stream_weight
+            and self.blocks_since < _MOST_UNMEASURED_BLOCKS
+        ):
+            self.level = _measured(block, step) / block.weight
+            self.residual, self.length = residual, length
+            self.weight_since, self.blocks_since = 0.0, 0
+        estimate = block.weight * self.level * residual / self.residual
+        part = max(estimate, _dropped(step) / _OLDER_BLOCKS)
+        self.total, self.peak = self.total + part, max(self.peak, part)
+
+    def cover(self, step: Step, share: float) -> None:
+        """Count a merge of tiers that have this ``share`` of all the weight.
+
+        What it dropped matters only beyond what their blocks could already hide.
+        """
+        self.total += max(_dropped(step) - share * self.total, 0.0)
+
+    def absorb(self, other: Floor) -> None:
+        self.total, self.peak = self.total + other.total, max(self.peak, other.peak)
+        self.known &= other.known
+
+
+def _measured(block: ScaledBlock, step: Step) -> float:
+    """About the block's (ℓ + 1)-th eigenvalue: its largest outside its ℓ leading directions."""
+    value, size = block.strongest_outside(step.kept), len(step.kept)
+    # One iteration sees about two thirds of a noise eigenvalue. If the step saw more, it dropped a
+    # clear direction for the sake of the tier's older rows, and the block needs a step of its own.
+    is_crowded = 0 < 0.75 * value < step.dropped and len(block.rows) < step.length
+    if not is_crowded or len(block.rows) < 4 * size:
+        return value
+    own = adaptive_step(step.kept[:0], block.operator, block.energy, size, 0, block.key, step.kept)
+    return max(block.strongest_outside(own.kept), value / _OLDER_BLOCKS)
+
+
+def _dropped(step: Step) -> float:
+    """The energy of the strongest direction that a step dropped, unless that is rounding."""
+    return step.dropped * (step.dropped > SINGLE_ROUNDING * sum_squares(step.kept))
+
+
+def _is_within(value: float, reference: float, factor: float) -> bool:
+    return reference / factor < value < reference * factor

@@ -1,0 +1,139 @@
+"""The passes before a sketch's own, in which its steps learn."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from streamsketch.core.bundle import Bundle, leaves
+from streamsketch.core.matrix_sketch import MatrixSketch
+from streamsketch.core.sketch import AnySketch, Sketch
+from streamsketch.errors import InputError
+from streamsketch.inputs import gaps
+from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.sources import is_one_shot
+from streamsketch.inputs.steps.base import Step
+from streamsketch.preprocessing.survey import Survey
+
+
+def fit(
+    steps: Step | Iterable[Step],
+    source: Any,
+    *,
+    progress: bool = False,
+    weights: str | None = None,
+    **reading_options: Any,
+) -> list[Step]:
+    """The steps after they have learned from ``source``, for ``preprocess=``.
+
+    A step that has learned already stays as it is. The source is read as few times as the steps
+    allow, and not at all if none has to learn.
+
+    Parameters
+    ----------
+    source
+        Anything that ``consume`` takes, or a function that returns the stream afresh at each call.
+        It may be one that can be read only once, if one pass is enough.
+    weights
+        The name of a column that weighs the rows. It is not a feature.
+    **reading_options
+        Those that the sketch will have, such as ``features``, ``exclude`` and ``missing``.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> steps = fit([ss.preprocessing.FillMean()], [[1, 2], [None, 4], [3, 9]])
+    >>> sketch = ss.ExactProduct(preprocess=steps)
+    >>> sketch.update([None, None])
+    >>> sketch.finalize().to_array()
+    array([[ 4., 10.],
+           [10., 25.]])
+    """
+    for name in reading_options.keys() - (Reader().settings().keys() - {"preprocess"}):
+        raise TypeError(f"fit() got an unexpected keyword argument {name!r}")
+    reader = Reader.checked(preprocess=steps, **reading_options)
+    if (passes := reader.steps.passes_needed()) > 1 and is_one_shot(source):
+        raise InputError(
+            f"these steps need {passes} passes to learn, and this {type(source).__name__} can be "
+            "read only once; pass a list, paths or a function that returns the stream"
+        )
+    before = None
+    while not reader.steps.learned:
+        survey = Survey(True, **reader.settings())
+        with gaps.advice(centered=True, again=not is_one_shot(source)):
+            stream = source() if callable(source) else source
+            survey.consume(stream, progress=progress, weights=weights)
+        _check_rows(before, survey)
+        reader, before = dataclasses.replace(reader, steps=survey.finalize()), survey
+    return list(reader.steps.steps)
+
+
+def must_learn(template: Sketch[Any]) -> bool:
+    return bool(_unlearned(template))
+
+
+def require_rereadable(template: Sketch[Any], source: Any) -> None:
+    if must_learn(template) and is_one_shot(source):
+        raise InputError(
+            f"the steps learn in a pass of their own, and this {type(source).__name__} can be read "
+            "only once; pass a list, paths or functions that return the streams, or learn from "
+            "other rows with preprocessing.fit(steps, source)"
+        )
+
+
+def sketched(template: AnySketch, run: Callable[[Any], Any]) -> AnySketch:
+    """Let the template's steps learn, and then sketch the source.
+
+    ``run`` makes one pass: it is given an empty sketch, and returns it, or another, filled.
+    """
+    before = None
+    while (survey := survey_for(template)) is not None:
+        survey = run(survey)
+        _check_rows(before, survey)
+        template, before = taught(template, survey), survey
+    filled: AnySketch = run(template)
+    if before is not None and not template.count:
+        _check_rows(before, filled)
+    return filled
+
+
+def survey_for(template: Sketch[Any]) -> Sketch[Any] | None:
+    """The empty sketch for the next pass of learning, or None if all steps have learned."""
+    surveys = {}
+    for number, reader in enumerate(_unlearned(template)):
+        survey = surveys[str(number)] = Survey(template._takes_pairs, **reader.settings())
+        survey._use_steps(reader.steps)
+    return Bundle(**surveys) if len(surveys) > 1 else surveys.get("0")
+
+
+def taught(template: AnySketch, survey: Sketch[Any]) -> AnySketch:
+    """A copy of the template with the steps as they are after the filled `survey_for` it."""
+    template = copy.deepcopy(template)
+    surveys: list[Any] = leaves(survey)
+    for users, own in zip(_unlearned(template).values(), surveys, strict=True):
+        steps = own.finalize()
+        for user in users:
+            user._use_steps(steps)
+    return template
+
+
+def _unlearned(template: Sketch[Any]) -> dict[Reader, list[MatrixSketch[Any, Any]]]:
+    """The sketches in the template that have steps to learn, by the way in which they read."""
+    found: dict[Reader, list[MatrixSketch[Any, Any]]] = {}
+    for leaf in leaves(template):
+        if isinstance(leaf, MatrixSketch) and not leaf._reader.steps.learned:
+            found.setdefault(leaf._reader, []).append(leaf)
+    return found
+
+
+def _check_rows(before: Sketch[Any] | None, now: Sketch[Any]) -> None:
+    if before is not None and before._offered != now._offered:
+        raise InputError(
+            f"the source changed between passes ({before._offered:,} observations, then "
+            f"{now._offered:,}); it must give the same rows each time"
+        )
+    if not now.count:
+        why = now._why_empty() if now._offered else "the source is empty"
+        raise InputError(f"the steps have no rows to learn from: {why}")

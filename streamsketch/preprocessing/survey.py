@@ -1,0 +1,180 @@
+"""The pass in which steps learn. It is a sketch, so it merges and is saved like any other."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Self, Unpack
+
+import numpy as np
+
+from streamsketch.core.folding import MergeContext
+from streamsketch.core.keywords import Inputs
+from streamsketch.core.matrix_sketch import MatrixSketch
+from streamsketch.core.pending import AtLeast, Blocking
+from streamsketch.core.tally import WeightedBlock
+from streamsketch.errors import InputError, worded
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.selection import column_of
+from streamsketch.inputs.steps.cells import (
+    Cells,
+    Elementwise,
+    in_threads,
+    log1p,
+    stored,
+    with_values,
+)
+from streamsketch.inputs.steps.fixed import Log1p
+from streamsketch.inputs.steps.pipeline import Pipeline, with_null_lists
+from streamsketch.inputs.steps.summary import Moments, Statistic, Summary
+from streamsketch.kernels.moments import nonzero_moments
+from streamsketch.numerics.arrays import Array, Matrix, Sides
+from streamsketch.numerics.rows import Rows
+from streamsketch.storage.trees import Tree
+
+_LARGEST_LOGARITHM = 88.0  # whose exponential float32 can hold
+_ROUNDING = 1e-12  # the share of the total weight up to which a difference of weights is zero
+
+
+@dataclass
+class _Totals:
+    """The moments of each feature's nonzero values x and of exp(x) - 1.
+
+    Zeros are counted only at the end, so a key that comes late has been zero until then.
+    """
+
+    values: Sides
+    counts: Sides
+    missing: Sides  # the weight of its gaps, and that of the rows since it first came
+
+
+class Survey(MatrixSketch[Pipeline, _Totals]):
+    """Gathers what the next steps need to learn, and finalizes to all the steps.
+
+    Parameters
+    ----------
+    pairs
+        Whether the stream may hold a B, as that of a product does.
+    """
+
+    _takes_pairs = True
+    _has_null_lists = False  # in the last batch
+
+    def __init__(self, pairs: bool, **shared: Unpack[Inputs]) -> None:
+        super().__init__(shared, pairs=bool(pairs))
+        self._takes_pairs = bool(pairs)
+        steps = self._reader.steps.steps
+        self._start, self._stop, self._needed = self._reader.steps.next_pass()
+        # Counts are wanted from before a last Log1p, which is cheaper to put off than to undo.
+        self._unlogged = Statistic.COUNTS in self._needed and steps[: self._start][-1:] == (
+            Log1p(),
+        )
+        self._before = Pipeline(steps[: self._start - self._unlogged])
+
+    @property
+    def _centers(self) -> bool:
+        """A zero for a gap would spoil its statistics as it would centered data."""
+        return True
+
+    def _check_steps(self, keyed: bool) -> None:
+        """Its steps have yet to learn."""
+
+    def _preprocessed(self, block: Block) -> tuple[Block, list[NamedMatrix]]:
+        given, known = block.given[0], self._features[0]
+        self._has_null_lists = given.partial and self._reader.steps.fills
+        if self._has_null_lists and not self._start:
+            rows = with_null_lists(dataclasses.replace(given, data=block.sides[0]), known.names)
+            sides = with_null_lists(given, known.names), *block.given[1:]
+            block = dataclasses.replace(block, sides=(rows.data, *block.sides[1:]), given=sides)
+        block, rows = self._before.apply(block, known)
+        cells = Cells(rows, block.index)
+        if self._unlogged:
+            Log1p().apply(cells)  # which only checks the values, until they are read
+        elif (
+            Statistic.COUNTS in self._needed
+            and (large := stored(rows.data) > _LARGEST_LOGARITHM).any()
+        ):
+            steps = self._reader.steps.steps[self._start :]
+            step = next(s for s in steps if getattr(s, "needs", None) is Statistic.COUNTS)
+            log = worded("Log1p()", "log1p")
+            raise cells.refusal(step, large, f"it takes logged counts; put {log} before it")
+        return block, [rows, *block.given[1:]]
+
+    def _blocking(self) -> Blocking:
+        """Rows with null lists of unknown length must not be widened with zeros as they wait."""
+        return AtLeast(1 if self._has_null_lists else 256)
+
+    def _blank(self, widths: Sequence[int]) -> _Totals:
+        return _Totals(*(Sides.zeros(rows, widths[:1]) for rows in (3, 3, 2)))
+
+    def _fold_block(self, block: Block, last: bool = False) -> None:
+        """The tally is passed over, since it would add up the gaps that are to be filled."""
+        self._protect()
+        self._widen([None] * len(self._widths), self._widths)
+        rows = WeightedBlock([Rows(block.sides[0])], block, [], np.zeros(0))
+        self._tally.weight += rows.weight
+        self._fold(rows)
+
+    def _fold(self, block: WeightedBlock) -> None:
+        data, weights, totals = block.sides[0].data, block.source.weights_or_ones(), self._state
+        part = np.s_[:, : data.shape[1]]
+        missing = np.zeros(data.shape[1])
+        if self._needed != Statistic.COUNTS:
+            values = _mapped(log1p, data) if self._unlogged else data
+            found, missing = nonzero_moments(values, weights)
+            totals.values[0][part] = _pooled(totals.values[0][part], found)
+        if Statistic.COUNTS in self._needed:
+            counts = data if self._unlogged else _mapped(np.expm1, data)
+            found, missing = nonzero_moments(counts, weights)
+            totals.counts[0][part] = _pooled(totals.counts[0][part], found)
+        totals.missing[0][0, : len(missing)] += missing
+        totals.missing[0][1] += block.weight
+
+    def _combine(self, other: Self, merge: MergeContext) -> None:
+        ours, theirs = self._state, other._state
+        ours.values[0] = _pooled(ours.values[0], theirs.values[0])
+        ours.counts[0] = _pooled(ours.counts[0], theirs.counts[0])
+        ours.missing[0] += theirs.missing[0]
+
+    def _result(self) -> Pipeline:
+        totals, weight, features = self._state, self._tally.weight, self._features[0]
+        if not weight:
+            raise InputError("all weights are zero, so the steps have nothing to learn from")
+        missing, nothing = self._missing(), np.zeros(features.width)
+
+        def with_zeros(array: Array) -> Moments:
+            zeros = weight - array[0] - missing
+            return Moments(*array).adding(np.where(zeros > _ROUNDING * weight, zeros, 0), nothing)
+
+        values, counts = with_zeros(totals.values[0]), with_zeros(totals.counts[0])
+        raw, nonzero = features.raw or features, totals.values[0][0]
+        layout, grid = features.as_batch(features), raw.as_batch(raw)
+        summary = Summary(layout, grid, weight, nonzero, missing, values, counts)
+        return self._reader.steps.having_learned(summary)
+
+    def _missing(self) -> Array:
+        """The weight of each feature's gaps.
+
+        Until a list column has held a list, its nulls count for its first element alone.
+        """
+        missing, since = self._state.missing[0].copy()
+        firsts: dict[Hashable, float] = {}
+        for j, name in enumerate((missing.any() and self._features[0].names) or ()):
+            most = firsts.setdefault(column_of(name), missing[j])
+            missing[j] += np.clip(self._tally.weight - since[j], 0, most)
+        return np.asarray(missing)
+
+    def _to_tree(self) -> Tree:
+        self.flush()  # rows that wait may hold gaps, which a saved sketch may not
+        return super()._to_tree()
+
+
+def _mapped(function: Elementwise, data: Matrix) -> Matrix:
+    return with_values(data, in_threads(function, stored(data), np.empty_like(stored(data))))
+
+
+def _pooled(first: Array, second: Array) -> Array:
+    both = Moments(*first).pooled(Moments(*second))
+    return np.array([both.weight, both.mean, both.squares])

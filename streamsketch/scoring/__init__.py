@@ -1,0 +1,1 @@
+"""A fitted model and a source in, a table of scores out."""

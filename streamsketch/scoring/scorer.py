@@ -1,0 +1,204 @@
+"""The coordinates of observations: of one batch, or of a whole stream as Arrow batches."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.checks import settings
+from streamsketch.errors import InputError, listed, warn
+from streamsketch.inputs import gaps
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.fitted import FittedReader
+from streamsketch.inputs.parts import KeepingSource, Part
+from streamsketch.inputs.selection import Patterns
+from streamsketch.kernels.pool import run_split
+from streamsketch.kernels.threads import lent_threads, serial_blas
+from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.rows import Rows
+from streamsketch.scoring.style import Style
+from streamsketch.storage import tables
+from streamsketch.storage.locations import Location
+
+_CACHED_ENTRIES = 2**17
+# A mean of up to so many standard deviations is subtracted from the scores and not from the rows,
+# which is faster and loses at most three digits.
+_MILD_MEAN = 1e3
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Computes the scores (x - ``mean``) @ ``directions``.T of each observation x.
+
+    ``spreads`` are the scores' standard deviations. The columns that ``keep`` names are copied
+    from the source, and come before the scores in a table.
+    """
+
+    fitted: FittedReader
+    mean: Array
+    directions: Array
+    spreads: Array
+    keep: Patterns = ()
+    style: Style = Style()  # noqa: RUF009 (it is frozen)
+
+    def styled(self, style: Style) -> Scorer:
+        return self if style == self.style else dataclasses.replace(self, style=style)
+
+    def keeping(self, keep: Any) -> Scorer:
+        if keep is None or (isinstance(keep, list | tuple | set) and not keep):
+            return self
+        keep, fitted = settings.patterns("keep", keep), self.fitted
+        check_collisions(keep, len(self.names), self.style.as_list)
+        if fitted.raw.names is None:  # then every column but the kept ones is a feature
+            chosen = fitted.reader.selection
+            chosen = dataclasses.replace(chosen, exclude=(*(chosen.exclude or ()), *keep))
+            reader = dataclasses.replace(fitted.reader, selection=chosen)
+            fitted = FittedReader(reader, fitted.features)
+        return dataclasses.replace(self, fitted=fitted, keep=keep)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"component_{k}" for k in range(len(self.directions))]
+
+    def read(self, X: Any) -> Block:
+        with gaps.advice(self._is_centered, again=True):
+            return self.fitted.read(X)
+
+    def of_block(self, block: Block, style: Style | None = None) -> Array:
+        """A row for each component, and a column for each observation: NaN if it was skipped."""
+        found = self._project(block.sides[0]) if len(block) else np.empty((len(self.directions), 0))
+        found = (style or self.style).apply(found, self._divisors)
+        if len(block) == block.offered:
+            return found
+        out = np.full((len(self.directions), block.offered), np.nan, found.dtype)
+        out[:, block.index] = found
+        return out
+
+    def source(self, on_file: Callable[[Location], None] = lambda path: None) -> KeepingSource:
+        reader = self.fitted.reader
+        return KeepingSource(
+            reader.by,
+            self.fitted.needed,
+            reader.missing_in_files,
+            feature_dims=reader.feature_dims,
+            keep=self.keep,
+            on_file=on_file,
+        )
+
+    def batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:
+        """A batch for each part. The types of kept columns may differ from one to the next."""
+        with gaps.advice(self._is_centered, again=True):
+            yield from self._batches(parts)
+
+    def _batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:
+        origin, start, has_warned = None, 0, False
+        for part in parts:
+            if part.origin != origin:
+                if part.kept is None and not has_warned:
+                    has_warned = warn_of_order([origin or "", part.origin or ""])
+                origin, start = part.origin, 0
+            try:
+                batch = self._batch(part)
+            except InputError as error:
+                places = [repr(origin)] if origin else []
+                places += [f"the batch that starts at observation {start:,}"] if start else []
+                raise InputError(f"in {', '.join(places)}: {error}" if places else error) from None
+            start += batch.num_rows
+            yield batch
+
+    def in_one_schema(self, batches: Iterable[pa.RecordBatch]) -> tables.Stream:
+        kept = [(str(name), pa.null()) for name in self.keep]
+        return tables.in_one_schema(batches, pa.schema([*kept, *self.schema]))
+
+    def _batch(self, part: Part) -> pa.RecordBatch:
+        data = part.a if part.gaps is None else part.a.filter(~part.gaps)
+        block = self.fitted.read(data)
+        values, rows, length = self.of_block(block), block.index, block.offered
+        if part.gaps is not None:
+            places, length = np.flatnonzero(~part.gaps), len(part.gaps)
+            found, rows = values, places[rows]
+            values = np.full((len(found), length), np.nan, found.dtype)
+            values[:, places] = found
+        valid = None
+        if len(rows) < length:
+            marks = np.zeros(length, bool)
+            marks[rows] = True
+            valid = pa.py_buffer(np.packbits(marks, bitorder="little"))
+        columns = self.style.columns(values, valid)
+        if part.kept is None:
+            return pa.RecordBatch.from_arrays(columns, schema=self.schema)
+        check_collisions(part.kept.schema.names, len(self.names), self.style.as_list)
+        if part.kept.num_rows != length:
+            raise InputError("the kept columns do not have a value for each row; give a table")
+        schema = pa.schema([*part.kept.schema, *self.schema])
+        return pa.RecordBatch.from_arrays([*part.kept.columns, *columns], schema=schema)
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        """That of the scores, without the kept columns."""
+        return self.style.schema(self.names)
+
+    @cached_property
+    def _is_centered(self) -> bool:
+        return bool(self.mean.any())
+
+    @cached_property
+    def _divisors(self) -> Array:
+        """The spreads, but infinity where a component's is rounding, so that it whitens to zero."""
+        size = self.spreads.max(initial=0.0) + np.linalg.norm(self.directions * self.mean)
+        return np.where(self.spreads > _ROUNDING * size, self.spreads, np.inf)
+
+    @cached_property
+    def _would_cancel(self) -> bool:
+        return bool((abs(self.directions) @ abs(self.mean) > _MILD_MEAN * self.spreads).any())
+
+    def _project(self, data: Any) -> Array:
+        if not is_dense(data):
+            return Rows(data, offset=self.mean).matmat(self.directions)
+        # Rows are widened to float64, and perhaps centered, in runs that stay in the cache.
+        out, is_far = np.empty((len(self.directions), len(data))), self._would_cancel
+        step = max(_CACHED_ENTRIES // max(data.shape[1], 1), 256)
+
+        def project(first: int, last: int) -> None:
+            for start in range(first * step, last * step, step):
+                run = slice(start, start + step)
+                rows = data[run] - self.mean if is_far else data[run].astype(np.float64, copy=False)
+                np.matmul(self.directions, rows.T, out=out[:, run])
+
+        with serial_blas(len(data) > 4 * step):
+            run_split(project, -(-len(data) // step), data.size, threads=lent_threads())
+        if not is_far:
+            out -= (self.directions @ self.mean)[:, None]
+        return out
+
+
+def warn_of_order(files: Iterable[str]) -> bool:
+    """Warn if files that differ only in their numbers come in text order, as 10 before 2."""
+    for names in itertools.pairwise(files):
+        first, second = (re.split("([0-9]+)", name) for name in names)
+        falls = list(map(int, first[1::2])) > list(map(int, second[1::2]))
+        if falls and first[::2] == second[::2] and names[0] < names[1]:
+            warn(
+                f"{names[0]!r} is read before {names[1]!r}, and the scores, which have no ids, "
+                "come in that order; list the files in the right order, or pad their numbers"
+            )
+            return True
+    return False
+
+
+def check_collisions(kept: Iterable[Any], rank: int, as_list: str | None = None) -> None:
+    kept = {name for name in kept if str(name).startswith(as_list or "component_")}
+    names = [as_list] if as_list else (f"component_{k}" for k in range(rank))
+    if kept and (both := sorted(kept.intersection(names))):
+        raise InputError(
+            f"the kept column {listed(both)} has the name of a score; rename it, or do not keep it"
+        )
