@@ -166,7 +166,7 @@ def in_order(
                 flying.append((name, pool.submit(task)))
             if not flying:
                 return
-            yield flying[0][1].result()
+            yield _awaited(flying[0][1])
             flying.popleft()
             advance(1)
     except BrokenExecutor as error:
@@ -178,3 +178,11 @@ def in_order(
     finally:
         for _, future in flying:
             future.cancel()
+
+
+def _awaited(future: Future[Done]) -> Done:
+    """Its result. Python misses a Ctrl-C that comes just as a wait begins, so waits are short."""
+    while not future.done():
+        with contextlib.suppress(TimeoutError):
+            future.exception(timeout=0.1)
+    return future.result()
