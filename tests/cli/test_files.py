@@ -148,6 +148,7 @@ def test_files_that_do_not_fit_together():
     assert "given twice" in refusal(f"{EXACT} t.parquet *.parquet")
 
 
+@pytest.mark.usefixtures("furthest_ahead")
 def test_parquet_memory_does_not_grow_with_row_groups(monkeypatch):
     monkeypatch.setattr(batching, "MOST_ROWS", 4096)
     group = table_of(np.random.default_rng(0).normal(size=(4096, 4)))

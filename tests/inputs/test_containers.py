@@ -177,6 +177,7 @@ def test_anndata_is_named_by_its_variables(tmp_path):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.usefixtures("furthest_ahead")
 def test_backed_anndata_is_read_in_bounded_memory(layout, tmp_path, monkeypatch):
     monkeypatch.setattr(base, "BATCH_ENTRIES", 2**14)
     monkeypatch.setattr(batching, "BATCH_BYTES", 2**18)

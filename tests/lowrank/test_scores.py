@@ -249,6 +249,7 @@ def test_refusals_leave_every_file_as_it_was():
 
 
 @pytest.mark.parametrize("suffix", writers.SUFFIXES)
+@pytest.mark.usefixtures("furthest_ahead")
 def test_memory_does_not_grow(suffix):
     held = []
 

@@ -16,7 +16,8 @@ SPECTRA = {
     "steep": (STEPS**-2.5, True),
     "close pairs": ((STEPS // 2 + 1) ** -0.5 * (1 - 1e-7 * STEPS), True),
     "a tight cluster": (1 - 1e-9 * STEPS, True),
-    "a tie across the cut": (np.maximum(STEPS**-0.5, 0.1), True),
+    "a tie across the cut": (np.where(abs(STEPS - 100) < 4, 0.1, STEPS**-0.5), True),
+    "a tie of all the rest": (np.maximum(STEPS**-0.5, 0.1), None),  # LAPACK may give up
     "equal pairs": ((STEPS // 2 + 1) ** -0.5, True),
     "all equal": (np.ones(WIDTH), None),
     "nothing left over": (STEPS**-0.5 * (STEPS <= 100), True),

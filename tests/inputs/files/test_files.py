@@ -147,6 +147,7 @@ def test_list_columns_count_towards_the_size_of_a_batch(tmp_path, small_batches,
     assert [batch.num_rows for batch in read(path)] == [4, 4, 2]
 
 
+@pytest.mark.usefixtures("furthest_ahead")
 def test_parquet_memory_does_not_grow_with_row_groups(tmp_path):
     group = pa.table({"a": np.random.default_rng(0).normal(size=2**15)})
 

@@ -151,6 +151,7 @@ def test_sparse_spans_in_either_direction(monkeypatch, seed):
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc", "columns"])
+@pytest.mark.usefixtures("furthest_ahead")
 def test_memory_does_not_grow_with_the_rows(monkeypatch, layout):
     monkeypatch.setattr(batching, "BATCH_BYTES", 2**19)
     monkeypatch.setattr(batching, "MOST_ROWS", 2**12)
