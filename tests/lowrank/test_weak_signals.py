@@ -220,6 +220,17 @@ def test_a_late_regime_that_hides_components_is_seen():
         fed(qb(), A).finalize()
 
 
+@pytest.mark.parametrize("lengths", [[2600], [1300] * 3, [100] * 3])
+def test_the_floor_of_shorter_blocks_is_near_their_noise_edges(lengths):
+    """Unit noise has its edge at (√b + √m)² in a block of b rows, whether measured or borrowed."""
+    sketch = fed(qb(exact_width=0), noise(8192, WIDTH))
+    for seed, length in enumerate(lengths, 1):
+        before = sketch._floor().total
+        fed(sketch, noise(length, WIDTH, seed)).flush()
+        # The eigenvalue that counts is the 14th, and a few Lanczos steps understate it.
+        assert 0.75 < (sketch._floor().total - before) / (length**0.5 + WIDTH**0.5) ** 2 < 1
+
+
 def test_decay_fades_the_floor():
     sketch = fed(qb(exact_width=0), 5 * case("weak")[0])
     sketch.decay(1e-4)

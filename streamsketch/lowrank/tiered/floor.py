@@ -8,17 +8,20 @@ though the whole stream would show it. So a component is trusted only if it stan
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from streamsketch.core.state import weighted
 from streamsketch.lowrank.scaled_block import SINGLE_ROUNDING, ScaledBlock
+from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import sum_squares
-from streamsketch.subspace.range_finder import Step, adaptive_step
+from streamsketch.subspace.range_finder import Step, fixed_step, sample_count, with_samples
 
 # Measure again when a block's length, or its residual per weight, has changed by these factors,
 # when most of the stream has come since the last measurement, and always after this many blocks.
 _LENGTH_FACTOR, _RESIDUAL_FACTOR = 1.5, 2.0
 _MOST_UNMEASURED_SHARE, _MOST_UNMEASURED_BLOCKS = 0.75, 16
+_MOST_EXCESS = 0.25  # of a measured block's floor: how far that of a shorter one may be overstated
 _OLDER_BLOCKS = 3  # in a tier, at most; a row that a step drops may have grown in all of them
 
 
@@ -45,18 +48,12 @@ class Floor:
         """Count a block whose step left a ``residual`` of this energy."""
         self.weight_since += block.weight
         self.blocks_since += 1
-        residual, length = residual / block.weight, len(block.rows)
-        if not (
-            _is_within(length, self.length, _LENGTH_FACTOR)
-            and _is_within(residual, self.residual, _RESIDUAL_FACTOR)
-            and self.weight_since < _MOST_UNMEASURED_SHARE * stream_weight
-            and self.blocks_since < _MOST_UNMEASURED_BLOCKS
-        ):
-            self.level = _measured(block, step) / block.weight
-            self.residual, self.length = residual, length
+        residual /= block.weight
+        if (level := self._borrowed(block, residual, stream_weight)) is None:
+            level = self.level = _measured(block, step) / block.weight
+            self.residual, self.length = residual, len(block.rows)
             self.weight_since, self.blocks_since = 0.0, 0
-        estimate = block.weight * self.level * residual / self.residual
-        part = max(estimate, _dropped(step) / _OLDER_BLOCKS)
+        part = max(block.weight * level, _dropped(step) / _OLDER_BLOCKS)
         self.total, self.peak = self.total + part, max(self.peak, part)
 
     def cover(self, step: Step, share: float) -> None:
@@ -70,6 +67,28 @@ class Floor:
         self.total, self.peak = self.total + other.total, max(self.peak, other.peak)
         self.known &= other.known
 
+    def _borrowed(self, block: ScaledBlock, residual: float, stream_weight: float) -> float | None:
+        """The block's floor per weight, by the last measured one. None if that cannot tell."""
+        if not (
+            _is_within(residual, self.residual, _RESIDUAL_FACTOR)
+            and self.weight_since < _MOST_UNMEASURED_SHARE * stream_weight
+            and self.blocks_since < _MOST_UNMEASURED_BLOCKS
+        ):
+            return None
+        level, length = self.level * residual / self.residual, len(block.rows)
+        if _is_within(length, self.length, _LENGTH_FACTOR):
+            return level
+        # A shorter block, as the last one is, has a higher floor per weight, and most so in noise.
+        rise = _noise_edge(length, block.rows.width) / _noise_edge(self.length, block.rows.width)
+        if not 0 < (rise - 1) * length < _MOST_EXCESS * self.length:
+            return None
+        self.blocks_since = _MOST_UNMEASURED_BLOCKS  # a run of short blocks is measured
+        return level * rise
+
+
+def _noise_edge(length: int, width: int) -> float:
+    return (1 + math.sqrt(width / length)) ** 2
+
 
 def _measured(block: ScaledBlock, step: Step) -> float:
     """About the block's (ℓ + 1)-th eigenvalue: its largest outside its ℓ leading directions."""
@@ -79,7 +98,8 @@ def _measured(block: ScaledBlock, step: Step) -> float:
     is_crowded = 0 < 0.75 * value < step.dropped and len(block.rows) < step.length
     if not is_crowded or len(block.rows) < 4 * size:
         return value
-    own = adaptive_step(step.kept[:0], block.operator, block.energy, size, 0, block.key, step.kept)
+    omega = with_samples(step.kept, block.operator, size + sample_count(size), True, block.key)
+    own = fixed_step(step.kept[:0], block.operator, linalg.orthonormal(omega, overwrite=True), size)
     return max(block.strongest_outside(own.kept), value / _OLDER_BLOCKS)
 
 
