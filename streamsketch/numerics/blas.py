@@ -1,8 +1,8 @@
 """Large matrix products while `serial_blas` keeps BLAS to one thread.
 
-BLAS gives each thread a fixed share of a product, and so runs at the pace of the slowest. Here a
-product is cut into slices, and each thread takes the next one that is left. The cuts depend on
-the number of threads and not on their pace, so a busy machine changes no digit.
+BLAS waits for each of its threads, even one that has no core. Here a product is cut into a slice
+for each thread, and a thread that is done takes any that is not yet begun. The cuts depend on the
+number of threads and not on their pace, so a busy machine changes no digit.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ from streamsketch.numerics.arrays import Array
 
 # A larger basis has factorizations that gain from BLAS's own threads, and fewer calls for its work.
 MOST_BASIS_ROWS = 192
-_SLICES_PER_THREAD = 2
 _GRAIN = 64  # slices are multiples of this long, which fills BLAS's registers
 _LEAST_WORK = 2**23  # multiplications in a slice
 _READ_COST = 16  # of a number from memory, counted in multiplications
@@ -27,7 +26,7 @@ def matmul(left: Array, right: Array) -> Array:
     """``left @ right`` for two matrices, cut along the longest of their three dimensions."""
     (height, inner), width = left.shape, right.shape[1]
     longest, read = max(height, inner, width), left.size + right.size
-    count = slice_count(longest, max(height * inner * width, _READ_COST * read), _SLICES_PER_THREAD)
+    count = slice_count(longest, max(height * inner * width, _READ_COST * read))
     if count == 1 or left.dtype != right.dtype:
         return np.asarray(left @ right)
     if longest > max(height, width):
@@ -47,10 +46,10 @@ def inner_products(rows: Array) -> Array:
     return matmul(rows, rows.T) if rows.shape[1] > len(rows) else np.asarray(rows @ rows.T)
 
 
-def slice_count(length: int, work: int, per_thread: int) -> int:
+def slice_count(length: int, work: int) -> int:
     """How many slices to make of a product of ``work`` multiplications, along this ``length``."""
     most = min(work // _LEAST_WORK, length // (2 * _GRAIN))
-    return 1 if most <= 1 or (threads := lent_threads()) == 1 else min(most, per_thread * threads)
+    return 1 if most <= 1 else min(most, lent_threads())
 
 
 def in_slices(multiply: Callable[[int, slice], object], length: int, count: int) -> None:

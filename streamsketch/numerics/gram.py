@@ -76,7 +76,7 @@ def blas_gram(tile: Array) -> Array:
     the same few places in the cache. Rows of an odd number of cache lines do not.
     """
     width, line = tile.shape[1], simd.length(tile)
-    count = blas.slice_count(len(tile), tile.size * width // 2, per_thread=1)
+    count = blas.slice_count(len(tile), tile.size * width // 2)
     parts = np.empty((count, width, (-(-width // line) | 1) * line), tile.dtype)[:, :, :width]
     blas.in_slices(lambda i, own: np.matmul(tile[own].T, tile[own], out=parts[i]), len(tile), count)
     for part in parts[1:]:
