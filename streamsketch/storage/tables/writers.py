@@ -16,8 +16,9 @@ from streamsketch.storage.atomic import replacing, scratch_folder
 from streamsketch.storage.locations import Location
 
 SUFFIXES = (".parquet", ".arrow", ".csv", ".npy")
-# A writer keeps metadata for each run in memory, so runs must not be too short.
-_RUN_BYTES, _RUN_BATCHES = 2**23, 2**10
+# A writer keeps metadata in memory for each column of each run, so runs must not be too short.
+# Those of a wide table are twice this long.
+_RUN_BYTES, _RUN_BATCHES, _WIDE = 2**22, 2**10, 100
 
 
 def write(
@@ -43,7 +44,10 @@ def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     for batch in batches:
         held.append(batch)
         size += batch.nbytes
-        if size >= _RUN_BYTES or len(held) == _RUN_BATCHES:
+        if (
+            size >= _RUN_BYTES * (2 if batch.num_columns > _WIDE else 1)
+            or len(held) == _RUN_BATCHES
+        ):
             yield pa.Table.from_batches(held)
             held, size = [], 0
     if held:
