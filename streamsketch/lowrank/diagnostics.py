@@ -9,6 +9,7 @@ import numpy as np
 from streamsketch.errors import listed, warn, worded
 from streamsketch.inputs.named import Names
 from streamsketch.lowrank import dispatch
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics.arrays import Array
@@ -78,6 +79,22 @@ def exact_cure(width: int) -> list[str]:
     """The advice to take the exact route, if there is memory for it."""
     cure = f"{worded('use {method:exact}')} ({_exact_memory(width)} of memory)"
     return [cure] * dispatch.fits_memory(width)
+
+
+def warn_of_passes(
+    result: Factorization, verdict: Verdict, accuracy: float, bound: float, made: int, most: int
+) -> None:
+    """Say that the passes ``made``, of at ``most``, left a relative error of up to ``bound``."""
+    doubt = f"{made} passes did not bring the singular values within {accuracy:g}"
+    if bound < 1:
+        doubt += f", and they may be off by {bound:.1g}"
+    if verdict.is_weak:
+        doubt += f"; {result.resolved} of the {result.rank} components are resolved"
+    if made < most:
+        doubt, cure = f"{doubt}, as rounding hides the rest", worded("use {scale:True}")
+    else:
+        cure = worded("raise max_passes or oversample", "use a larger --accuracy or --oversample")
+    Verdict(None, doubt).warn(cure, *exact_cure(len(result.mean)))
 
 
 def warn_of_memory(width: int) -> None:

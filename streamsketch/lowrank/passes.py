@@ -15,7 +15,6 @@ from streamsketch.errors import InputError, worded
 from streamsketch.inputs import gaps
 from streamsketch.inputs.sources import is_one_shot
 from streamsketch.lowrank import diagnostics
-from streamsketch.lowrank.diagnostics import Verdict
 from streamsketch.lowrank.dispatch import Route, Routing
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
@@ -109,7 +108,7 @@ def sharpened(
 ) -> Factorization:
     """The result of further passes after that of ``first``. ``feed`` gives a sketch the source."""
     first = first._flushed()
-    passes, exact = 1, not isinstance(first._state.route, Basis)
+    passes, exact = 1, first._route is Route.EXACT
     options = options | {"precision": first._options["precision"]}
     options |= {"preprocess": first._reader.steps.steps}
 
@@ -140,26 +139,15 @@ def sharpened(
         best, bound = krylov.refine(matmat, start, first.rank, accuracy, most, warm=first._size)
         sketch = read(best[: first._size], last=True)
     result, verdict = sketch._judged()
-    route = Route.EXACT if exact else Route.OBLIVIOUS if first._oblivious else Route.TIERS
     result = dataclasses.replace(
-        result, passes=passes + first._reader.steps.passes_made, route=route.value
+        result, passes=passes + first._reader.steps.passes_made, route=first._route.value
     )
-    cures = diagnostics.exact_cure(len(result.mean))
     if bound <= (accuracy or 0.0) and (exact or not verdict.cures):
         return dataclasses.replace(result, resolved=result.rank)
     if accuracy is None or verdict.cures:
-        verdict.warn(worded("ask for an {accuracy}"), *cures)
-        return result
-    doubt = f"{passes} passes did not bring the singular values within {accuracy:g}"
-    doubt += f", and they may be off by {bound:.1g}" * (bound < 1)
-    doubt += f"; {result.resolved} of the {result.rank} components are resolved" * verdict.is_weak
-    if passes < max_passes:
-        Verdict(None, f"{doubt}, as rounding hides the rest").warn(
-            worded("use {scale:True}"), *cures
-        )
+        verdict.warn(worded("ask for an {accuracy}"), *diagnostics.exact_cure(len(result.mean)))
     else:
-        cure = worded("raise max_passes or oversample", "use a larger --accuracy or --oversample")
-        Verdict(None, doubt).warn(cure, *cures)
+        diagnostics.warn_of_passes(result, verdict, accuracy, bound, passes, max_passes)
     return result
 
 
@@ -211,7 +199,7 @@ class _Multiply(_Pass):
         super().__init__(first, directions, options)
         self.images: Array = np.zeros(directions.shape)
 
-    def _fold(self, block: WeightedBlock, power: int = 0) -> None:
+    def _fold(self, block: WeightedBlock) -> None:
         scales = self._scales()
         operator = block.sides[0].in_double().scaled(scales)
         images = operator.rmatmat(operator.matmat(self._omega(scales)))

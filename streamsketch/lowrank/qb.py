@@ -187,19 +187,24 @@ class QB(RoutedSketch):
     def _factorization(self, spectrum: Spectrum, rank: int) -> tuple[Factorization, Verdict]:
         route, features, long_factor = self._state.route, self._features[0], None
         known = not (self._oblivious or self._state.uncounted)
-        name, verdict = Route.EXACT, Verdict(rank if known else None)
+        verdict = Verdict(rank if known else None)
         if isinstance(route, Basis):
-            name, long_factor = (
-                Route.OBLIVIOUS if self._oblivious else Route.TIERS,
-                route.long_factor,
-            )
+            long_factor = route.long_factor
             verdict = diagnostics.judge(
                 spectrum, rank, self._floor(), self._mean_norms(), features.names
             )
         result = finish.factorization(
             spectrum, rank, long_factor, self._tally, features, self._reader, known
         )
-        return dataclasses.replace(result, route=name.value, resolved=verdict.resolved), verdict
+        result = dataclasses.replace(result, route=self._route.value, resolved=verdict.resolved)
+        return result, verdict
+
+    @property
+    def _route(self) -> Route:
+        """That of a flushed sketch."""
+        if not isinstance(self._state.route, Basis):
+            return Route.EXACT
+        return Route.OBLIVIOUS if self._oblivious else Route.TIERS
 
     def _floor(self) -> Floor | None:
         """The tiers' noise floor, if it is known."""

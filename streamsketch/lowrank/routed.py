@@ -156,7 +156,7 @@ class RoutedSketch(MatrixSketch[Factorization, State]):
         if suffice or not dispatch.fits_memory(self._held[0]):
             self._stream.take(len(first))
             with self._serial_blas(block):
-                self._fold(second, power=plan.power // 2)
+                self._fold_tiers(second, least_power=plan.power // 2)
             if not suffice:
                 diagnostics.warn_of_memory(self._held[0])
         else:
@@ -176,14 +176,19 @@ class RoutedSketch(MatrixSketch[Factorization, State]):
             weighed.sides[0] = weighed.sides[0].in_double()
         return weighed
 
-    def _fold(self, block: WeightedBlock, power: int = 0) -> None:
-        route, position = self._state.route, self._stream.take(len(block))
-        if isinstance(route, Scatter):
+    def _fold(self, block: WeightedBlock) -> None:
+        if isinstance(route := self._state.route, Scatter):
+            self._stream.take(len(block))
             forced = self._options["precision"] == "single"
             route.fold(block.sides[0], self._size, self._scales(), forced)
-        elif isinstance(route, Basis):
-            plan = self._plan(derive("mixtures", self._stream.key, position))
-            route.fold(block, dataclasses.replace(plan, power=max(plan.power, power)))
+        else:
+            self._fold_tiers(block)
+
+    def _fold_tiers(self, block: WeightedBlock, least_power: int = 0) -> None:
+        basis = self._state.route
+        assert isinstance(basis, Basis)
+        plan = self._plan(derive("mixtures", self._stream.key, self._stream.take(len(block))))
+        basis.fold(block, dataclasses.replace(plan, power=max(plan.power, least_power)))
 
     def _flushed(self) -> Self:
         self._settle()
