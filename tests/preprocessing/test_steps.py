@@ -302,3 +302,33 @@ def test_a_random_projection_applies_its_steps():
     np.testing.assert_allclose(ours.transform(sparse.csr_array(A)), wanted, atol=1e-12)
     with pytest.raises(ss.InputError, match=r"preprocessing\.fit"):
         ss.RandomProjection(5, preprocess=[Scale()])
+
+
+@pytest.mark.parametrize("kind", [Weight, Select])
+def test_a_labelled_array_goes_by_its_labels(kind):
+    def gram(given, data, **options):
+        sketch = ss.ExactProduct(preprocess=pickle.loads(pickle.dumps(kind(given))), **options)
+        sketch.update(data)
+        return sketch.finalize().to_array()
+
+    values = np.array([2.0, 3.0, 0.0]).astype(float if kind is Weight else bool)
+    cube, lat = np.random.default_rng(0).random((5, 3, 2)), [60.0, 0.0, -60.0]
+    field = xr.DataArray(cube, {"lat": lat}, ("time", "lat", "lon"))
+    given, expected = (
+        xr.DataArray(values, {"lat": lat}),
+        gram(values[:, None], cube, feature_dims=2),
+    )
+    np.testing.assert_allclose(gram(given[[1, 2, 0]], field, feature_dims=2), expected)
+    with pytest.warns(ss.SketchWarning, match="other coordinates along 'lat'"):
+        np.testing.assert_allclose(
+            gram(given.assign_coords(lat=[1, 2, 3]), field, feature_dims=2), expected
+        )
+
+    expected = gram(values, cube[..., 0])
+    for names in (["c", "a", "b"], [2, 0, 1]):
+        frame, series = pd.DataFrame(cube[..., 0], columns=names), pd.Series(values, names)
+        for given in (series.iloc[[1, 2, 0]], xr.DataArray(series)[[1, 2, 0]]):
+            np.testing.assert_allclose(gram(given, frame), expected)
+            np.testing.assert_allclose(gram(given, frame.to_dict("records")), expected)
+    with pytest.raises(ss.InputError, match="lack the feature 1"):
+        gram(pd.Series(values, [2, 0, 7]), frame)

@@ -66,24 +66,21 @@ class Log1p(Step):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _ByFeature(Step):
-    """A step that takes an array over the features. ``_dims`` names its axes, if xarray did."""
+    """A step that takes an array over the features, and keeps what xarray or pandas said of it."""
 
     linear = True
 
-    _dims: tuple[str, ...] | None = field(default=None, init=False)
+    _labels: layouts.Labels = field(default=layouts.Labels(), init=False)
 
     def to_tree(self) -> Tree:
-        return super().to_tree() | {"dims": from_names(self._dims)}
+        tree = super().to_tree() | {"dims": from_names(self._labels.dims)}
+        return tree | ({"labels": from_names(self._labels.values)} if self._labels.values else {})
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:
         step = super().from_tree(tree)
-        step._set(_dims=to_names(tree["dims"]))
+        step._set(_labels=layouts.Labels(to_names(tree["dims"]), to_names(tree.get("labels"))))
         return step
-
-    def _keep_dims(self, given: Any) -> None:
-        if isinstance(dims := getattr(given, "dims", None), tuple):
-            self._set(_dims=tuple(map(str, dims)) or None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,8 +90,8 @@ class Weight(_ByFeature):
     Parameters
     ----------
     weights
-        An array that broadcasts to the features' shape; an xarray ``DataArray`` does so by the
-        names of its dimensions. Or a mapping from names to numbers, which leaves the other
+        An array that broadcasts to the features' shape; a ``DataArray`` or a ``Series`` does so by
+        its dimensions and labels. Or a mapping from names to numbers, which leaves the other
         features as they are.
     """
 
@@ -116,7 +113,7 @@ class Weight(_ByFeature):
         if not np.isfinite(values := values.astype(np.float64) + 0.0).all():
             raise SketchError("weights must be finite; give 0 for a feature that is not to count")
         if names is None:
-            self._keep_dims(self.weights)
+            self._set(_labels=layouts.Labels.of(self.weights))
             self._set(weights=read_only(np.atleast_1d(values)))
         else:
             pairs = zip(map(plain_name, names), values.tolist(), strict=True)
@@ -138,7 +135,7 @@ class Weight(_ByFeature):
 
     def _factors(self, layout: NamedMatrix, grid: NamedMatrix) -> Array:
         if not isinstance(self.weights, Mapping):
-            return layouts.broadcast(self, self.weights, self._dims, layout, grid)
+            return layouts.broadcast(self, self.weights, self._labels, layout, grid)
         if layout.open:
             return np.array([self.weights.get(name, 1.0) for name in layout.names or ()])
         factors = np.ones(layout.data.shape[1])
@@ -168,7 +165,7 @@ class Select(_ByFeature):
         elif not hasattr(given, "__array__"):
             given = list(given)
         if (mask := layouts.as_mask(given)) is not None:
-            self._keep_dims(given)
+            self._set(_labels=layouts.Labels.of(given))
             chosen: Any = read_only(mask)
             count = mask.sum()
         else:
@@ -195,7 +192,7 @@ class Select(_ByFeature):
     def _columns(self, layout: NamedMatrix, grid: NamedMatrix) -> Array:
         if isinstance(self.features, tuple):
             return layouts.find(self, self.features, layout)
-        return np.flatnonzero(layouts.broadcast(self, self.features, self._dims, layout, grid))
+        return np.flatnonzero(layouts.broadcast(self, self.features, self._labels, layout, grid))
 
 
 def _absolute_sums(cells: Cells) -> Array:

@@ -3,13 +3,44 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from streamsketch.errors import InputError, listed, worded
-from streamsketch.inputs.named import NamedMatrix
+from streamsketch.errors import InputError, listed, warn, worded
+from streamsketch.inputs import coordinates
+from streamsketch.inputs.named import Axes, Axis, NamedMatrix
 from streamsketch.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The names of an array's axes, and the labels along each, as far as it came with any."""
+
+    dims: tuple[Any, ...] | None = None
+    values: tuple[Any, ...] | None = None
+
+    @classmethod
+    def of(cls, given: Any) -> Labels:
+        dims, indexes = None, []
+        if isinstance(getattr(given, "dims", None), tuple):
+            dims = tuple(map(str, given.dims))
+            indexes = [getattr(given, "indexes", {}).get(dim) for dim in given.dims]
+        elif hasattr(given, "iloc"):  # a default index only stands for positions
+            indexes = [None if _is_default(index) else index for index in given.axes]
+        axes = (Axis(None, 0, None if index is None else np.asarray(index)) for index in indexes)
+        found = [axis.values for axis in coordinates.owned(tuple(axes))]
+        values = tuple(None if each is None else tuple(each.tolist()) for each in found)
+        return cls(dims or None, values if any(values) else None)
+
+    @cached_property
+    def places(self) -> dict[Hashable, int]:
+        """Where each label is, if there is one axis and no label repeats."""
+        labels = (self.values[0] or ()) if self.values and len(self.values) == 1 else ()
+        places = {label: j for j, label in enumerate(labels)}
+        return places if len(places) == len(labels) else {}
 
 
 def find(step: object, wanted: Collection[Hashable], layout: NamedMatrix) -> Array:
@@ -47,22 +78,29 @@ def find(step: object, wanted: Collection[Hashable], layout: NamedMatrix) -> Arr
 def broadcast(
     step: object,
     array: Array,
-    dims: tuple[str, ...] | None,
+    labels: Labels,
     layout: NamedMatrix,
     grid: NamedMatrix,
 ) -> Array:
     """The element of ``array`` for each column of ``layout``, which are some of those of ``grid``.
 
-    ``dims`` are the names of the array's axes, if it came with any.
+    A dict's key that the array's ``labels`` lack gets a weight of 1, and is not in a mask.
     """
     width, names = layout.data.shape[1], layout.names
+    if labels.places and (layout.open or grid.names is not None):
+        at = np.array([labels.places.get(name, -1) for name in names or ()], np.intp)
+        if layout.open or (at >= 0).all():
+            return np.where(at >= 0, array[at], array.dtype != bool)
+        if (at >= 0).any():
+            absent = listed(layout.name(j) for j in np.flatnonzero(at < 0).tolist())
+            raise InputError(f"the labels in the step {step!r} lack the feature {absent}; add it")
     if array.size == 1:
         return np.full(width, array.item())
     if layout.open:
         return array.ravel()[_numbers(step, names or (), array.size)]
     axes = (grid.axes or ()) if grid.names is None else ()
     shape = tuple(axis.length for axis in axes) or (width,)
-    array = _along(step, array, dims, [axis.name for axis in axes])
+    array = _along(step, array, labels, axes)
     if _fits(array.shape, shape):
         flat = np.broadcast_to(array, shape).ravel()
         return flat[np.array(names)] if axes and names is not None else flat
@@ -106,19 +144,34 @@ def _numbers(step: object, keys: Collection[Hashable], size: int) -> Array:
     return np.array(list(keys), np.intp)
 
 
-def _along(
-    step: object, array: Array, dims: tuple[str, ...] | None, names: list[str | None]
-) -> Array:
-    """The array with its axes where the features have theirs, if both name them."""
-    if dims is None or len(names) < 2 or None in names:
-        return array
-    if strange := [dim for dim in dims if dim not in names]:
-        raise InputError(
-            f"the step {step!r} has an array along {listed(strange)}, but the features lie along "
-            f"{listed(names)}; rename its dimensions"
-        )
-    ordered = array.transpose([dims.index(name) for name in names if name in dims])
-    return ordered.reshape([array.shape[dims.index(n)] if n in dims else 1 for n in names])
+def _is_default(index: Any) -> bool:
+    return (getattr(index, "start", None), getattr(index, "step", None)) == (0, 1)
+
+
+def _along(step: object, array: Array, labels: Labels, axes: Axes) -> Array:
+    """The array with its axes and its labels where the features have theirs, if both have any."""
+    dims, names = labels.dims, [axis.name for axis in axes]
+    values = labels.values or (None,) * array.ndim
+    if dims is not None and len(names) > 1 and None not in names:
+        if strange := [dim for dim in dims if dim not in names]:
+            raise InputError(
+                f"the step {step!r} has an array along {listed(strange)}, but the features lie "
+                f"along {listed(names)}; rename its dimensions"
+            )
+        ordered = array.transpose([dims.index(name) for name in names if name in dims])
+        array = ordered.reshape([array.shape[dims.index(n)] if n in dims else 1 for n in names])
+        values = tuple(values[dims.index(name)] if name in dims else None for name in names)
+    for k in range(-min(len(axes), len(values)), 0):
+        if len(values[k] or ()) == axes[k].length:
+            own = axes[k]._replace(values=np.array(values[k]))
+            found = coordinates.match((own,), (axes[k],), "the batch")
+            array = array if found.positions is None else array.take(found.positions, k)
+            if found.differing:
+                warn(
+                    f"the step {step!r} has other coordinates along {listed(found.differing)} than "
+                    "the data, so it goes by position; if they are other places, regrid its array"
+                )
+    return array
 
 
 def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
