@@ -220,7 +220,8 @@ def _after(batch: Batch, count: int, by: str, origin: str | None) -> Batch:
 
 def _without(batch: Any, count: int, by: str) -> Any:
     if isinstance(batch, NamedMatrix):
-        return dataclasses.replace(batch, data=_without(batch.data, count, by))
+        keys = None if batch.row_keys is None else batch.row_keys[count:]
+        return dataclasses.replace(batch, data=_without(batch.data, count, by), row_keys=keys)
     return batch[count:] if by == "rows" else batch[:, count:]
 
 

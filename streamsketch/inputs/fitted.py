@@ -44,11 +44,12 @@ class FittedReader:
     def read(self, X: Any) -> Block:
         """A block whose one side has just the model's features, in its order."""
         source = convert.open_batch(X, self._feature_dims(X))
-        if isinstance(source, NamedMatrix) and source.row_keys is not None:
+        keys = source.row_keys if isinstance(source, NamedMatrix) else None
+        if isinstance(source, NamedMatrix) and keys is not None:
             source = dataclasses.replace(source, names=self._spelled(source.names or ()))
         if not (isinstance(source, NamedMatrix) and self._has_its_coordinates(source)):
             source = source if self._has_its_names(source) else convert.by_name(source)
-        block = self._plain.read(self._chosen(source))
+        block = self._plain.read(dataclasses.replace(self._chosen(source), row_keys=keys))
         if not block.offered:
             return dataclasses.replace(block, sides=(np.empty((0, self.features.width)),))
         block = _aligned(block, block.given[0], self.raw)
@@ -64,7 +65,9 @@ class FittedReader:
     def _preprocessed(self, block: Block) -> Block:
         """The steps see just the features that they saw in the fit."""
         given, data = block.given, block.sides[0]
-        named = dataclasses.replace(self.raw.as_batch(self.raw), data=data)
+        named = dataclasses.replace(
+            self.raw.as_batch(self.raw), data=data, row_keys=given[0].row_keys
+        )
         block = dataclasses.replace(block, given=[named])
         block, (rows,) = self.reader.preprocess(block, Features())
         block = _aligned(block, dataclasses.replace(rows, raw=None), self.features)

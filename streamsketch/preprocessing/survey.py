@@ -89,7 +89,7 @@ class Survey(MatrixSketch[Pipeline, _Totals]):
             sides = with_null_lists(given, known.names), *block.given[1:]
             block = dataclasses.replace(block, sides=(rows.data, *block.sides[1:]), given=sides)
         block, rows = self._before.apply(block, known)
-        cells = Cells(rows, block.index)
+        cells = Cells(dataclasses.replace(rows, row_keys=given.row_keys), block.index)
         if self._unlogged:
             Log1p().apply(cells)  # which only checks the values, until they are read
         elif (

@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch.inputs.entries import grouping
+from streamsketch.preprocessing import Log1p, MostVariable, Select
 from tests.support.containers import in_threads, taken
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.SketchWarning")
@@ -193,7 +194,7 @@ def test_wrong_names_and_uses_are_refused(tmp_path):
             with pytest.raises(ss.InputError, match=r"Entries asks for '(usr|stars)'.*'rating'"):
                 taken(ss.Entries(source, *roles))
     with pytest.raises(ss.InputError, match="no named columns"):
-        taken(ss.Entries(np.eye(3), 0, 1))
+        taken(ss.Entries([np.eye(3)], 0, 1))
     with pytest.raises(ss.SketchError, match="different columns"):
         ss.Entries(ratings(), "user", "user")
     entries = ss.Entries(tmp_path, *ROLES)
@@ -278,3 +279,29 @@ def test_memory_does_not_grow_with_the_table(monkeypatch):
 
     peak(1)
     assert peak(100) < 1.5 * peak(10)
+
+
+@pytest.mark.parametrize("value", [3, 3.5])
+def test_an_array_of_triplets_is_a_long_table(value):
+    triplets = [(9, 10, value), (2, 11, 4), (9, 10, 1)]
+    entries = ss.Entries(np.array(triplets), 0, 1, 2)
+    model = ss.factorize(entries, 2)
+    assert model.features == (10, 11) and model.scores(entries).read_all()[0].to_pylist() == [2, 9]
+    assert_allclose(sorted(model.singular_values), sorted([4, value + 1]))
+    with pytest.raises(ss.InputError, match="integers or strings"):
+        ss.factorize(ss.Entries(np.array(triplets) / 2, 0, 1, 2), 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"exclude": "z"}])
+def test_a_refused_value_is_named_by_its_keys(options):
+    def entries(value):
+        return ss.Entries([("al", "x", 1), ("al", "z", 1), ("bo", "y", value)], 0, 1, 2)
+
+    steps, where = [Select(["x", "y"]), Log1p()], "in row 'bo', (feature|column) 'y'"
+    model = ss.factorize(entries(2), 1, preprocess=steps, **options)
+    for value in (-3, None):
+        for more in ([], [MostVariable(1)]):
+            with pytest.raises(ss.InputError, match=where):
+                ss.factorize(entries(value), 1, preprocess=steps + more, **options)
+        with pytest.raises(ss.InputError, match=where):
+            model.scores(entries(value)).read_all()

@@ -33,9 +33,9 @@ class Entries:
         A table, files, a database cursor, a stream of tables, dicts or tuples, or a function that
         returns one of those.
     row, column
-        The names of the two columns of keys, or their positions in tuples. Keys are integers or
-        strings. Each row key is an observation, and begins its line of `Factorization.scores`.
-        Each column key names a feature.
+        The names of the two columns of keys, or their positions in tuples or an array. Keys are
+        integers or strings. Each row key is an observation, and begins its line of
+        `Factorization.scores`. Each column key names a feature.
     value
         The name of the column of numbers. Repeats add up. By default each entry counts as 1.
 

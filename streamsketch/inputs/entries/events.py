@@ -43,6 +43,8 @@ def read_events(source: Any, roles: Roles, on_file: Callable[[Any], None]) -> It
         return [] if roles.value is None else kept_among(Keys((roles.value,)), names)
 
     source = iter(source) if is_nested(source) else source  # its rows are records, not numbers
+    if type(source) in (np.ndarray, np.memmap) and source.ndim == 2:
+        source = records.of_array(source, roles[:2])
     sift = functools.partial(records.gathered, [name for name in roles if name is not None])
     keys = Keys((roles.row, roles.column))
     reader = KeepingSource("rows", needed, "skip", sift=sift, keep=keys, on_file=on_file)

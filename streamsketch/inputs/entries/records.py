@@ -15,6 +15,7 @@ from streamsketch.inputs.keep import as_arrow
 from streamsketch.inputs.named import Columns, NamedMatrix
 from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.inputs.values.numbers import as_floats
+from streamsketch.numerics.arrays import Array
 
 _BATCH_ROWS = 2**14
 
@@ -36,6 +37,16 @@ def gathered(names: Sequence[str | int], stream: Iterable[Any]) -> Iterator[Any]
         picked = map(_picker(first, names, described), elements)
         while rows := list(itertools.islice(picked, _BATCH_ROWS)):
             yield _table(dict(zip(names, zip(*rows, strict=True), strict=True)))
+
+
+def of_array(array: Array, keys: Sequence[str | int]) -> Iterator[Columns]:
+    """Tables of an array's rows. Beside values with fractions, its whole keys are floats too."""
+    for start in range(0, len(array), _BATCH_ROWS):
+        columns = dict(enumerate(array[start : start + _BATCH_ROWS].T))
+        for j, cells in columns.items() if array.dtype.kind == "f" else ():
+            if j in keys and ((cells == cells.round()) & (abs(cells) < np.float64(2**53))).all():
+                columns[j] = cells.astype(np.int64)
+        yield _table(columns)
 
 
 def _is_record(value: Any, names: Sequence[str | int]) -> bool:
@@ -67,10 +78,11 @@ def _picker(first: Any, names: Sequence[str | int], described: list[Any]) -> Cal
     return checked
 
 
-def _table(columns: dict[Any, tuple[Any, ...]]) -> Columns:
+def _table(columns: dict[Any, Any]) -> Columns:
     def convert(names: list[Any]) -> NamedMatrix:
         (name,) = names
-        cells = np.fromiter(columns[name], object)
+        cells = columns[name]
+        cells = cells if isinstance(cells, np.ndarray) else np.fromiter(cells, object)
         return NamedMatrix(as_floats(cells, lambda _: f"a value of {name!r}")[:, None], (name,))
 
     return Columns(

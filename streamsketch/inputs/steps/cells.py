@@ -103,8 +103,10 @@ class Cells:
             row, column = divmod(at, data.shape[1])
         else:
             row, column = int(np.searchsorted(data.indptr, at, "right")) - 1, int(data.indices[at])
+        number, keys = int(self.index[row]), self.grid.row_keys
+        name = number if keys is None else keys.column(0)[number].as_py()
         return InputError(
-            f"the step {step!r} refuses {data[row, column]:.6g} in row {self.index[row]}, "
+            f"the step {step!r} refuses {data[row, column]:.6g} in row {name!r}, "
             f"feature {self.layout.name(column)!r}: {why}"
         )
 
