@@ -68,9 +68,8 @@ def judge(
     if (resolved := int(np.count_nonzero(is_resolved))) == rank:
         return Verdict(None if floor is None else rank)
     doubt = (
-        f"{'at most ' * (floor is None)}{resolved} of the {rank} components "
-        f"{'is' if resolved == 1 else 'are'} resolved, and the rest may be wrong, since one pass "
-        "loses a direction that is never among the strongest in a block of rows"
+        f"{'at most ' * (floor is None)}{_counted(resolved, rank)}, and the rest may be wrong, "
+        "since one pass loses a direction that is never among the strongest in a block of rows"
     )
     return Verdict(None if floor is None else resolved, doubt)
 
@@ -89,7 +88,7 @@ def warn_of_passes(
     if bound < 1:
         doubt += f", and they may be off by {bound:.1g}"
     if verdict.is_weak:
-        doubt += f"; {result.resolved} of the {result.rank} components are resolved"
+        doubt += f"; {_counted(result.resolved, result.rank)}"
     if made < most:
         doubt, cure = f"{doubt}, as rounding hides the rest", worded("use {scale:True}")
     else:
@@ -102,6 +101,10 @@ def warn_of_memory(width: int) -> None:
         f"the exact route for {width:,} features needs {_exact_memory(width)}, more memory than "
         "there is, so QB uses tiers and may miss weak components; check resolved on the result"
     )
+
+
+def _counted(resolved: int | None, rank: int) -> str:
+    return f"{resolved} of the {rank} components {'is' if resolved == 1 else 'are'} resolved"
 
 
 def _exact_memory(width: int) -> str:

@@ -231,6 +231,17 @@ def test_the_floor_of_shorter_blocks_is_near_their_noise_edges(lengths):
         assert 0.75 < (sketch._floor().total - before) / (length**0.5 + WIDTH**0.5) ** 2 < 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_new_regime_does_not_inflate_the_floor_that_later_blocks_borrow(seed):
+    """The tier's older rows crowd out some of its directions, which are not noise for that."""
+    rng, decay = np.random.default_rng(0), np.arange(1, 301) ** -0.8
+    blocks = [rng.normal(size=(4096, 300)) * rng.permutation(decay) * s for s in (1, 1, 1, 3)]
+    sketch = ss.QB(3, exact_width=0, seed=seed)
+    sketch.consume(blocks)
+    truth = np.linalg.eigvalsh(blocks[-1].T @ blocks[-1])[-14] / 4096
+    assert 0.9 < sketch._floor().level / truth < 2
+
+
 def test_decay_fades_the_floor():
     sketch = fed(qb(exact_width=0), 5 * case("weak")[0])
     sketch.decay(1e-4)

@@ -22,6 +22,7 @@ from streamsketch.subspace.range_finder import Step, fixed_step, sample_count, w
 _LENGTH_FACTOR, _RESIDUAL_FACTOR = 1.5, 2.0
 _MOST_UNMEASURED_SHARE, _MOST_UNMEASURED_BLOCKS = 0.75, 16
 _MOST_EXCESS = 0.25  # of a measured block's floor: how far that of a shorter one may be overstated
+_SURPRISE = 1.25  # on steady data, two measurements differ by less than this factor
 _OLDER_BLOCKS = 3  # in a tier, at most; a row that a step drops may have grown in all of them
 
 
@@ -50,7 +51,8 @@ class Floor:
         self.blocks_since += 1
         residual /= block.weight
         if (level := self._borrowed(block, residual, stream_weight)) is None:
-            level = self.level = _measured(block, step) / block.weight
+            expected = block.weight * self._in_proportion(residual) if self.residual else math.inf
+            level = self.level = _measured(block, step, expected) / block.weight
             self.residual, self.length = residual, len(block.rows)
             self.weight_since, self.blocks_since = 0.0, 0
         part = max(block.weight * level, _dropped(step) / _OLDER_BLOCKS)
@@ -75,7 +77,7 @@ class Floor:
             and self.blocks_since < _MOST_UNMEASURED_BLOCKS
         ):
             return None
-        level, length = self.level * residual / self.residual, len(block.rows)
+        level, length = self._in_proportion(residual), len(block.rows)
         if _is_within(length, self.length, _LENGTH_FACTOR):
             return level
         # A shorter block, as the last one is, has a higher floor per weight, and most so in noise.
@@ -85,18 +87,25 @@ class Floor:
         self.blocks_since = _MOST_UNMEASURED_BLOCKS  # a run of short blocks is measured
         return level * rise
 
+    def _in_proportion(self, residual: float) -> float:
+        return self.level * residual / self.residual
+
 
 def _noise_edge(length: int, width: int) -> float:
     return (1 + math.sqrt(width / length)) ** 2
 
 
-def _measured(block: ScaledBlock, step: Step) -> float:
-    """About the block's (ℓ + 1)-th eigenvalue: its largest outside its ℓ leading directions."""
+def _measured(block: ScaledBlock, step: Step, expected: float) -> float:
+    """About the block's (ℓ + 1)-th eigenvalue: its largest outside its ℓ leading directions.
+
+    ``expected`` is what the last measured block suggests.
+    """
     value, size = block.strongest_outside(step.kept), len(step.kept)
-    # One iteration sees about two thirds of a noise eigenvalue. If the step saw more, it dropped a
-    # clear direction for the sake of the tier's older rows, and the block needs a step of its own.
-    is_crowded = 0 < 0.75 * value < step.dropped and len(block.rows) < step.length
-    if not is_crowded or len(block.rows) < 4 * size:
+    # The step may have dropped a clear direction for the sake of the tier's older rows. The block
+    # then needs a step of its own. There are two signs: the step saw more than the two thirds that
+    # one iteration sees of a noise eigenvalue, or the value is far above what was expected.
+    is_crowded = 0 < 0.75 * value < step.dropped or value > _SURPRISE * expected
+    if not (is_crowded and 4 * size <= len(block.rows) < step.length):
         return value
     omega = with_samples(step.kept, block.operator, size + sample_count(size), True, block.key)
     own = fixed_step(step.kept[:0], block.operator, linalg.orthonormal(omega, overwrite=True), size)
