@@ -259,6 +259,7 @@ class FoldingSketch(Sketch[Outcome], Generic[Outcome, State]):
             state.move_features(self._tally, move)
 
     def _fold_block(self, block: Block, last: bool = False) -> None:
+        """Widen the state to the features seen so far, and take the block."""
         self._protect()
         widths = self._widths
         if self._routes_by_width and not last:
@@ -268,9 +269,10 @@ class FoldingSketch(Sketch[Outcome], Generic[Outcome, State]):
         self._take_block(block)
 
     def _take_block(self, block: Block) -> None:
-        self._fold(self._weighed(block))
+        """Add the block to the totals, weigh and center its rows, and fold those."""
+        self._fold(self._tally_and_weigh(block))
 
-    def _weighed(self, block: Block) -> WeightedBlock:
+    def _tally_and_weigh(self, block: Block) -> WeightedBlock:
         return self._tally.take(block, self._held, self._options.get("precision", "double"))
 
     def _decay(self, factor: float) -> None:

@@ -39,13 +39,13 @@ class Every:
 class Amortized:
     """Blocks end at places fixed by the stream, and are long enough to pay for a basis update.
 
-    That update costs rank² for each feature, where ``rank`` is the number of rows in the basis. A
-    row costs rank for each stored entry, so wide sparse data needs far longer blocks than dense
+    That update costs size² for each feature, where ``size`` is the number of rows in the basis. A
+    row costs size for each stored entry, so wide sparse data needs far longer blocks than dense
     data. The first blocks are short, since they take the most iterations, unless the rows are no
     wider than ``full_up_to``.
     """
 
-    rank: int
+    size: int
     full_up_to: int = 0
 
 
@@ -128,19 +128,19 @@ class Pending:
                 return self._amortized_end(block, start, before, blocking)
 
     def _amortized_end(self, block: Block, start: int, before: int, rule: Amortized) -> int | None:
-        stop, rank = start, rule.rank
+        stop, size = start, rule.size
         while stop < len(block):
             upto = min(stop + _GRAIN - (before + stop) % _GRAIN, len(block))
             self._measure(block, stop, upto)
             stop = upto
             place, rows = before + stop, self.rows + stop - start
-            if place % _GRAIN or rows < 4 * rank:
+            if place % _GRAIN or rows < 4 * size:
                 continue
             is_early = place >= _FIRST_ROWS and place.bit_count() == 1
             is_early &= not rule.full_up_to or self.reach > rule.full_up_to
             # Wait for three times the cost of a basis update, or for once if memory is short.
-            cost = self.reach * rank
-            paid = self.entries + rows * rank >= max(cost, min(3 * cost, _AMPLE_ENTRIES))
+            cost = self.reach * size
+            paid = self.entries + rows * size >= max(cost, min(3 * cost, _AMPLE_ENTRIES))
             # Wide rows fill a block early. Ending it at a power of two saves copying batches.
             round_end = rows.bit_count() == 1 and place % rows == 0
             full = self.entries * (2 if round_end else 1) > _MOST_ENTRIES

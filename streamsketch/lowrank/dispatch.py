@@ -115,7 +115,7 @@ def attempts(
 ) -> Iterator[tuple[Method, Rows]]:
     """The steps to try on a block, fastest first, each with the rows in its working precision.
 
-    One is accepted if its residual is far above float32's rounding, and the last one always.
+    `Basis._step` accepts the first whose residual is far above float32's rounding, or the last.
     """
     stable = Method.STABLE if plan.omega is None else Method.FIXED
     is_large = min(len(rows), rows.width) > plan.size + sample_count(plan.size)

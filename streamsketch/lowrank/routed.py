@@ -41,7 +41,7 @@ from streamsketch.storage.trees import Tree, require
 
 @dataclass
 class State:
-    """``route`` is None until the first block is folded."""
+    """``route`` is the state of the chosen `Route`, or None until the first block is folded."""
 
     route: Scatter | Basis | ShortStream | None = None
     uncounted: float = weighted(1, default=0.0)  # what a sketch of format 1 had truncated
@@ -127,7 +127,7 @@ class RoutedSketch(MatrixSketch[Factorization, State]):
 
     def _take_block(self, block: Block) -> None:
         if isinstance(self._state.route, ShortStream):
-            self._state.route.rows = self._weighed(block).sides[0]
+            self._state.route.rows = self._tally_and_weigh(block).sides[0]
             return
         if self._state.route is None:
             if (route := self._routing.by_width(self._held[0])) is None:
@@ -141,7 +141,9 @@ class RoutedSketch(MatrixSketch[Factorization, State]):
         """Try tiers on the first half of the first block, and judge them by the second half."""
         middle = len(block) // 2
         with self._serial_blas(block):
-            first, second = (self._weighed(half) for half in (block[:middle], block[middle:]))
+            first, second = (
+                self._tally_and_weigh(half) for half in (block[:middle], block[middle:])
+            )
         plan = self._plan(0)  # a fixed key, so that the choice depends on the rows alone
 
         def trial(power: int) -> float:
@@ -170,8 +172,8 @@ class RoutedSketch(MatrixSketch[Factorization, State]):
             return Scatter.of(np.zeros((0, self._held[0])))
         return Basis.blank(self._held[0], self._options["both_factors"])
 
-    def _weighed(self, block: Block) -> WeightedBlock:
-        weighed, scales = super()._weighed(block), self._scales()
+    def _tally_and_weigh(self, block: Block) -> WeightedBlock:
+        weighed, scales = super()._tally_and_weigh(block), self._scales()
         if scales is not None and not 1e-15 < scales.min() <= scales.max() < 1e15:
             weighed.sides[0] = weighed.sides[0].in_double()
         return weighed

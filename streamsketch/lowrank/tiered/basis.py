@@ -66,7 +66,7 @@ class Basis:
             omega = krylov.leading_directions(X, plan.size, plan.size, 1e-4, most=30)[0]
             step = range_finder.fixed_step(rows[:0], X, omega, plan.size)
             basis.floor.cover(step, share=1.0)
-            rows = basis._record(step, ResidualTerm([Rows(rows)], plan.key), plan).kept
+            rows = basis._add_residual(step, ResidualTerm([Rows(rows)], plan.key), plan).kept
         if weight:
             basis.tiers = Tiers.of(Sides([rows]), weight)
             basis.reduce(plan)
@@ -90,7 +90,7 @@ class Basis:
         block = dataclasses.replace(block, sides=[dataclasses.replace(rows)])
         step = self._step(plan.scaled(kept), warm_start, block, term, plan)
         block.sides[0] = rows
-        step = self._record(step, term, plan)
+        step = self._add_residual(step, term, plan)
         self.tiers.grow(Sides([step.kept]), block.weight)
         if self.long_factor is not None:
             self.long_factor.take(step, block, plan.centered)
@@ -122,7 +122,7 @@ class Basis:
             ours, rows = plan.scaled(self.rows), Rows(plan.scaled(theirs.rows[0]))
             step = range_finder.fixed_step(ours, rows, plan.omega, plan.size)
             term = ResidualTerm([Rows(self.rows), Rows(theirs.rows[0])], derive("cuts", plan.key))
-            step = self._record(step, term, plan)
+            step = self._add_residual(step, term, plan)
             self.tiers.grow(Sides([step.kept]), theirs.weights.sum())
             if self.long_factor is not None:
                 self.long_factor.rotate(step.q().T)
@@ -218,14 +218,14 @@ class Basis:
             step = range_finder.truncation_step(rows[:0], plan.scaled(rows), plan.size)
             self.floor.cover(step, self.tiers.share(span))
             key = derive("cuts", plan.key, span.start, len(self.rows))
-            step = self._record(step, ResidualTerm([Rows(rows)], key), plan)
+            step = self._add_residual(step, ResidualTerm([Rows(rows)], key), plan)
             if self.long_factor is not None:
                 self.long_factor.rotate(step.rotation.T, after=len(self.rows) - span.stop)
             return Sides([step.kept])
 
         return truncate
 
-    def _record(self, step: Step, term: ResidualTerm, plan: Plan) -> Step:
+    def _add_residual(self, step: Step, term: ResidualTerm, plan: Plan) -> Step:
         """Add a step's residual to the residual sketch, and return the step unscaled."""
         # Kept rows meet a CountSketch in the next step, so their signs must not be left to LAPACK.
         kept, signs = step.kept, linalg.steady_signs(step.kept)
