@@ -74,7 +74,8 @@ def of_factorization(result: Factorization, width: int = WIDTH) -> Summary:
     table = [["component", "singular value", "variance", "±", "explained", "cumulative"]]
     for k in range(min(result.rank, _MOST_ROWS)):
         error = "?" if math.isnan(errors[k]) else f"{errors[k]:.2g}"
-        variance = f"{result.explained_variance[k]:.{3 if errors[k] > 0 else 6}g}"
+        is_rough = errors[k] > 1e-4 * result.explained_variance[k]
+        variance = f"{result.explained_variance[k]:.{3 if is_rough else 6}g}"
         numbers = f"{result.singular_values[k]:.6g}", variance, error, f"{shares[k]:.1%}"
         table.append([f"{k}{' ?' * (k >= resolved)}", *numbers, f"{shares[: k + 1].sum():.1%}"])
     free = width - table_width(table) - 2

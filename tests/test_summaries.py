@@ -56,6 +56,11 @@ def test_reprs_are_short_and_names_stay_text(name):
     assert sketch.to_bytes() == before
 
 
+def test_chosen_columns_have_a_short_repr():
+    text = repr(fed(ss.QB(4), rows(50, 300)).finalize().cx(3))
+    assert len(text) < 100 and "3 x 300" in text
+
+
 def test_a_members_name_stays_text():
     assert "<u>: ExactProduct()" in Page(ss.Bundle(**{"<u>": ss.ExactProduct()})).texts
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsketch.checks import settings
+from streamsketch.display.text import brief
 from streamsketch.errors import SketchError
 from streamsketch.inputs.named import Names
 from streamsketch.numerics.arrays import Array
@@ -18,6 +19,10 @@ class CX(NamedTuple):
     indices: Array
     names: Names | None
     X: Array
+
+    def __repr__(self) -> str:
+        chosen = f"indices={brief(self.indices.tolist())}, names={brief(self.names)}"
+        return f"CX({chosen}, X=<{len(self.X):,} x {self.X.shape[1]:,}>)"
 
 
 CX.__module__ = "streamsketch"  # so that pickles hold no private name
