@@ -2,6 +2,7 @@
 
 # ruff: noqa: F811
 
+import gc
 from pathlib import Path
 
 import netCDF4
@@ -90,6 +91,17 @@ def test_a_failure_is_retried_and_never_read_as_fill(s3, s3_server, name):
     s3_server.fails = lambda request: is_late_data(request) and "400 Bad Request"
     with pytest.raises(InputError, match="the request failed 3 times"):
         matrix_in(piece)
+
+
+def test_no_garbage_is_collected_while_h5py_waits_for_the_server(s3, s3_server):
+    """Another thread that freed an object of h5py's would wait for its lock, and never answer."""
+    WRITERS["m.h5"]("m.h5", LARGE)
+    (file,) = files.expand(upload("m.h5", s3))
+    collects = []
+    s3_server.fails = lambda request: "HTTP_RANGE" in request and collects.append(gc.isenabled())
+    assert_array_equal(matrix_in(file), LARGE)
+    assert not collects[-1]
+    assert gc.isenabled()
 
 
 def test_a_broken_heap(memory):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import math
 import struct
 import zlib
@@ -90,6 +91,17 @@ class HeapChecker:
         self.is_on = False
 
     def readinto(self, buffer: Any) -> int:
+        # h5py holds its lock meanwhile. If fsspec's thread collected any stray object of h5py's,
+        # it would wait for that lock, and this thread for it.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return self._checked(buffer)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+    def _checked(self, buffer: Any) -> int:
         start, count = self.tell(), int(self._file.readinto(buffer))
         head = bytes(memoryview(buffer)[:16])
         size = int.from_bytes(head[8:], "little")
