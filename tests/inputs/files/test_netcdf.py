@@ -93,6 +93,17 @@ def test_plain_hdf5_has_no_valid_range_or_default_fill():
     assert_array_equal(matrix_in("m.h5"), values)
 
 
+def test_signed_numbers_that_are_stored_as_unsigned():
+    stored = np.array([[250, 5], [128, 1]], "u1")
+    dataset = xarray.Dataset({"u": (("t", "x"), stored, {"_Unsigned": "false"})})
+    dataset.to_zarr("m.zarr", zarr_format=2)
+    assert_array_equal(matrix_in("m.zarr"), xarray.open_zarr("m.zarr")["u"])
+    assert matrix_in("m.zarr")[0, 0] == -6
+    dataset.to_netcdf("m.nc")
+    with netCDF4.Dataset("m.nc") as file:
+        assert_array_equal(matrix_in("m.nc"), file["u"][:])
+
+
 def test_a_valid_range_in_unpacked_units_masks_nothing():
     with netCDF4.Dataset("m.nc", "w") as file:
         sides = [file.createDimension(name, size) for name, size in (("t", 600), ("x", 5))]

@@ -34,8 +34,11 @@ def decoder(
     """
     if dtype.kind not in "biuf":
         return np.asarray
-    unsigned = dtype.kind == "i" and as_text(attributes.get("_Unsigned")).lower() == "true"
-    meant = np.dtype(dtype.str.replace("i", "u")) if unsigned else dtype
+    meant, unsigned = dtype, as_text(attributes.get("_Unsigned")).lower()
+    if unsigned == "true":
+        meant = np.dtype(dtype.str.replace("i", "u"))
+    elif unsigned == "false" and not is_netcdf:  # xarray heeds this, and netCDF4 does not
+        meant = np.dtype(dtype.str.replace("u", "i"))
     if is_netcdf:
         fill = DEFAULT_FILLS.get(dtype.str[1:])
     given = (attributes.get("_FillValue", fill), attributes.get("missing_value"))
@@ -43,7 +46,7 @@ def decoder(
     scale, offset = (_numbers(attributes.get(key)) for key in ("scale_factor", "add_offset"))
     is_packed = bool(len(scale) or len(offset))
     low, high = _valid_range(attributes, dtype, is_packed) if is_netcdf else (None, None)
-    if not (marks or is_packed or unsigned) and low is None and high is None:
+    if not (marks or is_packed or meant != dtype) and low is None and high is None:
         return np.asarray
 
     def decode(stored: NDArray[Any]) -> NDArray[Any]:
