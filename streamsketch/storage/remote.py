@@ -18,7 +18,7 @@ from streamsketch.storage.ranges import Buffered, Ranges, RemoteError, retried
 
 # A password, or on the web also a token in place of the user. A port is no password.
 _USER = re.compile(r"(?<=://)[^/@]*:(?!\d*/)[^?]*@|(?:(?<=http://)|(?<=https://))[^/]*@")
-_QUERY = re.compile(r"^(https?://[^?]*)(\?.*)|^(.*?)(\?[^/?=]*=.*)", re.DOTALL)
+_QUERY = re.compile(r"^(https?://[^?]*)(\?.*)|^(.*?)(\?[^/?=]+=.*)", re.DOTALL)
 # What file systems call the mark that changes with a file's content, the most exact first.
 _MARKS = ("etag", "generation", "md5hash", "sha", "blob_id", "content-md5", "digest")
 _TIMES = ("mtime", "lastmodified", "last_modified", "last-modified", "updated", "created")

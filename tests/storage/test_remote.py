@@ -96,7 +96,7 @@ def test_folders_and_globs_name_what_they_do_on_disk(folder):
     Path("data/.hidden").write_text("x")
     Path("data/day=1.csv").write_text("a,b,c,y\n0,0,0,0\n")
     upload("data", folder)
-    for name in ["data", "data/", "data/*", "data/**/[0-2].parquet", "d?ta/day=1/?.parquet"]:
+    for name in ["data", "data/", "data/*", "data/**/[0-2].parquet", "d?ta/da?=1/?.parquet"]:
         there = [str(file).removeprefix(f"{folder}/") for file in files.expand(f"{folder}/{name}")]
         assert there == [file.as_posix() for file in files.expand(name)], name
     assert_allclose(gram(f"{folder}/data"), GRAM)
