@@ -98,5 +98,5 @@ def listed(names: Iterable[object], most: int = 6) -> str:
     "'a', 'b' and 2 more"
     """
     every = list(names)
-    shown = ", ".join(repr(name) for name in every[:most])
+    shown = ", ".join(repr(str(name) if isinstance(name, str) else name) for name in every[:most])
     return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
