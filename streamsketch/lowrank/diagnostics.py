@@ -15,6 +15,7 @@ from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics.arrays import Array
 
 _ABOVE_FLOOR = 0.9  # the least share of the floor that a resolved singular value's square has
+_LEAST_KEPT = 0.75  # and its least share of the data's sum of squares along that component
 _LEAST_SHARE = 0.88  # of the eigenvalue of its place, for a resolved component
 _FOLDS = 8
 
@@ -59,7 +60,7 @@ def judge(
     )
     is_resolved = np.ones(rank, bool)
     if floor is not None:
-        is_resolved &= kept >= _ABOVE_FLOOR * floor.total
+        is_resolved &= kept >= np.maximum(_ABOVE_FLOOR * floor.total, _LEAST_KEPT * squares)
         is_resolved &= squares >= _LEAST_SHARE * _most_eigenvalue(squares, kept, floor.peak)
     if spectrum.residual_gram is not None and spectrum.residual_along is not None:
         missed = _strongest_missed(spectrum.residual_gram, spectrum.residual_along)

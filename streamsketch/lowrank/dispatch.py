@@ -16,7 +16,7 @@ from streamsketch.subspace.range_finder import sample_count
 
 EXACT_WIDTH = 4096  # the default
 BLOCK_ROWS = 4096  # of a full block of dense rows
-_CLEARLY_SHORT, _ENOUGH, _CLEARLY_ENOUGH = 0.4, 0.75, 0.9
+_CLEARLY_SHORT, _ENOUGH, _CLEARLY_ENOUGH = 0.4, 0.75, 0.85
 
 
 class Route(StrEnum):
@@ -49,6 +49,7 @@ class Plan:
     precision: str = "double"
     measures_floor: bool = True
     least_tier_block: int = 0  # a tier takes as many rows of shorter blocks as of blocks this long
+    seeks_outliers: bool = False  # see `range_finder.outlier_emphasis`
 
     def scaled(self, rows: Array) -> Array:
         return rows if self.scales is None else rows / self.scales

@@ -240,6 +240,7 @@ class QB(RoutedSketch):
             self._options["precision"],
             self._measures_floor,
             dispatch.BLOCK_ROWS if was_chosen else 0,
+            self._measures_floor and not self._state.by_width,  # older sketches fold as they did
         )
 
     def _keep_lean(self) -> None:

@@ -24,6 +24,7 @@ from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 _WORTH_ANOTHER, _WORTH_ANOTHER_IF_LONG = 0.05, 0.003
 LONG_BLOCK = 16384
 MOST_EXTRA = 4  # iterations beyond those that the user asked for
+_OUTLIER = 4  # a row's squared norm over the mean one
 
 
 class Operator(Protocol):
@@ -83,10 +84,12 @@ def adaptive_step(
     power: int,
     key: int,
     warm_start: Array | None = None,
+    emphasis: Array | None = None,
 ) -> Step:
     """Subspace iteration from the kept rows, or ``warm_start``, and random samples of the block.
 
     ``energy`` is the block's ‖X‖². A stack that is no longer or no wider than Ω needs no iteration.
+    ``emphasis`` multiplies each row in the samples that follow a full warm start.
     """
     tried = size + sample_count(size)
     if len(kept) + len(block) <= tried:
@@ -94,7 +97,7 @@ def adaptive_step(
     if block.width <= tried:
         return fixed_step(kept, block, np.eye(block.width), size)
     start = kept if warm_start is None else warm_start
-    omega = with_samples(start, block, tried, len(start) == size, key)
+    omega = with_samples(start, block, tried, len(start) == size, key, emphasis)
     omega = linalg.orthonormal(omega, overwrite=True)
     total, warm_rows, iteration = sum_squares(kept) + energy, len(start), 0
     known = warm_rows
@@ -125,14 +128,28 @@ def should_stop(
     return extra == MOST_EXTRA or (extra >= 0 and gain <= worth * max(total - held, 1e-9 * held))
 
 
-def with_samples(start: Array, block: Operator, count: int, hashed: bool, key: int) -> Array:
+def outlier_emphasis(squares: Array) -> Array | None:
+    """A factor for each row in Ω's samples, given its squared norm. None if all would be 1.
+
+    A row that is far longer than the others can be a component by itself. In a plain sample it
+    drowns among hundreds of ordinary rows, and one iteration then finds only part of it.
+    """
+    if not squares.max(initial=0.0) > _OUTLIER * (mean := squares.mean()):
+        return None
+    return np.where(squares > _OUTLIER * mean, squares / mean, 1.0)
+
+
+def with_samples(
+    start: Array, block: Operator, count: int, hashed: bool, key: int, emphasis: Array | None = None
+) -> Array:
     """The rows of ``start``, then random combinations of the block's rows, ``count`` in all."""
     needed = count - len(start)
     words = bits(np.uint64(key), counters(len(block)))
     if hashed:  # a CountSketch, which takes one sweep
         samples = np.zeros((needed, block.width))
         buckets = ((words >> 1) % needed).astype(np.intp)
-        block.scatter_add(samples, buckets[:, None], 1.0 - 2.0 * (words & 1)[:, None])
+        values = (1.0 - 2.0 * (words & 1)) * (1.0 if emphasis is None else emphasis)
+        block.scatter_add(samples, buckets[:, None], values[:, None])
     else:  # while there is room for every direction, none may be lost to a collision
         samples = block.rmatmat(centered_uniforms(words, needed).T)
     if not len(start):

@@ -84,6 +84,38 @@ def test_the_rows_choose_the_route_whatever_the_batches_and_the_seed(name, route
     assert {(r.route, r.resolved) for r in map(ss.QB.finalize, (whole, *others))} == {(route, 3)}
 
 
+@pytest.mark.parametrize("run", [128, 200, 256])
+def test_runs_of_like_rows_do_not_pass_for_a_component(run):
+    runs = np.repeat(noise(32, WIDTH, 1), run, axis=0)[:4096] + 0.3 * noise(4096, WIDTH, 2)
+    sketch = fed(ss.QB(5, center=True, seed=0), weak.spiked(4096, WIDTH, [35] * 4, runs))
+    assert sketch.finalize().route == "exact"
+
+
+def test_two_directions_that_share_one_signal_do_not_pass_for_two():
+    A = noise(4096, WIDTH) / 10
+    A[:2048, :2] += noise(2048, 2, 1) * [3, 2]
+    A[2048:, :2] += 3 * noise(2048, 1, 2)
+    assert fed(ss.QB(2, seed=0), A).finalize().route == "exact"
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shift", [2.4, 2.7, 3, 3.3, 6])
+def test_a_late_shift_of_the_mean_is_found_or_unresolved(shift, seed):
+    A = noise(16384, 300, seed)
+    A[8192:, 0] += shift
+    result, _ = quietly(fed(ss.QB(1, center=True, seed=0, exact_width=0), A).finalize)
+    assert weak.judge(A, 1)(result)[0] > 0.88 if result.resolved else shift < 6
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_tiers_find_a_component_that_is_one_outlying_row(scale, seed):
+    A = noise(4096, WIDTH, seed)
+    A[3000] *= 5
+    result, _ = quietly(fed(qb(scale=scale, exact_width=0), A).finalize)
+    assert weak.judge(A, 1, scale)(result)[0] > 0.95
+
+
 def test_strong_components_keep_a_running_total_small():
     total = qb()
     for day in np.split(case("strong")[0], 90):

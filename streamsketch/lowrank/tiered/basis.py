@@ -35,6 +35,7 @@ _KEPT_DISCOUNT = 4  # the kept rows are rounded too, but not summed, which blurs
 # Tiers that a merge leaves apart. `spectrum` loses less by taking them at once, and more of them
 # would make the state larger than that of a single pass.
 _SPARED = 3
+_MOST_FADING = 4  # of a real direction's variance, from the rows that gave it to other rows
 
 
 @dataclass
@@ -96,7 +97,11 @@ class Basis:
             self.long_factor.take(step, block, plan.centered)
 
     def held_out(self, block: WeightedBlock, rank: int, plan: Plan) -> float:
-        """The least variance that a leading direction has in another block, over the floor."""
+        """The least variance that a leading direction has in another block, over the floor.
+
+        Each counts only for what those before it do not explain, which is a pivot of the Cholesky
+        factor of their covariance. Or else k mixtures of noise and fewer signals would pass for k.
+        """
         kept, weight = plan.scaled(self.rows), float(self.tiers.weights.sum())
         if not (len(kept) and weight and block.weight):
             return 0.0
@@ -105,9 +110,13 @@ class Basis:
             floor = scaled.strongest_outside(kept) / block.weight
         if len(kept) < rank or not floor:
             return 0.0 if floor else np.inf
+        # Long runs of like rows have a low floor, but their directions fade outside those runs.
+        floor = max(floor, sum_squares(kept[rank - 1]) / weight / _MOST_FADING)
         directions = kept[:rank] / np.linalg.norm(kept[:rank], axis=1, keepdims=True)
         scores = scaled.operator.matmat(directions)
-        return float(np.einsum("ij,ij->i", scores, scores).min()) / block.weight / floor
+        if (inverse := linalg.inverse_cholesky(blas.inner_products(scores))[0]) is None:
+            return 0.0
+        return float(inverse.diagonal().max() ** -2) / block.weight / floor
 
     def absorb(self, other: Basis, mean_correction: Array, plan: Plan) -> None:
         """Take in the other's tiers, and the row, if any, that makes up for different means."""
@@ -180,18 +189,22 @@ class Basis:
             found = sparse_warm_start(block.sides[0], energy, size, plan.key)
         # It is written out for each attempt, which can then free it.
         warm_start, warm_rows = (found.to_array, size) if found else (lambda: given, len(given))
-        step, samples = None, None
+        step, samples, emphasis = None, None, None
+        if plan.seeks_outliers:
+            squares = block.squares[0] * block.source.weights_or_ones()
+            emphasis = range_finder.outlier_emphasis(squares)
         for method, rows in dispatch.attempts(block.sides[0], warm_rows, plan, self.needs_double):
             step, X = None, rows.scaled(plan.scales)
             if method is Method.FAST:
                 if samples is None:
-                    samples = term.samples(min(range_finder.sample_count(size), residual.ROWS))
+                    count = min(range_finder.sample_count(size), residual.ROWS)
+                    samples = term.samples(count, emphasis)
                 step = fast_step(kept, rows, energy, warm_start(), samples, plan.power)
             elif method is Method.FIXED and plan.omega is not None:
                 step = range_finder.fixed_step(kept, X, plan.omega, size)
             else:
                 step = range_finder.adaptive_step(
-                    kept, X, energy, size, plan.power, plan.key, warm_start()
+                    kept, X, energy, size, plan.power, plan.key, warm_start(), emphasis
                 )
             if step is not None and total - sum_squares(step.kept) >= least:
                 break

@@ -28,11 +28,12 @@ class ResidualTerm:
         self._buckets = ((words >> 2) % ROWS).astype(np.intp)
         self._signs = 1.0 - np.stack([(words & 1) << 1, words & 2])
 
-    def samples(self, count: int) -> Array:
+    def samples(self, count: int, emphasis: Array | None) -> Array:
         """Random combinations of the block's rows for Ω, with signs independent of those of S."""
         rows, own = self._stack[-1], slice(-len(self._stack[-1]), None)
         samples = np.zeros((count, rows.width))
-        rows.scatter_add(samples, self._buckets[own, None] % count, self._signs[1, own, None])
+        values = self._signs[1, own] * (1.0 if emphasis is None else emphasis)
+        rows.scatter_add(samples, self._buckets[own, None] % count, values[:, None])
         return samples
 
     def add_to(self, sketch: Array, step: Step) -> None:
