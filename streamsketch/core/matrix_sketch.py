@@ -90,6 +90,7 @@ class MatrixSketch(FoldingSketch[Outcome, State]):
 
     def _accept(self, alignments: Sequence[Alignment]) -> None:
         if not self.count:
+            self._protect()  # the old, empty state; an undo drops the new one, so that needs no log
             self._clear([0 if self._routes_by_width else a.width for a in alignments])
         for features, alignment in zip(self._features, alignments, strict=True):
             features.accept(alignment)

@@ -37,7 +37,8 @@ def _times_dense(
 
 def transposed_times(matrix: Matrix, dense: Array) -> Array:
     """``matrix.T @ dense``, in the type of ``dense``. It suits a matrix that `is_tall`."""
-    factor = simd.padded(dense)
+    is_whole = dense.flags.c_contiguous and not dense.shape[1] % simd.length(dense)
+    factor = dense if is_whole else simd.padded(dense)
     parts = simd.zeros((_PARTS, matrix.shape[1], factor.shape[1]), dense.dtype)
     run_split(
         _transposed_times, _PARTS, matrix.nnz * len(dense.T), parts, *csr_parts(matrix), factor

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from streamsketch.kernels import sampling
 from streamsketch.numerics.arrays import Array
 
 Value = TypeVar("Value")
@@ -121,5 +122,9 @@ def before_writing(array: Array, indices: Array | None = None, axis: int = 0) ->
     """Log these rows or columns of a matrix, or by default all, if it is watched."""
     size = array.size if indices is None else len(indices) * array.shape[1 - axis]
     if wants_part(array, size) and indices is not None:
-        place = (slice(None), indices) if axis else indices
-        record(array.__setitem__, place, array[place])
+        if axis:
+            record(array.__setitem__, (slice(None), indices), array[:, indices])
+        else:  # a sample's rows are long, and the kernel gathers them on all threads
+            old, count = np.empty((len(indices), array.shape[1]), array.dtype), len(indices)
+            sampling.copy_rows(old, np.arange(count), array, indices, np.ones(count))
+            record(array.__setitem__, indices, old)

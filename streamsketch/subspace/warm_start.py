@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch.kernels import simd
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
@@ -55,7 +56,8 @@ def sparse_warm_start(block: Rows, energy: float, size: int, key: int) -> WarmSt
     held = shift = 0.0
     for iteration in range(_MOST_ITERATIONS):
         directions = linalg.orthonormal(images.T)
-        images = rows.rmatmat(rows.matmat(directions / energy)).T
+        # With whole SIMD vectors, the long product between these two need not be copied.
+        images = rows.rmatmat(rows.matmat(simd.padded(directions.T / energy).T)).T[:, :tried]
         squares, rotation = linalg.eigen(directions @ images)
         gain, held = squares[:size].sum() - held, squares[:size].sum()
         if not squares[-1] > 1e-6 * squares[0]:

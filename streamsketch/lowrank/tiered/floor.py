@@ -101,11 +101,9 @@ def _measured(block: ScaledBlock, step: Step, expected: float) -> float:
     ``expected`` is what the last measured block suggests.
     """
     value, size = block.strongest_outside(step.kept), len(step.kept)
-    # The step may have dropped a clear direction for the sake of the tier's older rows. The block
-    # then needs a step of its own. There are two signs: the step saw more than the two thirds that
-    # one iteration sees of a noise eigenvalue, or the value is far above what was expected.
-    is_crowded = 0 < 0.75 * value < step.dropped or value > _SURPRISE * expected
-    if not (is_crowded and 4 * size <= len(block.rows) < step.length):
+    # If it is far above that, the step may have dropped a clear direction for the sake of the
+    # tier's older rows, and the block needs a step of its own.
+    if not (value > _SURPRISE * expected and 4 * size <= len(block.rows) < step.length):
         return value
     omega = with_samples(step.kept, block.operator, size + sample_count(size), True, block.key)
     own = fixed_step(step.kept[:0], block.operator, linalg.orthonormal(omega, overwrite=True), size)
