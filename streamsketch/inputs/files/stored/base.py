@@ -21,6 +21,7 @@ _STREAMED_BYTES, _STREAMED_RATIO = 2**32, 2**12
 # In an array that takes up less than this, chunks are inflated on trial before they are trusted.
 SMALL_BYTES = 2**24
 NAME_BYTES = 64  # About what Python needs for a short string.
+_MANY_CHUNKS = 32
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Matrix(Protocol):
 
 
 class Cursor:
-    """Reads a vector from ``start`` on, each chunk once, however the reads are cut."""
+    """Reads a vector from ``start`` on, in whole chunks, however the reads are cut."""
 
     def __init__(self, vector: Stored, start: int = 0) -> None:
         self._vector = vector
@@ -73,6 +74,8 @@ class Cursor:
     def take(self, count: int) -> NDArray[Any]:
         if count > len(self._held):
             (length,), (chunk,) = self._vector.shape, self._vector.chunks
+            if count >= _MANY_CHUNKS * chunk:  # reading one again costs less than copying them all
+                self._next, self._held = self._next - len(self._held), self._held[:0]
             stop = self._next + count - len(self._held)
             if stop > length:
                 raise ValueError("one of its arrays is shorter than the others say")
