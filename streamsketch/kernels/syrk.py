@@ -34,7 +34,17 @@ def gram_and_sums(data: Array, origin: Array) -> tuple[Array, Array]:
     """
     width, size, work = len(origin), simd.length(data), data.size * len(origin)
     # Of an odd number the caller takes the last, and need not sleep until a helper is done.
-    parts = 1 if work < 2**23 else 3 if work < 2**25 else 5 if work < 2**26 else 7 if work < 2**27 else 11
+    parts = (
+        1
+        if work < 2**23
+        else 3
+        if work < 2**25
+        else 5
+        if work < 2**26
+        else 7
+        if work < 2**27
+        else 11
+    )
     padded = width + -width % size
     # Each part holds its column sums, and then its tiles in the order in which they are made.
     outs = np.empty((parts, padded * (1 + _TILE + (padded + size) // 2)), data.dtype)

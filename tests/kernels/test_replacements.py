@@ -22,7 +22,7 @@ SMALL = {
     "word embeddings": lambda: data.decaying(2100, 300).astype(np.float32),
     "sparse counts": lambda: data.counts(5000, 700),
     "single cells": lambda: data.cells(3000, 200),
-    "WordNet": lambda: data.scattered(300, 100, 5),
+    "WordNet": lambda: data.scattered(600, 4200, 5),
 }
 small = functools.cache(lambda name: SMALL[name]())
 
