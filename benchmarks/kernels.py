@@ -138,7 +138,6 @@ JOBS = (
     Job(sums.sparse_squares, _COUNTSKETCH, "sparse counts"),
     Job(scatter_add.add_sparse, _COUNTSKETCH, "sparse counts"),
     Job(spmm.times_dense, _sketch(ss.QB, 100), "WordNet"),
-    Job(spmm.transposed_times, _sketch(ss.QB, 50, center=True, exact_width=0), "sparse counts"),
     Job(moments.nonzero_moments, _sketch(ss.QB, 10), "word embeddings", _after_learning_scales),
     Job(moments.nonzero_moments, _sketch(ss.QB, 50), "sparse counts", _after_choosing_features),
     Job(decoding.unpack_runs, _COUNTSKETCH, "150,000 × 768", _from_parquet),

@@ -129,7 +129,6 @@ REPLACEMENTS: dict[Callable[..., Any], Callable[..., Any]] = {
     scatter_add.add_dense: _add_dense,
     scatter_add.add_sparse: _add_sparse,
     spmm.times_dense: lambda matrix, dense: matrix @ dense,
-    spmm.transposed_times: lambda matrix, dense: np.asfortranarray(matrix.T @ dense),
     sparse_syrk.upper_gram: _upper_gram,
     syrk.suits: lambda data: False,  # which leaves the rows to BLAS, as at other widths
     decoding.unpack_runs: lambda *_: False,  # declining leaves the rows to Arrow

@@ -1,4 +1,4 @@
-"""Products of a CSR matrix, or of its transpose, with a dense one (SpMM)."""
+"""The product of a CSR matrix with a dense one (SpMM)."""
 
 from __future__ import annotations
 
@@ -9,12 +9,10 @@ from streamsketch.kernels.buffers import Array, Matrix, csr_parts, read_only
 from streamsketch.kernels.jit import jitable, kernel
 from streamsketch.kernels.pool import run_split
 
-_PARTS = 4  # of a sum over rows; a fixed number, so that threads cannot change a digit
-
 
 def is_tall(matrix: Matrix) -> bool:
     """Whether columns hold so many entries that a fixed cost for each column is negligible."""
-    return bool(matrix.nnz >= 32 * _PARTS * matrix.shape[1])
+    return bool(matrix.nnz >= 128 * matrix.shape[1])
 
 
 def times_dense(matrix: Matrix, dense: Array) -> Array:
@@ -33,28 +31,6 @@ def _times_dense(
 ) -> None:
     for i in range(start, stop):
         _gather(out[i], flat, indices, data, indptr[i], indptr[i + 1])
-
-
-def transposed_times(matrix: Matrix, dense: Array) -> Array:
-    """``matrix.T @ dense``, in the type of ``dense``. It suits a matrix that `is_tall`."""
-    is_whole = dense.flags.c_contiguous and not dense.shape[1] % simd.length(dense)
-    factor = dense if is_whole else simd.padded(dense)
-    parts = simd.zeros((_PARTS, matrix.shape[1], factor.shape[1]), dense.dtype)
-    run_split(
-        _transposed_times, _PARTS, matrix.nnz * len(dense.T), parts, *csr_parts(matrix), factor
-    )
-    # Its columns become the rows of a basis, and all later work runs along those.
-    return np.asfortranarray(parts[:, :, : dense.shape[1]].sum(axis=0))
-
-
-@kernel
-def _transposed_times(
-    parts: Array, indptr: Array, indices: Array, data: Array, dense: Array, start: int, stop: int
-) -> None:
-    for part in range(start, stop):
-        flat = parts[part].reshape(-1)
-        for i in range(len(dense) * part // len(parts), len(dense) * (part + 1) // len(parts)):
-            _spread(dense[i], flat, indices, data, indptr[i], indptr[i + 1])
 
 
 @jitable
@@ -88,24 +64,3 @@ def _gather(row: Array, flat: Array, indices: Array, data: Array, first: int, st
             a, b = a + value * simd.load(flat, at + j), b + value * simd.load(flat, at + h)
         simd.store(row, j, a)
         simd.store(row, h, b)
-
-
-@jitable
-def _spread(row: Array, flat: Array, indices: Array, data: Array, first: int, stop: int) -> None:
-    """``M[indices[k]] += data[k] * row`` over that range, for M in ``flat``, in whole vectors."""
-    width, size = len(row), simd.length(row)
-    whole = width - width % (5 * size)
-    for j in range(0, whole, 5 * size):
-        a, b, c = simd.load(row, j), simd.load(row, j + size), simd.load(row, j + 2 * size)
-        d, e = simd.load(row, j + 3 * size), simd.load(row, j + 4 * size)
-        for k in range(first, stop):
-            value, at = simd.at(data, k), simd.at(indices, k) * width + j
-            simd.add(flat, at, value * a)
-            simd.add(flat, at + size, value * b)
-            simd.add(flat, at + 2 * size, value * c)
-            simd.add(flat, at + 3 * size, value * d)
-            simd.add(flat, at + 4 * size, value * e)
-    for k in range(first, stop if whole < width else first):
-        value, at = simd.at(data, k), simd.at(indices, k) * width
-        for j in range(whole, width, size):
-            simd.add(flat, at + j, value * simd.load(row, j))

@@ -195,7 +195,8 @@ class Rows:
 
     def _transposed_times(self, columns: Array) -> Array:
         if spmm.is_tall(self.data):
-            return spmm.transposed_times(self.data, columns)
+            # Its columns become the rows of a basis, and all later work runs along those.
+            return np.asfortranarray(self.data.T @ columns)
         return spmm.times_dense(self._transposed, columns)
 
     def _multiply(self, factor: Array, operand: Array) -> Array:

@@ -11,6 +11,7 @@ from scipy import sparse
 import streamsketch as ss
 from streamsketch.kernels import scatter_add, spmm, sums
 from streamsketch.numerics import linalg
+from streamsketch.numerics.rows import Rows
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -83,7 +84,7 @@ def test_sparse_products_with_rows_of_every_length_and_factors_of_every_width(le
     for width in range(1, 180):
         right, left = (rng.normal(size=(n, width)).astype(dtype) for n in (13, length))
         assert_allclose(spmm.times_dense(stored, right), matrix @ right, atol=slack)
-        assert_allclose(spmm.transposed_times(stored, left), matrix.T @ left, atol=slack)
+        assert_allclose(Rows(stored).rmatmat(left.T).T, matrix.T @ left, atol=slack)
 
 
 @pytest.mark.skipif(not os.environ.get("NUMBA_BOUNDSCHECK"), reason="for tox's bounds environment")
