@@ -10,6 +10,8 @@ Goto and van de Geijn, "Anatomy of high-performance matrix multiplication", 2008
 
 from __future__ import annotations
 
+import bisect
+
 import numpy as np
 
 from streamsketch.kernels import simd
@@ -34,17 +36,7 @@ def gram_and_sums(data: Array, origin: Array) -> tuple[Array, Array]:
     """
     width, size, work = len(origin), simd.length(data), data.size * len(origin)
     # Of an odd number the caller takes the last, and need not sleep until a helper is done.
-    parts = (
-        1
-        if work < 2**23
-        else 3
-        if work < 2**25
-        else 5
-        if work < 2**26
-        else 7
-        if work < 2**27
-        else 11
-    )
+    parts = (1, 3, 5, 7, 11)[bisect.bisect((2**23, 2**25, 2**26, 2**27), work)]
     padded = width + -width % size
     # Each part holds its column sums, and then its tiles in the order in which they are made.
     outs = np.empty((parts, padded * (1 + _TILE + (padded + size) // 2)), data.dtype)
