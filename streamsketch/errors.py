@@ -1,30 +1,137 @@
-"""The errors and the warning that streamsketch raises, and the wording that they share."""
+"""The errors and the warning that streamsketch gives, with their causes and remedies as data.
+
+``str(error)`` is the message for a programmer. Another interface, such as the command, words the
+same data in its own terms with `Explained.worded`.
+"""
 
 from __future__ import annotations
 
-import contextlib
+import copy
 import os
-import re
+import string
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from typing import Literal
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
-# Who reads the messages: a programmer, or a user of the command, whose ``transform`` takes the
-# options for reading from a fitted model. It holds for the whole process, since threads read ahead.
-Audience = Literal["python", "command", "transform"]
-_audience: Audience = "python"
-_KEYWORD = re.compile(r"\{(\w+)(?::(\w+))?\}")
+
+class Setting(NamedTuple):
+    """An argument of the library that a message mentions, and the value to give it, if any.
+
+    It is ``bare`` where the message uses its name as a noun, as in "exclude leaves no feature".
+    """
+
+    name: str
+    value: str | None = None
+    bare: bool = False
+
+    def __str__(self) -> str:
+        if self.bare:
+            return self.name + (f" {self.value}" if self.value else "")
+        is_text = self.value not in (None, "True")
+        return f'{self.name}="{self.value}"' if is_text else f"{self.name}={self.value or ''}"
 
 
-class SketchError(ValueError):
+class Phrase:
+    """Words in which the settings stand apart, so that each interface can spell them.
+
+    In the template, ``{name}`` is a `Setting`, ``{name:value}`` one with a value, and ``{name!s}``
+    a bare one. A name among the ``facts`` is replaced by that fact, which is never interpreted:
+    that is how a user's own text gets in. An interface may have other words for a whole ``topic``.
+
+    >>> cure = Phrase("use {missing:zero}, or drop {column} with {exclude}", column="{x}")
+    >>> print(cure)
+    use missing="zero", or drop {x} with exclude=
+    >>> [setting.name for setting in cure.settings]
+    ['missing', 'exclude']
+    """
+
+    def __init__(self, template: str, /, topic: str = "", **facts: object) -> None:
+        self.topic, self.facts = topic, {name: _plain(fact) for name, fact in facts.items()}
+        self.parts: list[Words | Setting] = []
+        for text, name, value, bare in string.Formatter().parse(template):
+            self.parts.append(text)
+            if name is not None:
+                self.parts.append(self.facts.get(name, Setting(name, value or None, bool(bare))))
+
+    def __str__(self) -> str:
+        return "".join(map(str, self.parts))
+
+    def __repr__(self) -> str:
+        return f"Phrase({str(self)!r})"
+
+    def __add__(self, other: Words) -> Phrase:
+        return Phrase("{first}{second}", first=self, second=other)
+
+    def __radd__(self, other: str) -> Phrase:
+        return Phrase("{first}{second}", first=other, second=self)
+
+    @property
+    def settings(self) -> Iterator[Setting]:
+        for part in self.parts:
+            if not isinstance(part, str):
+                yield from part.settings if isinstance(part, Phrase) else [part]
+
+
+Words = str | Phrase
+
+
+def _plain(fact: object) -> Words | Setting:
+    return fact if isinstance(fact, Phrase | Setting) else str(fact)
+
+
+class Explained(Exception):
+    """An exception with a ``cause``, the ``places`` where it arose, and its ``remedies``.
+
+    The places run from the outermost in, as a file and then a column. Any one remedy will do.
+    """
+
+    def __init__(self, cause: Words = "", *remedies: Words) -> None:
+        self.places: tuple[Words, ...] = ()
+        self.cause = cause
+        self.remedies = tuple(r if isinstance(r, Phrase) else Phrase("{r}", r=r) for r in remedies)
+        self.args = (self.worded(str),)
+
+    def worded(self, say: Callable[[Words], str]) -> str:
+        """The message, with each part put into words by ``say``. A remedy put as "" is left out.
+
+        >>> InputError("it is empty", "fill it", "remove it").at("'a.csv'").worded(str)
+        "'a.csv': it is empty; fill it, or remove it"
+        """
+        message = ": ".join(map(say, (*self.places, self.cause)))
+        if not (cures := list(filter(None, map(say, self.remedies)))):
+            return message
+        return f"{message}; {', '.join([*cures[:-1], 'or ' * (len(cures) > 1) + cures[-1]])}"
+
+    def at(self, *places: Words, kind: type[Explained] | None = None) -> Explained:
+        """A copy that also names these outer places, and is of another ``kind`` if one is given."""
+        return self._changed(kind, places=(*places, *self.places))
+
+    def with_remedies(self, *remedies: Words) -> Explained:
+        """A copy with these remedies in place of its own."""
+        return self._changed(None, remedies=Explained("", *remedies).remedies)
+
+    def _changed(self, kind: type[Explained] | None, **fields: object) -> Explained:
+        changed = copy.copy(self) if kind is None else kind()
+        vars(changed).update(vars(self), **fields)
+        changed.args = (changed.worded(str),)
+        return changed
+
+
+class SketchError(Explained, ValueError):
     """Base of every error that streamsketch raises."""
 
 
 class InputError(SketchError):
     """A batch or a file was refused. The sketch is as it was before that batch."""
+
+    def in_batch(self, origin: str | None, start: int = 0) -> Explained:
+        """A copy that names the file, if any, and the place of a batch after the first."""
+        places = [repr(origin)] if origin else []
+        places += [f"the batch that starts at observation {start:,}"] if start else []
+        return self.at(f"in {', '.join(places)}") if places else self.at()
 
 
 class MergeError(SketchError):
@@ -35,60 +142,16 @@ class FormatError(SketchError):
     """The bytes are not an intact sketch that this release can open."""
 
 
-class SketchWarning(UserWarning):
+class SketchWarning(Explained, UserWarning):
     """What was asked for is allowed, and has been done, but is probably a mistake."""
 
 
-def warn(message: str) -> None:
+def warn(cause: Words, *remedies: Words) -> None:
     """Give a `SketchWarning` that points at the user's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SketchWarning, stacklevel=level)
-
-
-def current_audience() -> Audience:
-    return _audience
-
-
-@contextlib.contextmanager
-def addressing(audience: Audience) -> Iterator[None]:
-    """Within this block, `worded` and `option` write for that audience."""
-    global _audience
-    before, _audience = _audience, audience
-    try:
-        yield
-    finally:
-        _audience = before
-
-
-def worded(in_python: str, in_command: str | None = None) -> str:
-    """The end of a message, in its reader's terms. Neither text may hold any of the user's own.
-
-    ``{name}`` stands for a keyword of a sketch, and ``{name:value}`` for one with its value.
-
-    >>> cure = "use {missing:zero}, or leave it out with {exclude}"
-    >>> worded(cure)
-    'use missing="zero", or leave it out with exclude='
-    >>> with addressing("command"):
-    ...     worded(cure)
-    'use --missing zero, or leave it out with --exclude'
-    """
-    template = in_python if _audience == "python" or in_command is None else in_command
-    text, count = _KEYWORD.subn(lambda found: _keyword(*found.groups()), template)
-    is_fixed = count and _audience == "transform"
-    return f"{text} (transform takes these options from the fit)" if is_fixed else text
-
-
-def option(name: str) -> str:
-    """What the reader of a message calls an argument: its own name, or the command's option."""
-    return name if _audience == "python" else f"--{name.replace('_', '-')}"
-
-
-def _keyword(name: str, value: str | None) -> str:
-    if _audience != "python":
-        return option(name) if value in (None, "True") else f"{option(name)} {value}"
-    return f"{name}={value or ''}" if value in (None, "True") else f'{name}="{value}"'
+    warnings.warn(SketchWarning(cause, *remedies), stacklevel=level)
 
 
 def listed(names: Iterable[object], most: int = 6) -> str:

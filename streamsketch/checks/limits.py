@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
-from streamsketch.errors import InputError, worded
+from streamsketch.errors import InputError, Phrase, Words
 
 MAX_WIDTH = 2**28
 MAX_HEADER_BYTES = 2**24
@@ -21,22 +21,24 @@ MIN_SQUARE = 1e-140
 def check_width(width: int) -> None:
     if width > MAX_WIDTH:
         raise InputError(
-            f"the data has {width:,} features and the limit is {MAX_WIDTH:,}; "
-            + worded("select fewer with {features}, or hash them into fewer")
+            f"the data has {width:,} features and the limit is {MAX_WIDTH:,}",
+            Phrase("select fewer with {features}"),
+            "hash them into fewer",
         )
 
 
-def check_memory(nbytes: int, what: str, cure: str) -> None:
+def check_memory(nbytes: int, what: str, *remedies: Words) -> None:
     if nbytes > memory_limit():
         raise InputError(
             f"{what} needs {nbytes / 2**30:,.1f} GiB and the limit is this machine's memory, "
-            f"{memory_limit() / 2**30:,.1f} GiB; {cure}"
+            f"{memory_limit() / 2**30:,.1f} GiB",
+            *remedies,
         )
 
 
 @functools.cache
 def memory_limit() -> int:
-    """Bytes of physical memory, or the container's share; 1 TiB where the system does not say."""
+    """Bytes of physical memory, or the container's limit if lower; 1 TiB if that is unknown."""
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):

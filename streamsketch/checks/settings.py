@@ -7,14 +7,16 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 
 from streamsketch.errors import SketchError, listed, warn
 
+GivenPatterns = str | int | Iterable[str | int] | None  # a user's column names or globs
 _Given = ParamSpec("_Given")
 _Made = TypeVar("_Made")
+_Choice = TypeVar("_Choice", bound=str)
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
@@ -37,10 +39,10 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
+def choice(name: str, value: Any, allowed: Sequence[_Choice]) -> _Choice:
     if not isinstance(value, str) or value not in allowed:
         raise SketchError(f"{name} must be one of {listed(allowed)}, not {value!r}")
-    return str(value)
+    return cast(_Choice, str(value))
 
 
 def precision(value: Any) -> str:
@@ -61,7 +63,7 @@ def unknown_keyword(caller: str, keyword: str, known: Sequence[str]) -> TypeErro
 
 
 def forwards_keywords(function: Callable[_Given, _Made]) -> Callable[_Given, _Made]:
-    """For a function that hands ``**options`` to a sketch: a wrong one is refused in its name."""
+    """Decorate a function that hands ``**options`` to a sketch, so that a TypeError names it."""
 
     @functools.wraps(function)
     def calling(*arguments: _Given.args, **options: _Given.kwargs) -> _Made:
@@ -87,10 +89,10 @@ def patterns(name: str, value: Any) -> tuple[str | int, ...] | None:
         return None
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
-        cure = "give the columns' names, such as frame.columns[mask], or slice an array first"
+        cures = "give the columns' names, such as frame.columns[mask]", "slice an array first"
         if len(set(items)) < len(items) or not all(type(item) is bool for item in items):
-            raise SketchError(f"{name} takes names, not a mask of True and False; {cure}")
-        warn(f"{name} takes True and False for the columns named 1 and 0, not as a mask; {cure}")
+            raise SketchError(f"{name} takes names, not a mask of True and False", *cures)
+        warn(f"{name} takes True and False for the columns named 1 and 0, not as a mask", *cures)
     if not items or not all(isinstance(item, str | numbers.Integral) for item in items):
         raise SketchError(f"{name} must be a column name, a glob or a list of them, not {value!r}")
     if isinstance(value, set | frozenset):

@@ -5,14 +5,19 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 
-from streamsketch.cli import options, terminal
-from streamsketch.errors import Audience, addressing
+from streamsketch.cli import options, terminal, wording
+from streamsketch.errors import SketchWarning
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. Any failure is one line on standard error."""
+    command = ""
+
+    def tell_warning(warning: SketchWarning) -> None:
+        terminal.tell("warning", wording.message(warning, command))
+
     try:
         try:
             arguments = options.parse(argv)
@@ -21,8 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         from streamsketch.cli import commands  # the help needs none of the file readers
 
-        audience: Audience = "transform" if arguments.command == "transform" else "command"
-        with addressing(audience), terminal.warnings_told():
+        command = arguments.command
+        with terminal.warnings_to(tell_warning):
             commands.run(arguments)
     except options.UsageError as error:
         terminal.tell("error", str(error))
@@ -33,6 +38,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if sys.flags.dev_mode:
             raise
-        terminal.tell("error", terminal.explain(error))
+        terminal.tell("error", wording.explain(error, command))
         return 1
     return 0

@@ -11,42 +11,25 @@ from collections.abc import Callable, Iterator
 from typing import Any, TextIO
 
 from streamsketch.display.text import printable as printable
-from streamsketch.errors import SketchError, SketchWarning
-from streamsketch.storage.locations import RemoteError
-
-
-def explain(error: Exception) -> str:
-    """The cause of a failure and its cure."""
-    if isinstance(error, SketchError | RemoteError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "out of memory; use a smaller sketch or fewer features"
-    if isinstance(error, OSError) and error.strerror:
-        where = "" if error.filename is None else f"{str(error.filename)!r}: "
-        return where + error.strerror[0].lower() + error.strerror[1:]
-    return f"unexpected {error!r}; set PYTHONDEVMODE=1 to see where it arose"
+from streamsketch.errors import SketchWarning
 
 
 @contextlib.contextmanager
-def warnings_to(take: Callable[[str], None]) -> Iterator[None]:
-    """Hand over the text of each `SketchWarning` once, whatever the filters say."""
+def warnings_to(take: Callable[[SketchWarning], None]) -> Iterator[None]:
+    """Hand over each distinct `SketchWarning` once, whatever the filters say."""
     seen: set[str] = set()
     show_other = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *more: Any, **named: Any) -> None:
-        if not issubclass(category, SketchWarning):
+        if not isinstance(message, SketchWarning):
             show_other(message, category, *more, **named)
         elif str(message) not in seen:
             seen.add(str(message))
-            take(str(message))
+            take(message)
 
     with warnings.catch_warnings(action="always", category=SketchWarning):
         warnings.showwarning = show
         yield
-
-
-def warnings_told() -> contextlib.AbstractContextManager[None]:
-    return warnings_to(lambda message: tell("warning", message))
 
 
 def tell(kind: str, message: str) -> None:
