@@ -8,13 +8,13 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import streamsketch as ss
 from benchmarks import data
 from benchmarks.harness import Line, Options, faster, race
+from streamsketch.core import internal
 
 _OTHERS = {
     "Deflated": functools.partial(ss.DeflatedProduct, seed=0),
@@ -35,11 +35,10 @@ def best_product(options: Options) -> Iterator[str]:
         truth = data.scatter(matrix, True)[: halves[0].shape[1], halves[0].shape[1] :]
         values = np.linalg.svd(truth, compute_uv=False)
         for size in (64, 256):
-            with mock.patch.object(ss.LowRankProduct, "_exact_rows", 0):
-                one = _fed(ss.LowRankProduct(size, center=True, seed=0), halves)
-                shards = zip(one.spawn(16), np.array_split(order, 16), strict=True)
-                many = ss.merge(_fed(shard, [h[rows] for h in halves]) for shard, rows in shards)
-                results = [one.finalize(), many.finalize()]
+            one = _fed(_in_tiers(size, center=True, seed=0), halves)
+            shards = zip(one.spawn(16), np.array_split(order, 16), strict=True)
+            many = ss.merge(_fed(shard, [h[rows] for h in halves]) for shard, rows in shards)
+            results = [one.finalize(), many.finalize()]
             rows = one.nbytes // (8 * matrix.shape[1])
             results += [
                 _fed(kind(rows, center=True), halves).finalize() for kind in _OTHERS.values()
@@ -62,16 +61,12 @@ def directions(options: Options) -> Iterator[Line]:
         def run(sketch: Any, halves: Any = halves) -> Any:
             return _fed(sketch(256, center=True), halves).finalize()
 
-        def in_tiers() -> Any:
-            with mock.patch.object(ss.LowRankProduct, "_exact_rows", 0):
-                return run(ss.LowRankProduct)
-
         def judge(product: Any, truth: Any = truth) -> float:
             return float(np.linalg.norm(product.to_array() - truth) / np.linalg.norm(truth))
 
         runs = {
             "LowRankProduct(256)": functools.partial(run, ss.LowRankProduct),
-            "LowRankProduct(256), exact route off": in_tiers,
+            "LowRankProduct(256), exact route off": functools.partial(run, _in_tiers),
             "FrequentDirections(256)": functools.partial(run, ss.FrequentDirections),
         }
         *ours, peer = race(runs, 1, judge)
@@ -92,6 +87,10 @@ def _pairs(options: Options) -> dict[str, tuple[Any, Any]]:
         "A late correlation": (late, np.arange(len(late))),
         "The activations' halves": (layer, np.argsort(leading)),
     }
+
+
+def _in_tiers(size: int, **options: Any) -> Any:
+    return internal.tuned(ss.LowRankProduct(size, **options), narrow_share=0.0)
 
 
 def _fed(sketch: Any, halves: Any) -> Any:

@@ -45,6 +45,21 @@ def online_pca(options: Options) -> Iterator[Line]:
     yield within("learn and transform 20,000 dicts of 100 features", ours, peer, 2)
 
 
+def swaps(options: Options) -> Iterator[str]:
+    """A table of its own: how often an output of `OnlinePCA` turns to another direction."""
+    yield "\n| Standard deviations | Turns by over 45° in rows 100 to 5,000 |\n|---|---|"
+    for leading in ([3, 3, 3], [3, 2.9, 2.8], [9, 6, 3]):
+        rows = np.random.default_rng(0).normal(size=(5000, 10)) * [*leading, *[1] * 7]
+        model, axes = OnlinePCA(3, seed=0), []
+        for part in np.split(rows, 100):
+            for row in part.tolist():
+                model.learn_one(dict(enumerate(row)))
+            units = _transformed(model, [{j: 1.0} for j in range(10)])
+            axes.append(units - _transformed(model, [{}]))
+        cosines = np.einsum("tjk,tjk->tk", axes[1:-1], axes[2:])
+        yield f"| {leading} | {np.count_nonzero(cosines < 0.5**0.5)} |"
+
+
 def random_projector(options: Options) -> Iterator[Line]:
     """Transform each row. The error is the root-mean-square distortion of squared lengths."""
     data, rows = _stream(5_000, decay=0.0)

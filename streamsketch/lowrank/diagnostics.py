@@ -6,18 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsketch.errors import listed, warn, worded
+from streamsketch import tuning
+from streamsketch.errors import Phrase, Words, listed, warn
 from streamsketch.inputs.named import Names
-from streamsketch.lowrank import dispatch
+from streamsketch.lowrank.exact.scatter import exact_floats, fits_memory
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics.arrays import Array
 
-_ABOVE_FLOOR = 0.9  # the least share of the floor that a resolved singular value's square has
-_LEAST_KEPT = 0.75  # and its least share of the data's sum of squares along that component
-_LEAST_SHARE = 0.88  # of the eigenvalue of its place, for a resolved component
-_FOLDS = 8
+_SCALE = Phrase("use {scale:True}")
 
 
 @dataclass(frozen=True)
@@ -26,17 +24,16 @@ class Verdict:
 
     resolved: int | None
     doubt: str = ""
-    cures: tuple[str, ...] = ()  # if any, only these apply
+    remedies: tuple[Words, ...] = ()  # if any, only these apply
 
     @property
     def is_weak(self) -> bool:
         """Whether some components lie too near the noise, which further passes would mend."""
-        return bool(self.doubt) and not self.cures
+        return bool(self.doubt) and not self.remedies
 
-    def warn(self, *cures: str) -> None:
+    def warn(self, *remedies: Words) -> None:
         if self.doubt:
-            *others, last = self.cures or cures
-            warn(f"{self.doubt}; {', '.join([*others, 'or ' * bool(others) + last])}")
+            warn(self.doubt, *(self.remedies or remedies))
 
 
 def judge(
@@ -53,15 +50,17 @@ def judge(
             f"the feature {listed(large if names is None else (names[j] for j in large), 3)} is so "
             "much larger than others that their components are below rounding"
         )
-        cures = (worded("use {scale:True}"), worded("leave it out with {exclude}"))
-        return Verdict(None if floor is None else real, doubt, cures)
+        remedies = _SCALE, Phrase("leave it out with {exclude}")
+        return Verdict(None if floor is None else real, doubt, remedies)
     kept, squares = (
         np.pad(v, (0, rank))[:rank] for v in (spectrum.values**2, spectrum.sums_of_squares[0])
     )
     is_resolved = np.ones(rank, bool)
     if floor is not None:
-        is_resolved &= kept >= np.maximum(_ABOVE_FLOOR * floor.total, _LEAST_KEPT * squares)
-        is_resolved &= squares >= _LEAST_SHARE * _most_eigenvalue(squares, kept, floor.peak)
+        is_resolved &= kept >= np.maximum(
+            tuning.ABOVE_FLOOR * floor.total, tuning.LEAST_KEPT * squares
+        )
+        is_resolved &= squares >= tuning.LEAST_SHARE * _most_eigenvalue(squares, kept, floor.peak)
     if spectrum.residual_gram is not None and spectrum.residual_along is not None:
         missed = _strongest_missed(spectrum.residual_gram, spectrum.residual_along)
         if missed > 1e-12 * squares[0] and len(spectrum.values) >= rank:
@@ -75,10 +74,10 @@ def judge(
     return Verdict(None if floor is None else resolved, doubt)
 
 
-def exact_cure(width: int) -> list[str]:
+def exact_remedy(width: int) -> list[Phrase]:
     """The advice to take the exact route, if there is memory for it."""
-    cure = f"{worded('use {method:exact}')} ({_exact_memory(width)} of memory)"
-    return [cure] * dispatch.fits_memory(width)
+    remedy = Phrase("use {method:exact} ({size} of memory)", size=_exact_memory(width))
+    return [remedy] * fits_memory(width)
 
 
 def warn_of_passes(
@@ -91,16 +90,17 @@ def warn_of_passes(
     if verdict.is_weak:
         doubt += f"; {_counted(result.resolved, result.rank)}"
     if made < most:
-        doubt, cure = f"{doubt}, as rounding hides the rest", worded("use {scale:True}")
+        doubt, remedy = f"{doubt}, as rounding hides the rest", _SCALE
     else:
-        cure = worded("raise max_passes or oversample", "use a larger --accuracy or --oversample")
-    Verdict(None, doubt).warn(cure, *exact_cure(len(result.mean)))
+        remedy = Phrase("raise {max_passes!s} or {oversample!s}", "more passes")
+    warn(doubt, remedy, *exact_remedy(len(result.mean)))
 
 
 def warn_of_memory(width: int) -> None:
     warn(
         f"the exact route for {width:,} features needs {_exact_memory(width)}, more memory than "
-        "there is, so QB uses tiers and may miss weak components; check resolved on the result"
+        "there is, so QB uses tiers and may miss weak components",
+        "check resolved on the result",
     )
 
 
@@ -109,7 +109,7 @@ def _counted(resolved: int | None, rank: int) -> str:
 
 
 def _exact_memory(width: int) -> str:
-    size = 8 * dispatch.exact_floats(width)
+    size = 8 * exact_floats(width)
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):.0f} MB"
 
 
@@ -121,8 +121,7 @@ def _most_eigenvalue(squares: Array, kept: Array, norm: float) -> Array:
     matters where one block is most of the stream, since no later step makes up for a loose one.
     """
     coupling = (squares - kept).clip(min=0) * norm
-    most: Array = (squares + norm) / 2 + np.sqrt((squares - norm) ** 2 / 4 + coupling)
-    return most
+    return np.asarray((squares + norm) / 2 + np.sqrt((squares - norm) ** 2 / 4 + coupling))
 
 
 def _drowning_features(spectrum: Spectrum, rank: int, mean_norms: Array) -> list[int]:
@@ -145,7 +144,9 @@ def _strongest_missed(residual_gram: Array, along: Array) -> float:
     if not (size := gram.trace()) > 1e-9 * float(np.vdot(along, along)):
         return 0.0
     gram /= size
-    training = np.arange(len(gram))[:, None] % _FOLDS != np.arange(_FOLDS)
+    training = np.arange(len(gram))[:, None] % tuning.RESIDUAL_FOLDS != np.arange(
+        tuning.RESIDUAL_FOLDS
+    )
     vectors = training * 1.0
     for _ in range(20):  # power iteration; a direction that stands out needs few
         vectors = gram @ vectors * training

@@ -38,8 +38,7 @@ class Spectrum:
     def errors(self, count: int) -> Array:
         """‖A - QB‖ for each number of components from none to ``count``."""
         squares = np.pad(self.values**2, (0, max(count - len(self.values), 0) + 1))
-        errors: Array = np.sqrt(self.rest + np.cumsum(squares[::-1])[::-1])[: count + 1]
-        return errors
+        return np.asarray(np.sqrt(self.rest + np.cumsum(squares[::-1])[::-1])[: count + 1])
 
     @cached_property
     def sums_of_squares(self) -> tuple[Array, Array]:
@@ -61,7 +60,8 @@ class Spectrum:
         if not (enough := np.flatnonzero(errors[1:] <= tolerance * errors[0])).size:
             raise SketchError(
                 f"tolerance {tolerance:g} is out of reach: all {most} components held "
-                f"give a relative error of {errors[-1] / errors[0]:.3g}; use a larger rank"
+                f"give a relative error of {errors[-1] / errors[0]:.3g}",
+                "use a larger rank",
             )
         return int(enough[0]) + 1
 

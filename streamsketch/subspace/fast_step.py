@@ -11,19 +11,19 @@ import math
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.numerics import blas, linalg
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.rows import Rows
-from streamsketch.subspace.range_finder import MOST_EXTRA, Step, should_stop
+from streamsketch.subspace.range_finder import RangeStep, should_stop
 
 # How ill-conditioned MΩ may be for CholeskyQR: the mean diagonal entry of its inverse Gram matrix.
 _MOST_CONDITION = {np.float32: 8, np.float64: 1000}
-_LEAST_GAIN = 0.1  # see `should_stop`; twice the stable step's, as its warm start is good
 
 
 def fast_step(
     kept: Array, block: Rows, energy: float, warm_start: Array, samples: Array, power: int
-) -> Step | None:
+) -> RangeStep | None:
     """Keep as many rows as ``warm_start`` has. It is ``kept``, unless that is empty.
 
     Ω begins as the warm start's directions and the ``samples``. Returns None where the block is
@@ -46,7 +46,7 @@ def fast_step(
     lengths = lengths[: len(kept)].astype(block.dtype)
     # Y = MΩ is [upper; lower], for the kept rows and the block. At first ``upper`` is diagonal.
     upper = np.eye(len(kept), len(omega), dtype=block.dtype) * lengths[:, None]
-    for iteration in range(power + MOST_EXTRA + 1):
+    for iteration in range(power + tuning.MOST_EXTRA_ITERATIONS + 1):
         lower = block.native_matmat(omega).T
         del omega
         gram = blas.inner_products(lower.T).astype(np.float64)  # YᵀY
@@ -71,7 +71,9 @@ def fast_step(
             return None
         rotation, held = vectors @ factor, float(squares[:size].sum())
         gain = held - gram.diagonal()[:size].sum()
-        if should_stop(iteration - power, gain, held, total, len(block), _LEAST_GAIN):
+        if should_stop(
+            iteration - power, gain, held, total, len(block), tuning.WORTH_ITERATING_FAST
+        ):
             break
         weights = (rotation / np.sqrt(squares)[:, None]).astype(rows.dtype)
         omega = linalg.combine_in_place(weights, rows)
@@ -80,4 +82,4 @@ def fast_step(
     rotation = rotation[:size].astype(rows.dtype)
     new_kept = linalg.combine_in_place(rotation, rows).astype(np.float64, copy=False)
     basis = np.concatenate([upper, lower]).T if len(kept) else lower.T
-    return Step(new_kept, rotation.astype(np.float64) * shrink, basis, float(squares[size]))
+    return RangeStep(new_kept, rotation.astype(np.float64) * shrink, basis, float(squares[size]))

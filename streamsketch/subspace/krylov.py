@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
@@ -18,10 +19,6 @@ from streamsketch.subspace.range_finder import Operator, with_samples
 _MOST_BLOCKS, _BLOCKS_AFTER_RESTART = 5, 3
 _EXCUSED = 1e-14  # of the largest eigenvalue: a singular value under 1e-7 of the largest
 _ROUNDING = 1e-15  # of the largest eigenvalue
-# A unit vector's squared overlap with b ≥ 12 random directions is under this share of its mean,
-# b / m, with a probability under 2e-3.
-_LEAST_OVERLAP = 0.2
-_LANCZOS_STEPS = 5
 
 
 def block_length(size: int, width: int) -> int:
@@ -85,7 +82,7 @@ def largest_outside(X: Operator, kept: Array, key: int) -> tuple[float, Array]:
         kept, squares = linalg.orthonormal(kept), np.ones(len(kept))
     basis, images = np.zeros((0, X.width)), np.zeros((0, len(X)))
     vector = X.rmatmat(centered_uniforms(bits(np.uint64(key), counters(1)), len(X)))
-    for _ in range(_LANCZOS_STEPS):
+    for _ in range(tuning.FLOOR_LANCZOS_STEPS):
         if len(basis):
             vector = X.rmatmat(images[-1:] / np.linalg.norm(images[-1]))
         for _ in range(2):  # again only if the first projection cancelled
@@ -131,7 +128,7 @@ def _excludes(
     weights = rotation[:, random].T / gaps
     overlaps = weights @ rotation @ images - (weights * squares) @ rotation @ basis
     largest = linalg.eigen(overlaps @ overlaps.T)[0].max(initial=0.0)
-    return bool(largest <= _LEAST_OVERLAP * len(overlaps) / basis.shape[1])
+    return bool(largest <= tuning.LEAST_OVERLAP * len(overlaps) / basis.shape[1])
 
 
 def _new_directions(vectors: Array, basis: Array, largest: float) -> Array:

@@ -10,14 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.numerics import blas, linalg
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 from streamsketch.subspace.range_finder import Operator, sample_count
-
-# Iterate on a block again while an iteration wins this share of what was being lost before it.
-_WORTH_ANOTHER = 0.5
-_MOST_ITERATIONS = 4
 
 
 def truncate(pair: Sides, size: int) -> tuple[Sides, Array]:
@@ -26,7 +23,7 @@ def truncate(pair: Sides, size: int) -> tuple[Sides, Array]:
     return _factored(basis, _applied(pair[0], pair[1], basis), size)
 
 
-class Step(NamedTuple):
+class PairStep(NamedTuple):
     pair: Sides
     values: Array
     probed: Array
@@ -34,7 +31,7 @@ class Step(NamedTuple):
 
 def step(
     kept: Sides, a: Operator, b: Operator, start: Array, size: int, key: int, probes: Array
-) -> Step:
+) -> PairStep:
     """As `truncate` for LᵀR + AᵀB, by subspace iteration from right directions ``start``.
 
     AᵀB is also applied to ``probes``. They steer nothing, and only share a sweep of the rows.
@@ -43,14 +40,14 @@ def step(
     if len(kept[0]) + len(a) <= tried:
         parts = zip(kept, (a, b), strict=True)
         stacked = Sides(np.concatenate([old, new.to_array()]) for old, new in parts)
-        return Step(*truncate(stacked, size), a.rmatmat(b.matmat(probes)))
+        return PairStep(*truncate(stacked, size), a.rmatmat(b.matmat(probes)))
     known = min(len(start), tried)
     fresh = centered_uniforms(bits(np.uint64(key), counters(tried - known)), b.width)
     directions = linalg.orthonormal(np.concatenate([start[:known], fresh]))
     both = a.rmatmat(b.matmat(np.concatenate([directions, probes])))
     applied, probed = np.split(both, [len(directions)])
     loss = None
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(tuning.MOST_PAIR_ITERATIONS):
         if iteration:
             applied = a.rmatmat(b.matmat(directions))
         images = _applied(kept[1], kept[0], directions) + applied
@@ -62,11 +59,11 @@ def step(
         )
         held = sum_squares(values[:size])
         gain = held - sum_squares(images[:known])
-        if len(values) < tried or gain <= max(_WORTH_ANOTHER * loss, 1e-14 * held):
+        if len(values) < tried or gain <= max(tuning.WORTH_ITERATING_PAIR * loss, 1e-14 * held):
             break
         loss = max(loss - gain, 4 * sum_squares(values[size:]))
         directions, known = pair[1] / np.sqrt(values)[:, None], size
-    return Step(Sides(side[:size] for side in pair), values, probed)
+    return PairStep(Sides(side[:size] for side in pair), values, probed)
 
 
 def _factored(basis: Array, rows: Array, size: int) -> tuple[Sides, Array]:

@@ -15,16 +15,10 @@ from typing import Protocol
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.numerics import blas, linalg
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
-
-# Iterate on a block again while an iteration wins this share of the residual's energy. A long
-# block, as of wide sparse data, has few after it to make up for what it leaves.
-_WORTH_ANOTHER, _WORTH_ANOTHER_IF_LONG = 0.05, 0.003
-LONG_BLOCK = 16384
-MOST_EXTRA = 4  # iterations beyond those that the user asked for
-_OUTLIER = 4  # a row's squared norm over the mean one
 
 
 class Operator(Protocol):
@@ -40,7 +34,7 @@ class Operator(Protocol):
 
 
 @dataclass(frozen=True)
-class Step:
+class RangeStep:
     """The new kept rows, orthogonal and longest first, and Qᵀ as ``rotation @ basis``."""
 
     kept: Array
@@ -60,18 +54,18 @@ class Step:
 
 def sample_count(size: int) -> int:
     """How many random directions a step tries beyond the ``size`` that it keeps."""
-    return max(6, size // 10)
+    return max(tuning.LEAST_SAMPLES, size // tuning.ROWS_PER_SAMPLE)
 
 
-def truncation_step(kept: Array, rows: Array, size: int) -> Step:
+def truncation_step(kept: Array, rows: Array, size: int) -> RangeStep:
     """Keep the best ``size`` rows of a short stack, by its truncated SVD."""
     stack = linalg.stacked([kept, rows])
     rotation, values = linalg.left_singular(stack)
     rotation, dropped = rotation[:size], sum_squares(values[size : size + 1])
-    return Step(linalg.combine(rotation, stack), rotation, None, dropped)
+    return RangeStep(linalg.combine(rotation, stack), rotation, None, dropped)
 
 
-def fixed_step(kept: Array, block: Operator, omega: Array, size: int) -> Step:
+def fixed_step(kept: Array, block: Operator, omega: Array, size: int) -> RangeStep:
     """Q spans MΩ for the given test matrix."""
     return _rayleigh_ritz(kept, block, _sketch(kept, block, omega)).truncated(size)
 
@@ -85,7 +79,7 @@ def adaptive_step(
     key: int,
     warm_start: Array | None = None,
     emphasis: Array | None = None,
-) -> Step:
+) -> RangeStep:
     """Subspace iteration from the kept rows, or ``warm_start``, and random samples of the block.
 
     ``energy`` is the block's ‖X‖². A stack that is no longer or no wider than Ω needs no iteration.
@@ -118,14 +112,21 @@ def adaptive_step(
 
 
 def should_stop(
-    extra: int, gain: float, held: float, total: float, length: int, worth: float = _WORTH_ANOTHER
+    extra: int,
+    gain: float,
+    held: float,
+    total: float,
+    length: int,
+    worth: float = tuning.WORTH_ITERATING,
 ) -> bool:
     """Whether to stop on a block of ``length`` rows, after ``extra`` unasked iterations.
 
     The last iteration raised the energy that is ``held`` by ``gain``, out of the stack's ``total``.
     """
-    worth = worth if length <= LONG_BLOCK else _WORTH_ANOTHER_IF_LONG
-    return extra == MOST_EXTRA or (extra >= 0 and gain <= worth * max(total - held, 1e-9 * held))
+    worth = worth if length <= tuning.LONG_BLOCK else tuning.WORTH_ITERATING_LONG
+    return extra == tuning.MOST_EXTRA_ITERATIONS or (
+        extra >= 0 and gain <= worth * max(total - held, 1e-9 * held)
+    )
 
 
 def outlier_emphasis(squares: Array) -> Array | None:
@@ -134,9 +135,9 @@ def outlier_emphasis(squares: Array) -> Array | None:
     A row that is far longer than the others can be a component by itself. In a plain sample it
     drowns among hundreds of ordinary rows, and one iteration then finds only part of it.
     """
-    if not squares.max(initial=0.0) > _OUTLIER * (mean := squares.mean()):
+    if not squares.max(initial=0.0) > tuning.OUTLIER * (mean := squares.mean()):
         return None
-    return np.where(squares > _OUTLIER * mean, squares / mean, 1.0)
+    return np.where(squares > tuning.OUTLIER * mean, squares / mean, 1.0)
 
 
 def with_samples(
@@ -169,10 +170,12 @@ class _Ritz:
     values: Array
     along: Array  # the energy of M along each direction of Ω
 
-    def truncated(self, size: int) -> Step:
+    def truncated(self, size: int) -> RangeStep:
         """This uses up ``rows``."""
         rotation, dropped = self.rotation[:size], sum_squares(self.values[size : size + 1])
-        return Step(linalg.combine_in_place(rotation, self.rows), rotation, self.basis, dropped)
+        return RangeStep(
+            linalg.combine_in_place(rotation, self.rows), rotation, self.basis, dropped
+        )
 
 
 def _sketch(kept: Array, block: Operator, omega: Array) -> Array:

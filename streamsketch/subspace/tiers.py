@@ -13,14 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.core.state import weighted
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.linalg import stacked
 from streamsketch.storage.trees import require
-
-MOST = 8
-_YOUNG_BLOCKS = 3.5  # a tier takes a block while it weighs less than this many of them
-_ALIKE = 1.5  # the ratio of weights under which two tiers merge
 
 # Gets the place of some rows among all, and those rows. Returns as many as a tier may hold.
 Truncate = Callable[[slice, Sides], Sides]
@@ -49,15 +46,15 @@ class Tiers:
     def youngest(self) -> Sides:
         return self._part(self._span(max(len(self) - 1, 0), len(self)))
 
-    def open(self, weight: float, size: int, truncate: Truncate) -> Sides | None:
-        """Make the youngest tier one that may take a block of this weight.
+    def open(self, weight: float, size: int, truncate: Truncate, blocks: float) -> Sides | None:
+        """Make the youngest tier one that weighs less than so many ``blocks`` of this weight.
 
         If that is a new and empty one, return the rows of the tier before it, as a warm start.
         """
-        if len(self) and (self.weights[-1] < _YOUNG_BLOCKS * weight or not weight):
+        if len(self) and (self.weights[-1] < blocks * weight or not weight):
             return None
         previous = self.youngest()
-        self.reduce(size, truncate, MOST - 1)
+        self.reduce(size, truncate, tuning.MOST_TIERS - 1)
         self.lengths, self.weights = np.append(self.lengths, 0), np.append(self.weights, 0.0)
         return previous
 
@@ -85,7 +82,9 @@ class Tiers:
         self.lengths, self.weights = lengths[ranking], weights[ranking]
         return order
 
-    def reduce(self, size: int, truncate: Truncate, most: int = MOST, spared: int = 1) -> None:
+    def reduce(
+        self, size: int, truncate: Truncate, most: int = tuning.MOST_TIERS, spared: int = 1
+    ) -> None:
         """Merge neighbours of like weight, then the nearest until ``most`` are left.
 
         Up to ``spared`` tiers stay apart even if they are alike.
@@ -93,7 +92,7 @@ class Tiers:
         while len(self) > spared:
             with np.errstate(all="ignore"):
                 ratios = np.nan_to_num(self.weights[:-1] / self.weights[1:], nan=1.0)
-            alike = np.flatnonzero(ratios < _ALIKE)
+            alike = np.flatnonzero(ratios < tuning.TIERS_ALIKE)
             if not len(alike) and len(self) <= most:
                 break
             first = int(alike[-1] if len(alike) else ratios.round(6).argmin())
@@ -108,7 +107,9 @@ class Tiers:
         return float(self.weights[inside].sum() / (self.weights.sum() or 1.0))
 
     def check(self, size: int) -> None:
-        fits = len(self.weights) == len(self) <= MOST and bool((self.weights >= 0).all())
+        fits = len(self.weights) == len(self) <= tuning.MOST_TIERS and bool(
+            (self.weights >= 0).all()
+        )
         fits &= bool(((self.lengths >= 0) & (self.lengths <= size)).all())
         whole = all(len(side) == self.lengths.sum() for side in self.rows)
         require(fits and whole, "its tiers are miscounted")

@@ -11,15 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.kernels import simd
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 from streamsketch.numerics.rows import Rows
 from streamsketch.subspace import range_finder
-
-_HEAD_SHARE = 8  # one feature in this many
-_MOST_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -38,8 +36,8 @@ class WarmStart:
 
 def sparse_warm_start(block: Rows, energy: float, size: int, key: int) -> WarmStart | None:
     """``size`` orthonormal directions near the leading ones, or None where this would not pay."""
-    tried, count = size + range_finder.sample_count(size), block.width // _HEAD_SHARE
-    if block.is_dense or len(block) <= range_finder.LONG_BLOCK or count < 4 * tried:
+    tried, count = size + range_finder.sample_count(size), block.width // tuning.HEAD_SHARE
+    if block.is_dense or len(block) <= tuning.LONG_BLOCK or count < 4 * tried:
         return None
     weights = np.ones(len(block)) if block.scale is None else block.scale**2
     cells = np.repeat(weights, np.diff(block.data.indptr)) * np.square(block.data.data, dtype=float)
@@ -54,7 +52,7 @@ def sparse_warm_start(block: Rows, energy: float, size: int, key: int) -> WarmSt
     columns = centered_uniforms(bits(np.uint64(key), counters(count)), tried)
     images = columns * np.sqrt(energies[head] / energies.max())[:, None]
     held = shift = 0.0
-    for iteration in range(_MOST_ITERATIONS):
+    for iteration in range(tuning.MOST_HEAD_ITERATIONS):
         directions = linalg.orthonormal(images.T)
         # With whole SIMD vectors, the long product between these two need not be copied.
         images = rows.rmatmat(rows.matmat(simd.padded(directions.T / energy).T)).T[:, :tried]

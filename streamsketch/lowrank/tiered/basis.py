@@ -7,24 +7,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.core.state import saved_as
 from streamsketch.core.tally import WeightedBlock
-from streamsketch.lowrank import dispatch
-from streamsketch.lowrank.dispatch import Method, Plan
-from streamsketch.lowrank.scaled_block import ScaledBlock
+from streamsketch.lowrank.plan import Plan, ScaledBlock, attempts, may_be_fast, narrow_width
 from streamsketch.lowrank.spectrum import Spectrum
-from streamsketch.lowrank.tiered import residual
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.lowrank.tiered.long_factor import LongFactor
 from streamsketch.lowrank.tiered.residual import ResidualTerm
 from streamsketch.numerics import blas, linalg
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
-from streamsketch.numerics.randomness import derive
+from streamsketch.numerics.randomness import derive, shuffled
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import require
 from streamsketch.subspace import krylov, range_finder
 from streamsketch.subspace.fast_step import fast_step
-from streamsketch.subspace.range_finder import Step
+from streamsketch.subspace.range_finder import RangeStep
 from streamsketch.subspace.tiers import Tiers, Truncate
 from streamsketch.subspace.warm_start import sparse_warm_start
 
@@ -32,10 +30,6 @@ from streamsketch.subspace.warm_start import sparse_warm_start
 # share of that energy, the blur is under 1e-4 of the error.
 _LEAST_RESIDUAL = 1 / 200
 _KEPT_DISCOUNT = 4  # the kept rows are rounded too, but not summed, which blurs them less
-# Tiers that a merge leaves apart. `spectrum` loses less by taking them at once, and more of them
-# would make the state larger than that of a single pass.
-_SPARED = 3
-_MOST_FADING = 4  # of a real direction's variance, from the rows that gave it to other rows
 
 
 @dataclass
@@ -62,7 +56,7 @@ class Basis:
         """One tier for rows that are all at hand, and stand for this weight."""
         basis = cls.blank(rows.shape[1], both_factors=False)
         basis.floor.known = plan.measures_floor
-        if weight and len(rows) > 4 * dispatch.narrow_width(plan.size):  # too many for an SVD
+        if weight and len(rows) > 4 * narrow_width(plan.size):  # too many for an SVD
             X = Rows(plan.scaled(rows))
             omega = krylov.leading_directions(X, plan.size, plan.size, 1e-4, most=30)[0]
             step = range_finder.fixed_step(rows[:0], X, omega, plan.size)
@@ -83,7 +77,7 @@ class Basis:
         previous = None
         if plan.omega is None:
             weight = block.weight * max(plan.least_tier_block / len(block), 1)
-            previous = self.tiers.open(weight, plan.size, self._truncate(plan))
+            previous = self.tiers.open(weight, plan.size, self._truncate(plan), plan.tier_blocks)
         kept = self.tiers.youngest()[0]
         term = ResidualTerm([Rows(kept), rows], derive("cuts", plan.key))
         warm_start = None if previous is None else plan.scaled(previous[0])
@@ -111,7 +105,7 @@ class Basis:
         if len(kept) < rank or not floor:
             return 0.0 if floor else np.inf
         # Long runs of like rows have a low floor, but their directions fade outside those runs.
-        floor = max(floor, sum_squares(kept[rank - 1]) / weight / _MOST_FADING)
+        floor = max(floor, sum_squares(kept[rank - 1]) / weight / tuning.MOST_FADING)
         directions = kept[:rank] / np.linalg.norm(kept[:rank], axis=1, keepdims=True)
         scores = scaled.operator.matmat(directions)
         if (inverse := linalg.inverse_cholesky(blas.inner_products(scores))[0]) is None:
@@ -124,7 +118,7 @@ class Basis:
         theirs.prepend(Sides([mean_correction]))
         self.floor.absorb(other.floor)
         if len(other.residual[0]):
-            self._residual_sketch()[...] += residual.shuffled(other.residual[0], plan.key)
+            self._residual_sketch()[...] += shuffled(other.residual[0], plan.key)
         if self.long_factor is not None and other.long_factor is not None:
             self.long_factor.absorb(other.long_factor, held, plan.centered)
         if plan.omega is not None:
@@ -142,7 +136,7 @@ class Basis:
         self.reduce(plan)
 
     def reduce(self, plan: Plan) -> None:
-        self.tiers.reduce(plan.size, self._truncate(plan), spared=_SPARED)
+        self.tiers.reduce(plan.size, self._truncate(plan), spared=tuning.SPARED_TIERS)
 
     def spectrum(self, energy: float, plan: Plan) -> Spectrum:
         """The SVD of all tiers at once, for data whose sum of squares is ``energy``.
@@ -172,20 +166,21 @@ class Basis:
 
     def check(self, size: int) -> None:
         self.tiers.check(size)
-        require(len(self.residual[0]) in (0, residual.ROWS), "its residual sketch is misshapen")
+        fits = len(self.residual[0]) in (0, tuning.RESIDUAL_ROWS)
+        require(fits, "its residual sketch is misshapen")
         if self.long_factor is not None:
             self.long_factor.check(len(self.rows))
 
     def _step(
         self, kept: Array, start: Array | None, block: WeightedBlock, term: ResidualTerm, plan: Plan
-    ) -> Step:
-        """The first of `dispatch.attempts` whose residual shows that it was accurate enough."""
+    ) -> RangeStep:
+        """The first of `attempts` whose residual shows that it was accurate enough."""
         scaled = ScaledBlock.of(block, plan)
         size, energy = plan.size, scaled.energy
         total = (held := sum_squares(kept)) + energy
         least = _LEAST_RESIDUAL * (energy + scaled.mean_energy + held / _KEPT_DISCOUNT)
         given, found = kept if start is None else start, None
-        if energy and not len(given) and dispatch.may_be_fast(plan, self.needs_double):
+        if energy and not len(given) and may_be_fast(plan, self.needs_double):
             found = sparse_warm_start(block.sides[0], energy, size, plan.key)
         # It is written out for each attempt, which can then free it.
         warm_start, warm_rows = (found.to_array, size) if found else (lambda: given, len(given))
@@ -193,14 +188,14 @@ class Basis:
         if plan.seeks_outliers:
             squares = block.squares[0] * block.source.weights_or_ones()
             emphasis = range_finder.outlier_emphasis(squares)
-        for method, rows in dispatch.attempts(block.sides[0], warm_rows, plan, self.needs_double):
+        for is_fast, rows in attempts(block.sides[0], warm_rows, plan, self.needs_double):
             step, X = None, rows.scaled(plan.scales)
-            if method is Method.FAST:
+            if is_fast:
                 if samples is None:
-                    count = min(range_finder.sample_count(size), residual.ROWS)
+                    count = min(range_finder.sample_count(size), tuning.RESIDUAL_ROWS)
                     samples = term.samples(count, emphasis)
                 step = fast_step(kept, rows, energy, warm_start(), samples, plan.power)
-            elif method is Method.FIXED and plan.omega is not None:
+            elif plan.omega is not None:
                 step = range_finder.fixed_step(kept, X, plan.omega, size)
             else:
                 step = range_finder.adaptive_step(
@@ -213,7 +208,7 @@ class Basis:
         self._raise_floor(step, total, block, plan)
         return step
 
-    def _raise_floor(self, step: Step, total: float, block: WeightedBlock, plan: Plan) -> None:
+    def _raise_floor(self, step: RangeStep, total: float, block: WeightedBlock, plan: Plan) -> None:
         """Add the block's floor. ``total`` is the energy of the stack that the step took."""
         self.floor.known &= plan.measures_floor and plan.omega is None
         if self.floor.known and block.weight and len(step.kept) == plan.size:
@@ -221,9 +216,8 @@ class Basis:
             blur = 1e-5 if plan.precision == "single" else 1e-13
             lost = float(max(total - sum_squares(step.kept), blur * total))
             stream_weight = float(self.tiers.weights.sum()) + block.weight
-            self.floor.add(
-                ScaledBlock.of(block, plan, self.needs_double), step, lost, stream_weight
-            )
+            scaled = ScaledBlock.of(block, plan, self.needs_double)
+            self.floor.add(scaled, step, lost, stream_weight)
 
     def _truncate(self, plan: Plan) -> Truncate:
         def truncate(span: slice, sides: Sides) -> Sides:
@@ -238,7 +232,7 @@ class Basis:
 
         return truncate
 
-    def _add_residual(self, step: Step, term: ResidualTerm, plan: Plan) -> Step:
+    def _add_residual(self, step: RangeStep, term: ResidualTerm, plan: Plan) -> RangeStep:
         """Add a step's residual to the residual sketch, and return the step unscaled."""
         # Kept rows meet a CountSketch in the next step, so their signs must not be left to LAPACK.
         kept, signs = step.kept, linalg.steady_signs(step.kept)
@@ -254,5 +248,5 @@ class Basis:
 
     def _residual_sketch(self) -> Array:
         if not len(self.residual[0]):
-            self.residual = Sides.zeros(residual.ROWS, [self.rows.shape[1]])
+            self.residual = Sides.zeros(tuning.RESIDUAL_ROWS, [self.rows.shape[1]])
         return self.residual[0]

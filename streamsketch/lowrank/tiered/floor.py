@@ -11,19 +11,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from streamsketch import tuning
 from streamsketch.core.state import weighted
-from streamsketch.lowrank.scaled_block import SINGLE_ROUNDING, ScaledBlock
+from streamsketch.lowrank.plan import SINGLE_ROUNDING, ScaledBlock
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import sum_squares
-from streamsketch.subspace.range_finder import Step, fixed_step, sample_count, with_samples
-
-# Measure again when a block's length, or its residual per weight, has changed by these factors,
-# when most of the stream has come since the last measurement, and always after this many blocks.
-_LENGTH_FACTOR, _RESIDUAL_FACTOR = 1.5, 2.0
-_MOST_UNMEASURED_SHARE, _MOST_UNMEASURED_BLOCKS = 0.75, 16
-_MOST_EXCESS = 0.25  # of a measured block's floor: how far that of a shorter one may be overstated
-_SURPRISE = 1.25  # on steady data, two measurements differ by less than this factor
-_OLDER_BLOCKS = 3  # in a tier, at most; a row that a step drops may have grown in all of them
+from streamsketch.subspace.range_finder import RangeStep, fixed_step, sample_count, with_samples
 
 
 @dataclass
@@ -45,7 +38,9 @@ class Floor:
     weight_since: float = weighted(1, default=0.0)
     blocks_since: int = 0
 
-    def add(self, block: ScaledBlock, step: Step, residual: float, stream_weight: float) -> None:
+    def add(
+        self, block: ScaledBlock, step: RangeStep, residual: float, stream_weight: float
+    ) -> None:
         """Count a block whose step left a ``residual`` of this energy."""
         self.weight_since += block.weight
         self.blocks_since += 1
@@ -55,10 +50,10 @@ class Floor:
             level = self.level = _measured(block, step, expected) / block.weight
             self.residual, self.length = residual, len(block.rows)
             self.weight_since, self.blocks_since = 0.0, 0
-        part = max(block.weight * level, _dropped(step) / _OLDER_BLOCKS)
+        part = max(block.weight * level, _dropped(step) / tuning.OLDER_BLOCKS)
         self.total, self.peak = self.total + part, max(self.peak, part)
 
-    def cover(self, step: Step, share: float) -> None:
+    def cover(self, step: RangeStep, share: float) -> None:
         """Count a merge of tiers that have this ``share`` of all the weight.
 
         What it dropped matters only beyond what their blocks could already hide.
@@ -72,19 +67,19 @@ class Floor:
     def _borrowed(self, block: ScaledBlock, residual: float, stream_weight: float) -> float | None:
         """The block's floor per weight, by the last measured one. None if that cannot tell."""
         if not (
-            _is_within(residual, self.residual, _RESIDUAL_FACTOR)
-            and self.weight_since < _MOST_UNMEASURED_SHARE * stream_weight
-            and self.blocks_since < _MOST_UNMEASURED_BLOCKS
+            _is_within(residual, self.residual, tuning.FLOOR_RESIDUAL_FACTOR)
+            and self.weight_since < tuning.MOST_UNMEASURED_SHARE * stream_weight
+            and self.blocks_since < tuning.MOST_UNMEASURED_BLOCKS
         ):
             return None
         level, length = self._in_proportion(residual), len(block.rows)
-        if _is_within(length, self.length, _LENGTH_FACTOR):
+        if _is_within(length, self.length, tuning.FLOOR_LENGTH_FACTOR):
             return level
         # A shorter block, as the last one is, has a higher floor per weight, and most so in noise.
         rise = _noise_edge(length, block.rows.width) / _noise_edge(self.length, block.rows.width)
-        if not 0 < (rise - 1) * length < _MOST_EXCESS * self.length:
+        if not 0 < (rise - 1) * length < tuning.MOST_FLOOR_EXCESS * self.length:
             return None
-        self.blocks_since = _MOST_UNMEASURED_BLOCKS  # a run of short blocks is measured
+        self.blocks_since = tuning.MOST_UNMEASURED_BLOCKS  # a run of short blocks is measured
         return level * rise
 
     def _in_proportion(self, residual: float) -> float:
@@ -95,7 +90,7 @@ def _noise_edge(length: int, width: int) -> float:
     return (1 + math.sqrt(width / length)) ** 2
 
 
-def _measured(block: ScaledBlock, step: Step, expected: float) -> float:
+def _measured(block: ScaledBlock, step: RangeStep, expected: float) -> float:
     """About the block's (ℓ + 1)-th eigenvalue: its largest outside its ℓ leading directions.
 
     ``expected`` is what the last measured block suggests.
@@ -103,14 +98,14 @@ def _measured(block: ScaledBlock, step: Step, expected: float) -> float:
     value, size = block.strongest_outside(step.kept), len(step.kept)
     # If it is far above that, the step may have dropped a clear direction for the sake of the
     # tier's older rows, and the block needs a step of its own.
-    if not (value > _SURPRISE * expected and 4 * size <= len(block.rows) < step.length):
+    if not (value > tuning.FLOOR_SURPRISE * expected and 4 * size <= len(block.rows) < step.length):
         return value
     omega = with_samples(step.kept, block.operator, size + sample_count(size), True, block.key)
     own = fixed_step(step.kept[:0], block.operator, linalg.orthonormal(omega, overwrite=True), size)
-    return max(block.strongest_outside(own.kept), value / _OLDER_BLOCKS)
+    return max(block.strongest_outside(own.kept), value / tuning.OLDER_BLOCKS)
 
 
-def _dropped(step: Step) -> float:
+def _dropped(step: RangeStep) -> float:
     """The energy of the strongest direction that a step dropped, unless that is rounding."""
     return step.dropped * (step.dropped > SINGLE_ROUNDING * sum_squares(step.kept))
 

@@ -20,7 +20,7 @@ from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.numerics.arrays import Array
 from streamsketch.storage.trees import require
-from streamsketch.subspace.range_finder import Step
+from streamsketch.subspace.range_finder import RangeStep
 
 
 @dataclass
@@ -48,7 +48,7 @@ class LongFactor:
         self.links.append(link)
         self.weight, self.decay = self.weight + weight, 1.0
 
-    def take(self, step: Step, block: WeightedBlock, centered: bool) -> None:
+    def take(self, step: RangeStep, block: WeightedBlock, centered: bool) -> None:
         """Log a step that took a block."""
         old, new = np.split(step.q().T, [-len(block)])
         self.extend(old, new, np.sqrt(block.source.weights_or_ones()), centered)

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.numerics import blas, linalg
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.randomness import bits, counters
 from streamsketch.numerics.rows import Rows
-from streamsketch.subspace.range_finder import Step
+from streamsketch.subspace.range_finder import RangeStep
 
-ROWS = 128
 _TILE = 1024  # features of Z that are updated at one time, so that no second Z is made
 
 
@@ -25,7 +25,7 @@ class ResidualTerm:
     def __init__(self, stack: list[Rows], key: int) -> None:
         self._stack = stack
         words = bits(np.uint64(key), counters(sum(map(len, stack))))
-        self._buckets = ((words >> 2) % ROWS).astype(np.intp)
+        self._buckets = ((words >> 2) % tuning.RESIDUAL_ROWS).astype(np.intp)
         self._signs = 1.0 - np.stack([(words & 1) << 1, words & 2])
 
     def samples(self, count: int, emphasis: Array | None) -> Array:
@@ -36,10 +36,10 @@ class ResidualTerm:
         rows.scatter_add(samples, self._buckets[own, None] % count, values[:, None])
         return samples
 
-    def add_to(self, sketch: Array, step: Step) -> None:
+    def add_to(self, sketch: Array, step: RangeStep) -> None:
         buckets, signs = self._buckets[:, None], self._signs[0, :, None]
         basis = step.rotation if step.basis is None else step.basis
-        image = np.zeros((ROWS, len(basis)))
+        image = np.zeros((tuning.RESIDUAL_ROWS, len(basis)))
         Rows(basis.T).scatter_add(image, buckets, signs)
         # All that is to be taken off, as factors: SQ and N, and each part's mean.
         left: list[Array] = [image if step.basis is None else image @ step.rotation.T]
@@ -49,16 +49,9 @@ class ResidualTerm:
             Rows(part.data, part.scale).scatter_add(sketch, buckets[own], signs[own])
             if part.offset is not None:
                 weights = signs[own, 0] * (1.0 if part.scale is None else part.scale)
-                left.append(np.bincount(buckets[own, 0], weights, ROWS)[:, None])
+                left.append(np.bincount(buckets[own, 0], weights, tuning.RESIDUAL_ROWS)[:, None])
                 right.append(part.offset[None])
         factor = np.hstack(left)
         for first in range(0, sketch.shape[1], _TILE):
             tile = slice(first, first + _TILE)
             sketch[:, tile] -= blas.matmul(factor, linalg.stacked([r[:, tile] for r in right]))
-
-
-def shuffled(sketch: Array, key: int) -> Array:
-    """The same sketch in a fresh order and with fresh signs, which makes it safe to add."""
-    words = bits(np.uint64(key), counters(len(sketch)))
-    turned: Array = sketch[np.argsort(words)] * (1.0 - 2.0 * (words & 1))[:, None]
-    return turned

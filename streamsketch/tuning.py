@@ -1,0 +1,104 @@
+"""The statistical constants: those that were chosen by experiment, and bear on accuracy or trust.
+
+Each has a line on what it decides and, in brackets, the benchmark that shows its effect. Run that
+as ``python -m benchmarks NAME`` before and after a change. Constants that follow from rounding or
+from the size of a cache stand beside the code that they serve.
+"""
+
+# QB's route
+
+# Up to this many features for each kept row, plus a constant, QB is exact. [narrow]
+NARROW_PER_ROW, NARROW_EXTRA = 8, 128
+# The default for ``exact_width``, up to which the first block chooses the route. [weak]
+EXACT_WIDTH = 4096
+# Held-out variance over the noise floor. After one iteration, a ratio under the first takes the
+# exact route, and one over the second takes tiers. [weak]
+CLEARLY_TOO_WEAK, CLEARLY_STRONG = 0.4, 0.85
+# A ratio in between is measured again after so many iterations, and must then reach this. [weak]
+SECOND_TRIAL_POWER, STRONG_ENOUGH = 4, 0.75
+# A real direction's variance falls by at most this factor in rows that it has not seen. [weak]
+MOST_FADING = 4
+
+# Blocks and tiers
+
+# The rows of a full block, and of the first one where the width alone chose tiers. [orders]
+BLOCK_ROWS, FIRST_BLOCK_ROWS = 4096, 512
+# A tier takes another block while it weighs less than this many blocks. [orders]
+TIER_BLOCKS = 3.5
+# Neighbouring tiers merge if the ratio of their weights is under this. [orders]
+TIERS_ALIKE = 1.5
+# The most tiers that are kept. Saved states are checked against it. [orders]
+MOST_TIERS = 8
+# A merge leaves so many tiers apart, since the final SVD loses less by taking all at once. [orders]
+SPARED_TIERS = 3
+# The rows of the residual sketch, which set ``variance_error``. Saved states have so many. [orders]
+RESIDUAL_ROWS = 128
+
+# Iterating on a block
+
+# A step tries one random direction for so many kept rows, and at least the second number. [images]
+ROWS_PER_SAMPLE, LEAST_SAMPLES = 10, 6
+# A stable step iterates again while that gains this share of the residual's energy. [orders]
+WORTH_ITERATING = 0.05
+# The same for the fast step, whose warm start is good. [images]
+WORTH_ITERATING_FAST = 0.1
+# The same for a block of over so many rows, as few blocks follow to make up for it. [text]
+WORTH_ITERATING_LONG, LONG_BLOCK = 0.003, 16384
+# The most iterations beyond those that ``power`` asks for. [orders]
+MOST_EXTRA_ITERATIONS = 4
+# A row weighs more in Ω's samples if its squared norm is over this multiple of the mean. [weak]
+OUTLIER = 4
+# A sparse warm start iterates on one feature in so many, and at most so often. [text]
+HEAD_SHARE, MOST_HEAD_ITERATIONS = 8, 8
+
+# The noise floor
+
+# It is measured again if a block's length, or its residual, has changed by this factor. [orders]
+FLOOR_LENGTH_FACTOR, FLOOR_RESIDUAL_FACTOR = 1.5, 2.0
+# And once this share of the stream, or so many blocks, have come since the last time. [orders]
+MOST_UNMEASURED_SHARE, MOST_UNMEASURED_BLOCKS = 0.75, 16
+# A short block may borrow a floor that is overstated by this share of a full block's. [weak]
+MOST_FLOOR_EXCESS = 0.25
+# A measurement over this multiple of the last one is checked by a step of its own. [orders]
+FLOOR_SURPRISE = 1.25
+# A direction that a step drops may have grown in up to so many blocks of its tier. [orders]
+OLDER_BLOCKS = 3
+# The Lanczos steps of one measurement. [weak]
+FLOOR_LANCZOS_STEPS = 5
+
+# Which components are resolved
+
+# A resolved singular value's square has at least this share of the noise floor. [weak]
+ABOVE_FLOOR = 0.9
+# And this share of the data's sum of squares along its component. [weak]
+LEAST_KEPT = 0.75
+# That sum has at least this share of the most that the eigenvalue of its place can be. [weak]
+LEAST_SHARE = 0.88
+# The folds of the cross-validation that finds the strongest direction that was missed. [weak]
+RESIDUAL_FOLDS = 8
+
+# Further passes
+
+# By default `factorize` makes so many, or reaches this accuracy if it finds weak signals. [passes]
+USUAL_POWER, USUAL_ACCURACY = 2, 1e-3
+# No eigenvalue was missed if its overlap with the random directions would be under this share of
+# the mean. For 12 directions or more, chance gives that with a probability under 2e-3. [weak]
+LEAST_OVERLAP = 0.2
+
+# Products
+
+# A pair's step iterates while that wins this share of its loss, at most so often. [best_product]
+WORTH_ITERATING_PAIR, MOST_PAIR_ITERATIONS = 0.5, 4
+# The probes that measure `LowRankProduct`'s error. Saved states have so many. [best_product]
+LOW_RANK_PROBES = 48
+# Those of `FrequentDirections`. [reported]
+DIRECTION_PROBES = 32
+# A sample's control total may be off by so many variances before its error is raised. [reported]
+CONTROL_VARIANCES = 4
+
+# river's estimators
+
+# Variances from n rows are tied, and keep their order, at a ratio under 1 + this / √n. [swaps]
+TIED_VARIANCES = 6.0
+# The most rows between two refreshes of the subspace. [online_pca]
+LONGEST_WAIT = 1024
