@@ -20,6 +20,7 @@ from benchmarks import data
 from benchmarks.harness import Line, Options, Run, faster, race
 from benchmarks.replacements import without
 from streamsketch.kernels import (
+    decoding,
     draws,
     moments,
     morris,
@@ -30,7 +31,6 @@ from streamsketch.kernels import (
     sums,
     syrk,
 )
-from streamsketch.kernels.io import decoding
 from streamsketch.preprocessing import Log1p, MostVariable, Scale, fit
 
 MATRICES: dict[str, Callable[[Options], Any]] = {

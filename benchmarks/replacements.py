@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.kernels import (
+    decoding,
     draws,
     moments,
     morris,
@@ -24,7 +25,6 @@ from streamsketch.kernels import (
     syrk,
 )
 from streamsketch.kernels.buffers import is_by_rows
-from streamsketch.kernels.io import decoding
 from streamsketch.numerics.rows import row_squares
 
 

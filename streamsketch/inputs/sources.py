@@ -1,9 +1,10 @@
-"""A whole stream, as a sequence of batches of bounded size."""
+"""A whole stream as batches of bounded size: for a sketch, or with kept columns for scoring."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,22 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.errors import InputError, listed, warn, worded
-from streamsketch.inputs import containers, convert
+from streamsketch.errors import InputError, Phrase, Setting, listed, warn
+from streamsketch.inputs import containers, convert, selection
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.containers import (
-    adapt,
-    corpora,
-    dicts,
-    frames,
-    is_container,
-    is_file,
-    plain,
-)
+from streamsketch.inputs.containers import adapt, corpora, dicts, frames, is_file, plain
 from streamsketch.inputs.containers.base import cut
+from streamsketch.inputs.identity import written_key_ids
 from streamsketch.inputs.named import Columns, NamedMatrix
+from streamsketch.inputs.selection import Keys, Patterns
+from streamsketch.inputs.values.numbers import from_array
+from streamsketch.io.locations import Location, is_pipe
+from streamsketch.io.records import FileBatch, OnText, Picker, Request
+from streamsketch.io.streams import OpenFile
 from streamsketch.numerics.arrays import Array
-from streamsketch.storage.locations import Location
+
+# What each setting of ``missing`` means for the cells of a text file.
+EMPTY_CELLS = {"error": "refuse", "skip": "drop", "mean": "impute", "zero": "zero"}
+_GIVE_TABLES = "give tables, frames or dicts"
 
 
 class RowColumns(NamedTuple):
@@ -41,11 +43,11 @@ class RowColumns(NamedTuple):
         for role, name in self._asdict().items():
             if name is not None and not isinstance(name, str):
                 raise InputError(
-                    f"for a stream, {role} is the name of a column, not {name!r:.60}; "
-                    f"give update() the {role} themselves"
+                    f"for a stream, {role} is the name of a column, not {name!r:.60}",
+                    f"give update() the {role} themselves",
                 )
         if self.weights is not None and by != "rows":
-            raise InputError(worded("{weights} names a column of a table, and needs {by:rows}"))
+            raise InputError(Phrase("{weights} names a column of a table, and needs {by:rows}"))
         return {name for name in self if name is not None}
 
 
@@ -75,7 +77,7 @@ class Source:
     def separated(self, batch: Batch) -> Batch:
         """The batch with its keys and weights taken out of its columns."""
         keys, weights = self.roles
-        weights = weights if batch.weights is None else None  # AnnData's come apart already
+        weights = weights if batch.weights is None else None  # AnnData's are separate already
         if keys is None and weights is None:
             return batch
         table, found = convert.by_name(convert.open_batch(batch.a, self.feature_dims)), {}
@@ -91,27 +93,39 @@ class Source:
                 raise _absent("weights", weights, batch, named)
             found["weights"] = convert.number_column(table, weights)
         if table.strict and not (batch.pruned or batch.origin):
-            self.needed(table.names)  # a misspelt exclude shows only while all columns are there
+            self.needed(table.names)  # check ``exclude`` now, while all columns are still there
         used = {*self.roles} - {None}
         rest = dataclasses.replace(table, names=[n for n in table.names if n not in used])
         return dataclasses.replace(batch, a=rest, pruned=True, **found)
 
-    def file_batches(
-        self, file: Any, on_text: Callable[[list[str]], None] | None = None
-    ) -> Iterator[Batch]:
+    def file_batches(self, file: Any, on_text: OnText | None = None) -> Iterator[Batch]:
         """The batches of a path, a piece or an open stream, before they are `separated`."""
-        from streamsketch.inputs import files
+        from streamsketch.io import files
 
-        (keys, weights), dims = self.roles, self.feature_dims
-        is_path = isinstance(file, Location | files.Piece)
-        if weights and is_path and weights in files.observation_columns(file, dims):
-            for part, columns in files.read_annotated(file, [weights], self.needed, dims):
-                values = convert.number_column(adapt(pa.table(columns)).open(), weights)
-                yield Batch(part, weights=values, origin=str(file))
-            return
-        options: dict[str, Any] = {"missing": self.missing, "keys": keys, "on_text": on_text}
-        for part in files.read(file, self.needed, by=self.by, feature_dims=dims, **options):
-            yield Batch(part, origin=str(file))
+        (keys, weights), keep = self.roles, None
+        if weights and weights in files.annotation_names(file, self.feature_dims):
+            keep = lambda names: [weights]  # noqa: E731
+        for data, record in self._read(file, keep=keep, keys=keys, on_text=on_text):
+            batch = Batch(data, origin=str(file))
+            if record.kept is not None:
+                batch.weights = convert.number_column(adapt(record.kept).open(), weights)
+            elif record.is_text and keys and (place := data.schema.get_field_index(keys)) >= 0:
+                batch.a = data.set_column(place, keys, written_key_ids(data[place]))
+            yield batch
+
+    def _read(self, file: Any, **asked: Any) -> Iterator[tuple[Any, FileBatch]]:
+        """For each record of a file, its values as a batch that a sketch takes, and the record."""
+        from streamsketch.io import files
+
+        asked |= {"by": self.by, "feature_dims": self.feature_dims}
+        asked["empty_cells"] = EMPTY_CELLS[self.missing]
+        for record in files.read(file, Request(self.needed, **asked)):
+            data = record.values
+            if record.names is not None or record.axes:
+                with files.naming(file):
+                    data = from_array(data).data
+                data = NamedMatrix(data, record.names, record.is_open, axes=record.axes)
+            yield data, record
 
     def _batches(self, source: Any) -> Iterator[Batch]:
         if is_file(source) or plain.is_open_file(source):
@@ -121,13 +135,13 @@ class Source:
             return map(Batch, parts if self.by == "rows" and not self.feature_dims else [source])
         if containers.is_stream(source):
             return self._elements(source)
-        if not is_container(source):
+        if not containers.is_container(source):
             raise plain.refusal(source, "an iterable of batches, an array, a table or file paths")
         if adapt(source).is_vector():
             cure = "x.to_frame()" if hasattr(source, "to_frame") else "it a second dimension"
             warn(
-                f"a {type(source).__name__} of one dimension is read as one observation; "
-                f"for an observation from each number, give {cure}"
+                f"a {type(source).__name__} of one dimension is read as one observation",
+                f"for an observation from each number, give {cure}",
             )
         return self._container(source)
 
@@ -137,13 +151,13 @@ class Source:
             if type(element) not in (np.ndarray, pa.RecordBatch):
                 element = dicts.unpack(element, collated_by, self.pairs)
                 if not warned and (warned := corpora.looks_like_document(element)):
-                    warn(f"each list of pairs is read as rows of two columns; {corpora.ADVICE}")
+                    warn("each list of pairs is read as rows of two columns", corpora.ADVICE)
                 if frames.has_index(element):  # warn once, and not for each row
                     if not warned:
                         frames.warn_of_index()
                     warned = True
                     element = tuple(element)
-            if is_container(element):
+            if containers.is_container(element):
                 yield from self._container(element)
             elif containers.is_pair(element):
                 yield Batch(*element)
@@ -153,23 +167,20 @@ class Source:
                 yield Batch(element)
 
     def _files(self, source: Any) -> Iterator[Batch]:
-        from streamsketch.inputs import files
+        from streamsketch.io import files
 
-        source = files.OpenFile(source) if plain.is_open_file(source) else source
-        for file in (
-            [source] if isinstance(source, files.Piece | files.OpenFile) else files.expand(source)
-        ):
-            yield from self._file(file)
-
-    def _file(self, file: Any) -> Iterator[Batch]:
-        return self.file_batches(file)
+        source = OpenFile(source) if plain.is_open_file(source) else source
+        is_one = isinstance(source, files.Piece | OpenFile)
+        for file in [source] if is_one else files.expand(source):
+            yield from self.file_batches(file)
 
     def _container(self, source: Any) -> Iterator[Batch]:
         container = adapt(source, self.feature_dims)
         pruned = self.by == "rows" and container.columns() is not None
         parts = container.slices(self.by, self._columns)
         if (name := self.roles.weights) and (beside := container.annotation(name)) is not None:
-            return _weighed(parts, convert.number_column(adapt(beside).open(), name))
+            weights = convert.number_column(adapt(beside).open(), name)
+            return (Batch(part, weights=own) for part, own in _beside(parts, weights))
         return (Batch(part, pruned=pruned) for part in parts)
 
     def _columns(self, names: Sequence[str]) -> list[str]:
@@ -177,20 +188,23 @@ class Source:
 
 
 def _absent(role: str, name: str | None, batch: Batch, columns: Sequence[Any]) -> InputError:
-    cure = worded(
-        f"stream tables that have it, or give update() the {role} themselves", f"drop --{role}"
+    given = Phrase("{setting}{value}", "setting and value", setting=Setting(role), value=repr(name))
+    cause = given + f" names a column, but {batch.origin or 'a batch'} has no such column"
+    if columns:
+        return InputError(cause + f" among {listed(columns)}", "check the spelling")
+    by_hand = Phrase(
+        "give update() the {role} themselves", "give to update", role=role, setting=Setting(role)
     )
-    setting = worded(f"{role}=", f"--{role} ")
-    return InputError(
-        f"{setting}{name!r} names a column, but {batch.origin or 'a batch'} has no such column"
-        + (f" among {listed(columns)}; check the spelling" if columns else f"; {cure}")
-    )
+    return InputError(cause, Phrase("stream tables that have it", "give tables"), by_hand)
 
 
-def _weighed(parts: Iterable[NamedMatrix], weights: Array) -> Iterator[Batch]:
+def _beside(parts: Iterable[Any], rows: Array | pa.RecordBatch) -> Iterator[tuple[Any, Any]]:
+    """Pair each slice of a container with its share of ``rows``, which run over the whole."""
+    start = 0
     for part in parts:
-        own, weights = np.split(weights, [part.data.shape[0]])
-        yield Batch(part, weights=own)
+        stop = start + (part.data if isinstance(part, NamedMatrix) else part).shape[0]
+        yield part, rows[start:stop]
+        start = stop
 
 
 def is_one_shot(source: Any) -> bool:
@@ -202,10 +216,99 @@ def is_one_shot(source: Any) -> bool:
 
 
 def _is_pipe(part: Any) -> bool:
-    if not isinstance(part, str | Path):
-        return False
-    from streamsketch.inputs import files
-
     with contextlib.suppress(OSError, ValueError):  # a bad path is explained when it is read
-        return files.is_pipe(Path(part))
+        return isinstance(part, str | Path) and is_pipe(Path(part))
     return False
+
+
+@dataclass
+class Part(Batch):
+    """A batch and its ``kept`` columns. ``gaps`` marks a text file's rows of empty cells.
+
+    If it ``is_text``, the kept columns are a text file's cells as written, whatever they hold.
+    """
+
+    kept: pa.RecordBatch | None = None
+    gaps: Array | None = None
+    is_text: bool = False
+
+
+@dataclass(frozen=True)
+class KeepingSource(Source):
+    """A source that also reads the columns to ``keep``. ``on_file`` gets each path first."""
+
+    keep: Patterns = ()
+    on_file: Callable[[Location], None] = lambda path: None
+
+    def __post_init__(self) -> None:
+        if self.keep and self.by == "columns":
+            raise InputError(Phrase("{keep!s} needs a model that reads {by:rows}"), "drop it")
+
+    def parts(self, source: Any) -> Iterator[Part]:
+        return _noticing_none(map(self._part, self.batches(source)), source)
+
+    def of(self, file: Any) -> Iterator[Part]:
+        """The parts of one path (which is not read as a glob), piece of a file or open stream."""
+        return map(self._part, self.file_batches(file))
+
+    def file_batches(self, file: Any, on_text: OnText | None = None) -> Iterator[Part]:
+        from streamsketch.io import files
+
+        path = file.path if isinstance(file, files.Piece) else file
+        origin = str(file) if isinstance(path, Location | OpenFile) else "standard input"
+        if isinstance(path, Location):
+            self.on_file(files.locate(path)[0])
+        keep: Picker = functools.partial(selection.kept_among, self.keep)
+        if self.by == "rows" and (present := files.annotation_names(file, self.feature_dims)):
+            names = selection.after_obs_names(self.keep, present)
+            keep = lambda _: names  # noqa: E731
+        needs_numbers = not isinstance(self.keep, Keys)
+        for data, got in self._read(file, keep=keep, on_text=on_text, needs_numbers=needs_numbers):
+            yield Part(data, origin=origin, kept=got.kept, gaps=got.blank_rows, is_text=got.is_text)
+
+    def _container(self, source: Any) -> Iterator[Batch]:
+        container = adapt(source)
+        for path in container.files():
+            if isinstance(path, str | Path):
+                self.on_file(Path(path))
+        batches = super()._container(source)
+        if self.by != "rows":
+            return batches
+        if container.is_table and not len(source):
+            batches = iter([Batch(source)])  # for the types of its kept columns
+        if (kept := container.annotations(self.keep)) is None:
+            return batches
+        return (Part(a, kept=own) for a, own in _beside((batch.a for batch in batches), kept))
+
+    def _columns(self, names: Sequence[str]) -> list[str]:
+        wanted = {*self.needed(names), *selection.distinct_among(self.keep, names)}
+        return [name for name in names if name in wanted]
+
+    def _part(self, batch: Batch) -> Part:
+        if batch.b is not None:
+            raise InputError("a model scores one matrix", "of pairs, give (a for a, b in pairs)")
+        part = batch if isinstance(batch, Part) else Part(batch.a)
+        if isinstance(part.a, NamedMatrix) and (keys := part.a.row_keys) is not None:
+            selection.distinct_among(self.keep, keys.schema.names)
+            part.kept = keys
+        if self.keep and part.kept is None:
+            part.kept = selection.kept_from(adapt(part.a).open(), self.keep)
+        if self.keep and part.kept is None:
+            why = f"{part.origin or 'a batch'!r} has no named columns that can be kept"
+            if isinstance(self.keep, Keys):
+                raise selection.not_there(self.keep, self.keep, why, _GIVE_TABLES)
+            cures = Phrase(_GIVE_TABLES, "give tables"), Phrase("drop {keep!s}")
+            raise selection.not_there(self.keep, self.keep, why, *cures)
+        return part
+
+
+def _noticing_none(parts: Iterator[Part], source: Any) -> Iterator[Part]:
+    is_empty = True
+    for part in parts:
+        is_empty = False
+        yield part
+    if is_empty and is_one_shot(source):
+        warn(
+            f"this {type(source).__name__} gave no rows. It can be read only once, so if the fit "
+            "has used it up, open it again"
+        )

@@ -16,10 +16,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch.inputs.files import batching
-from streamsketch.inputs.files.delimited import text
-from streamsketch.kernels.io import ahead as module
-from streamsketch.kernels.io.ahead import ahead, behind, mapped
+from streamsketch.io import batching
+from streamsketch.io.delimited import text
+from streamsketch.kernels import ahead as module
+from streamsketch.kernels.ahead import ahead, behind, mapped
 
 WAIT = 60  # seconds, after which a test fails instead of hanging
 
@@ -147,7 +147,7 @@ def test_one_thread_needs_no_helper(monkeypatch):
 def test_python_ends_cleanly_while_a_helper_is_at_work():
     script = """
 import threading, time
-from streamsketch.kernels.io.ahead import ahead
+from streamsketch.kernels.ahead import ahead
 began = threading.Event()
 def items():
     yield 0

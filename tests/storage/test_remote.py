@@ -22,11 +22,10 @@ from upath import UPath
 
 import streamsketch as ss
 from streamsketch.cli.checkpoint import Checkpoint
-from streamsketch.inputs import files
-from streamsketch.inputs.files import batching, parquet
-from streamsketch.storage import ranges
-from streamsketch.storage.locations import location
-from streamsketch.storage.remote import without_credentials
+from streamsketch.io import batching, files, remote
+from streamsketch.io.columnar import parquet
+from streamsketch.io.locations import location
+from streamsketch.io.remote import without_credentials
 from tests.support.cli import (  # noqa: F401
     COMMAND,
     MATRIX,
@@ -45,7 +44,7 @@ GRAM = MATRIX.T @ MATRIX
 
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
-    monkeypatch.setattr(ranges, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(remote, "PAUSES", (0, 0, 0))
 
 
 @pytest.fixture(params=["memory", "s3"])
@@ -236,7 +235,7 @@ def test_a_tenth_of_the_columns_fetches_under_a_quarter_of_the_bytes(s3, s3_serv
 
 @pytest.mark.parametrize("write", [pq.write_table, pa.feather.write_feather])
 def test_many_columns_take_few_requests(memory, failing, monkeypatch, write):
-    monkeypatch.setattr(ranges, "_MOST_BYTES", 2**24)
+    monkeypatch.setattr(remote, "_MOST_BYTES", 2**24)
     matrix = np.random.default_rng(0).normal(size=(500, 200))
     table = pa.table({f"x{j}": column for j, column in enumerate(matrix.T)})
     write(table, "wide", compression="zstd")
@@ -287,10 +286,10 @@ def failing(monkeypatch):
         monkeypatch.setattr(MemoryFileSystem, "cat_file", flaky)
         return numbers
 
-    monkeypatch.setattr(ranges, "_MOST_BYTES", 2**16)
+    monkeypatch.setattr(remote, "_MOST_BYTES", 2**16)
     monkeypatch.setattr(parquet, "_FETCHED_BYTES", 2**20)
     monkeypatch.setattr(batching, "MOST_ROWS", 1000)
-    monkeypatch.setattr("streamsketch.inputs.files.delimited.text.CHUNK_CHARS", 2**16)
+    monkeypatch.setattr("streamsketch.io.delimited.text.CHUNK_CHARS", 2**16)
     return failing
 
 

@@ -1,6 +1,7 @@
 """One matrix, written in every file format by that format's own library."""
 
 import bz2
+import functools
 import gzip
 import io
 import json
@@ -24,10 +25,12 @@ import zarr
 from sklearn.datasets import dump_svmlight_file
 
 from streamsketch.errors import InputError
-from streamsketch.inputs import files
-from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.selection import kept_among
+from streamsketch.inputs.sources import EMPTY_CELLS
 from streamsketch.inputs.values.tables import from_arrow
-from streamsketch.storage.locations import location
+from streamsketch.io import files
+from streamsketch.io.locations import location
+from streamsketch.io.records import Request
 
 # Quarters are exact in every type, and half of the entries are zero.
 MATRIX = (np.random.default_rng(0).normal(size=(600, 5)) * [16, 8, 4, 4, 4]).round().clip(0) / 4
@@ -203,16 +206,42 @@ EITHER_WAY["m.mtx.xz"] = packed(".xz", EITHER_WAY["m.mtx"])
 EVERY = ROWS_ONLY | EITHER_WAY | {"m.loom": write_loom, "plain-delta": write_delta}
 
 
-def as_array(batch):
-    if isinstance(batch, pa.RecordBatch):
-        batch = from_arrow(batch, batch.schema.names)
-    data = batch.data if isinstance(batch, NamedMatrix) else batch
+def request(needed=list, missing="skip", keep=None, **options):
+    """A request from a sketch's own settings."""
+    keep = None if keep is None else functools.partial(kept_among, keep)
+    return Request(needed, keep, empty_cells=EMPTY_CELLS[missing], **options)
+
+
+def records(source, *asked, **options):
+    return files.read(source, request(*asked, **options))
+
+
+def read(source, *asked, **options):
+    """The values of each batch."""
+    return (record.values for record in records(source, *asked, **options))
+
+
+def whole_table(records):
+    """A table's features, followed by its kept columns."""
+    parts = [[r.values] + [r.kept] * (r.kept is not None) for r in records]
+    return pa.Table.from_batches(
+        pa.record_batch(
+            [column for part in each for column in part.columns],
+            schema=pa.schema(field for part in each for field in part.schema),
+        )
+        for each in parts
+    )
+
+
+def as_array(data):
+    if isinstance(data, pa.RecordBatch):
+        data = from_arrow(data, data.schema.names).data
     return data.toarray() if sp.issparse(data) else data
 
 
 def matrix_in(source, by="rows", **options):
     source = source if isinstance(source, files.Piece) else location(source)
-    batches = [as_array(batch) for batch in files.read(source, by=by, **options)]
+    batches = [as_array(batch) for batch in read(source, by=by, **options)]
     return np.concatenate(batches, axis=int(by == "columns"))
 
 
@@ -232,6 +261,6 @@ def convert(path, message):
 def refusal(source, **options):
     """The message, which must be one line that begins with the file's name."""
     with pytest.raises(InputError) as caught:
-        list(files.read(Path(source), **options))
+        list(read(Path(source), **options))
     assert str(caught.value).startswith(repr(str(source))) and "\n" not in str(caught.value)
     return str(caught.value)

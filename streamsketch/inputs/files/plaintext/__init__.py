@@ -1,1 +1,0 @@
-"""Text with one record to a line: JSON Lines, svmlight and Matrix Market."""

@@ -1,0 +1,144 @@
+"""A Delta table has the rows and columns that deltalake finds in it."""
+
+import json
+import struct
+import sys
+import uuid
+import zlib
+from pathlib import Path
+
+import deltalake
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from numpy.testing import assert_allclose
+
+import streamsketch as ss
+from streamsketch.errors import InputError, SketchWarning
+from streamsketch.io import files
+from tests.support import cli
+from tests.support.formats import read
+
+pytestmark = pytest.mark.filterwarnings("error::streamsketch.errors.SketchWarning")
+
+RENAMING = {"configuration": {"delta.columnMapping.mode": "name"}}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def append(seed, names="ab", more=None, **options):
+    values = np.random.default_rng(seed).normal(size=(len(names), 4))
+    table = pa.table(dict(zip(names, values, strict=True)) | (more or {}))
+    deltalake.write_deltalake("t", table, mode="append", **options)
+
+
+def actions():
+    commits = sorted(Path("t/_delta_log").glob("*.json"))
+    return [json.loads(line) for commit in commits for line in commit.read_text().splitlines()]
+
+
+def write_log(name, *entries):
+    Path("t/_delta_log", name).write_text("\n".join(map(json.dumps, entries)))
+
+
+def protocol(*features):
+    versions = {"minReaderVersion": 3, "minWriterVersion": 7}
+    return {"protocol": versions | {"readerFeatures": features, "writerFeatures": features}}
+
+
+def check(columns, **options):
+    expected = pa.table(deltalake.DeltaTable("t").scan()).select(columns).to_pandas()
+    (sketch := ss.QB(len(columns), missing="zero", **options)).consume("t")
+    result = sketch.finalize()
+    assert (list(result.features), result.count) == (columns, len(expected))
+    values = np.linalg.svd(expected.fillna(0).to_numpy(float), compute_uv=False)
+    assert_allclose(result.singular_values, values, rtol=1e-6)
+    return result
+
+
+@pytest.mark.parametrize("options", [{}, RENAMING])
+def test_a_numeric_partition_column(options):
+    for year in (1, 2):
+        more = {"year": [year] * 4, "day": [f"day {year}"] * 4}
+        append(year, more=more, partition_by=["year", "day"], **options if year == 1 else {})
+    with pytest.warns(SketchWarning, match="partition column 'year' is left out"):
+        result = check(["a", "b"])
+    check(["a", "b"], exclude=["year"])
+    check(["a", "b"], features=["a", "b"])
+    check(["a", "year"], features=["a", "year"])
+    check(["year"], features=["year"])
+    result.write_scores("t", "scores.parquet", keep=["year", "day"])
+    kept = pq.read_table("scores.parquet", columns=["year", "day"]).sort_by("year").to_pydict()
+    assert kept == {"year": [1] * 4 + [2] * 4, "day": ["day 1"] * 4 + ["day 2"] * 4}
+    assert cli.succeed("qb t --rank 1").err.count("'year' is left out") == 1
+
+
+def test_a_column_that_was_added_later(monkeypatch):
+    append(0)
+    check(["a", "b"])
+    append(1, "abc", schema_mode="merge")
+    append(2, "ac", schema_mode="merge")
+    monkeypatch.setitem(sys.modules, "deltalake", None)
+    check(["a", "b", "c"])
+    check(["c"], features=["c"])
+    with pytest.raises(InputError, match="missing value"):
+        ss.QB(2).consume("t")
+
+
+def test_a_column_that_only_the_files_have():
+    append(0)
+    (add,) = (action["add"] for action in actions() if "add" in action)
+    table = pq.read_table(f"t/{add['path']}").append_column(
+        "_change_type", pa.nulls(4, pa.string())
+    )
+    pq.write_table(table, "t/changed.parquet")
+    size = Path("t/changed.parquet").stat().st_size
+    write_log(f"{1:020}.json", {"add": add | {"path": "changed.parquet", "size": size}})
+    check(["a", "b"])
+
+
+def test_a_checkpoint_named_by_a_uuid(monkeypatch):
+    for seed in range(3):
+        append(seed)
+    state = [action for action in actions() if "add" in action or "metaData" in action]
+    state += [protocol("v2Checkpoint"), {"checkpointMetadata": {"version": 2}}]
+    write_log(f"{2:020}.checkpoint.{uuid.uuid4()}.json", *state)
+    assert len(files.expand("t")) == 3  # The commits still tell all.
+    Path(f"t/_delta_log/{0:020}.json").unlink()
+    check(["a", "b"])
+    monkeypatch.setitem(sys.modules, "deltalake", None)
+    with pytest.raises(InputError, match=r'checkpoint of the second kind.*install "\.\[delta\]"'):
+        ss.QB(2).consume("t")
+
+
+def test_a_deletion_vector():
+    append(0)
+    (add,) = (action["add"] for action in actions() if "add" in action)
+    # A portable Roaring bitmap of 64 bits, which holds only row 1.
+    bitmap = struct.pack("<iQIIIHHIH", 1681511377, 1, 0, 12346, 1, 0, 0, 16, 1)
+    framed = b"\1" + struct.pack(">I", len(bitmap)) + bitmap + struct.pack(">I", zlib.crc32(bitmap))
+    (file := Path("t/deleted.bin").absolute()).write_bytes(framed)
+    vector = {"storageType": "p", "pathOrInlineDv": file.as_uri(), "offset": 1}
+    vector |= {"sizeInBytes": len(bitmap), "cardinality": 1}
+    remove = {"remove": {"path": add["path"], "dataChange": True}}
+    marked = {"add": add | {"deletionVector": vector}}
+    write_log(f"{1:020}.json", protocol("deletionVectors"), remove, marked)
+    assert check(["a", "b"]).count == 3
+
+
+def test_deltalake_gives_the_rows_in_one_order():
+    for seed in range(12):
+        append(seed, ["a b", 'c"'], **RENAMING if not seed else {})
+    orders = [pa.Table.from_batches(read(Path("t"))) for _ in range(3)]
+    assert orders[0].num_rows == 48 and orders[0] == orders[1] == orders[2]
+
+
+def test_a_reader_feature_that_is_unknown():
+    append(0)
+    write_log(f"{1:020}.json", protocol("ofTheFuture"))
+    with pytest.raises(InputError, match="deltalake cannot read this table"):
+        ss.QB(2).consume("t")
