@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from streamsketch.errors import listed, option, warn, worded
+from streamsketch.errors import Phrase, Setting, Words, listed, warn
 from streamsketch.inputs import features
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import NamedMatrix
@@ -14,7 +14,7 @@ _MOST_NAMES, _LONGEST = 1024, 80
 
 
 def empty_columns(given: Sequence[NamedMatrix]) -> list[str]:
-    """The first columns that are missing in every row of a batch, as a message names them."""
+    """The quoted names of the first columns that are missing in every row of a batch."""
     found = []
     for side, owner in zip(given, ("", " of B"), strict=False):
         columns = features.empty_columns(side.data)
@@ -30,17 +30,18 @@ def still_empty(before: list[str] | None, now: list[str] | None) -> list[str] | 
     return [name for name in before if name in kept]
 
 
-def why_skipped(empty: list[str] | None) -> str:
+def why_skipped(empty: list[str] | None) -> Words:
+    """Why ``missing="skip"`` left no rows, and what to do. ``empty`` is from `empty_columns`."""
     if not empty:
-        return worded("{missing:skip} dropped every row, as each had a gap; use {missing:zero}")
+        return Phrase("{missing:skip} dropped every row, as each had a gap; use {missing:zero}")
     more = ", among others," if len(empty) > 6 else ""
-    return f"column {', '.join(empty[:6])}{more} is missing in every row, so " + worded(
+    return f"column {', '.join(empty[:6])}{more} is missing in every row, so " + Phrase(
         "{missing:skip} dropped them all; leave it out with {exclude}, or use {missing:zero}"
     )
 
 
 def warn_of_unseen(selection: Selection, sides: Sequence[Features]) -> None:
-    """A dict may lack any key, so only the end of a stream shows that a name is misspelt."""
+    """At the end of a stream of dicts, warn of selected names that no row had."""
     asked = [("features", selection.features), ("targets", selection.targets)]
     for (setting, patterns), side in zip(asked, sides, strict=False):
         if patterns and side.open:
@@ -48,7 +49,5 @@ def warn_of_unseen(selection: Selection, sides: Sequence[Features]) -> None:
             rest = tuple(unmatched(patterns, names))
             known = [*map(column_of, names), *side.maps, *(selection.exclude or ())] if rest else []
             if unseen := unmatched(rest, known):
-                warn(
-                    f"{option(setting)} asks for {listed(unseen)}, but no row had such a key; "
-                    "check the spelling"
-                )
+                asks = Phrase("{name} asks for ", name=Setting(setting, bare=True))
+                warn(asks + f"{listed(unseen)}, but no row had such a key", "check the spelling")

@@ -44,10 +44,10 @@ class Batch:
         return block
 
     def unchecked(self, reader: Reader, features: Features, least_rows: int) -> Array | None:
-        """The rows as a dense array, if reading them would do no more than to check their values.
+        """The rows as a dense array whose values are unchecked, or None if they need a full read.
 
-        That is so for a float array, and for an Arrow batch of just these features in their order.
-        A fast path may then make that check itself.
+        A float array qualifies, and so does an Arrow batch of just these features in their order.
+        The caller must check the values itself.
         """
         if not (self.b is self.weights is self.keys is None and reader.only_selects):
             return None

@@ -15,7 +15,7 @@ from streamsketch.numerics.arrays import Array, Matrix, is_dense, stack
 from streamsketch.numerics.rows import row_squares
 from streamsketch.storage.trees import Tree, array_like, require
 
-Sweep = Callable[[Matrix], Array]  # gives squared row norms, and may do more on its way
+Sweep = Callable[[Matrix], Array]  # returns squared row norms, and may compute more as it reads
 _PER_ROW = {"index": np.int64, "weights": np.float64, "keys": np.uint64, "scores": np.float64}
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.errors import InputError, listed, option, worded
+from streamsketch.errors import InputError, Phrase, listed
 from streamsketch.inputs.containers import adapt
 from streamsketch.inputs.containers.grids import dims_of_b
 from streamsketch.inputs.named import Columns, NamedMatrix
@@ -20,7 +20,7 @@ from streamsketch.numerics.arrays import Array, is_dense
 def convert(
     a: Any, b: Any, selection: Selection, feature_dims: int | None = None
 ) -> list[NamedMatrix]:
-    """A alone, or A and B, each as it came: nothing is transposed or validated yet."""
+    """Convert A, or A and B, to matrices. Nothing is transposed or validated yet."""
     if b is not None:
         for_a = for_b = selection
         if not selection.takes_all:
@@ -38,12 +38,9 @@ def convert(
     if isinstance(source, NamedMatrix):
         excludes = selection.exclude and not selection.lenient
         if source.data.shape[0] and (selection.features or selection.targets or excludes):
-            cause = "{features}, {targets} and {exclude} select columns by name, but this batch has"
-            cure = worded(
-                "pass a table, or slice the array and build the sketch without them",
-                "leave them out",
-            )
-            raise InputError(worded(f"{cause} no names; {cure}"))
+            rule = Phrase("{features}, {targets} and {exclude} select columns by name")
+            cure = "pass a table, or slice the array and build the sketch without them"
+            raise InputError(rule + ", but this batch has no names", Phrase(cure, "drop selection"))
         return [source]
     features, targets = selection.split(source.names, source.strict)
     chosen = [features] if selection.targets is None else [features, targets]
@@ -72,15 +69,15 @@ def take(source: Columns, names: list[Any], selection: Selection) -> NamedMatrix
                 features[features.index(f"{column}[0]")] = next(n for n in spare if n not in gone)
         side = dataclasses.replace(side, names=tuple(features))
     elif source.strict and (absent := [name for name in gone if name not in features]):
+        asks = Phrase("{exclude!s} asks for {absent}", absent=listed(absent))
         raise InputError(
-            f"{option('exclude')} asks for {listed(absent)}, but there is no such element; "
-            f"the features are {listed(features)}"
+            asks + f", but there is no such element; the features are {listed(features)}"
         )
     return side.only([name for name in features if name not in gone])
 
 
 def number_column(table: Any, name: Any) -> Array:
-    """One of some `Columns`, or their index, as float64. In dicts that lack the key it is NaN."""
+    """One column or index level of a `Columns`, as float64. A dict that lacks the key gives NaN."""
     if table.strict and name not in table.index:
         values = table.take([name]).data
     else:
@@ -93,5 +90,5 @@ def number_column(table: Any, name: Any) -> Array:
 def open_batch(value: Any, feature_dims: int | None = None) -> NamedMatrix | Columns:
     """Convert a batch or, if it is a table, get ready to convert some of its columns."""
     if type(value) is np.ndarray and value.dtype.kind == "f" and feature_dims is None:
-        return numbers.from_array(value)  # the usual batch, without delay
+        return numbers.from_array(value)  # a shortcut for the most common batch
     return adapt(value, feature_dims).open()

@@ -17,7 +17,7 @@ _ROUNDING = float(np.finfo(np.float32).eps)
 
 
 class Match(NamedTuple):
-    """Where each given feature goes; None if they are in place.
+    """``positions`` says where each given feature goes, or is None if they are in place.
 
     ``compared`` counts the axes with coordinates on both sides, and ``differing`` names those of
     them whose values are not the same.
@@ -29,7 +29,7 @@ class Match(NamedTuple):
 
 
 def match(known: Axes, given: Axes, what: str) -> Match:
-    """Compare axes of one total size. One whose coordinates differ is taken by position.
+    """Line up two grids of equal size. An axis whose coordinates differ is taken by position.
 
     >>> lat = np.array([-30.0, 30.0])
     >>> match((Axis("lat", 2, lat),), (Axis("lat", 2, lat[::-1]),), "it").positions
@@ -42,13 +42,14 @@ def match(known: Axes, given: Axes, what: str) -> Match:
     turn = list(map(names.index, given_names)) if by_name else list(range(len(known)))
     if tuple(known[k].length for k in turn) != shape(given):
         raise InputError(
-            f"{what} has features of shape {shape(given)} where {shape(known)} was expected; "
-            "transpose it, or put it on the same grid"
+            f"{what} has features of shape {shape(given)} where {shape(known)} was expected",
+            "transpose it",
+            "put it on the same grid",
         )
     places = np.arange(math.prod(shape(known))).reshape(shape(known)).transpose(turn)
     compared, differing = 0, []
     for number, (k, axis) in enumerate(zip(turn, given, strict=True)):
-        ours, theirs = _plain(known[k].values), _plain(axis.values)
+        ours, theirs = plain(known[k].values), plain(axis.values)
         if ours is None or theirs is None:
             continue
         compared += 1
@@ -75,7 +76,7 @@ def says_more(given: Axes, known: Axes | None) -> bool:
 
 
 def of_names(names: Sequence[Hashable] | None) -> Axes | None:
-    """Column names as a coordinate. The numbers 0, 1, ... in order only stand for positions."""
+    """Column names as one coordinate axis; None if they are only the positions 0, 1, ..."""
     if not names or all(name == j for j, name in enumerate(names)):
         return None
     return (Axis(None, len(names), np.fromiter(names, object, len(names))),)
@@ -83,7 +84,7 @@ def of_names(names: Sequence[Hashable] | None) -> Axes | None:
 
 def owned(axes: Axes) -> Axes:
     """A copy that shares no memory with the user's array, in types that can be saved."""
-    return tuple(Axis(axis.name, int(axis.length), _plain(axis.values)) for axis in axes)
+    return tuple(Axis(axis.name, int(axis.length), plain(axis.values)) for axis in axes)
 
 
 def to_tree(axes: Axes) -> Any:
@@ -100,7 +101,7 @@ def from_tree(tree: Any, width: int) -> Axes:
     return owned(axes)
 
 
-def _plain(values: Array | None) -> Array | None:
+def plain(values: Array | None) -> Array | None:
     """Coordinates as integers, finite floats or text."""
     if values is None:
         return None
@@ -123,7 +124,7 @@ def _permutation(known: Array, given: Array) -> Array | None:
         return None
     ours, theirs = np.argsort(known, kind="stable"), np.argsort(given, kind="stable")
     if "f" in kinds:
-        # Rounding to float32 may move a value, but never far toward its neighbour.
+        # Allow for rounding to float32, up to a quarter of the smallest step between values.
         steps = np.diff(known[ours])
         room = min(_ROUNDING * abs(known).max(initial=0), steps[steps > 0].min(initial=2**62) / 4)
         is_same = (abs(known[ours] - given[theirs]) <= room).all()
@@ -131,6 +132,6 @@ def _permutation(known: Array, given: Array) -> Array | None:
         is_same = (known[ours] == given[theirs]).all()
     order = np.empty_like(ours)
     order[theirs] = ours
-    # Among repeated values, only an unchanged order tells which is which.
+    # Repeated values are ambiguous, so they match only if the order is unchanged.
     is_clear = (order == np.arange(len(order))).all() or len(np.unique(known)) == len(known)
     return order if is_same and is_clear else None

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.checks import limits
-from streamsketch.errors import InputError, listed, warn, worded
+from streamsketch.errors import InputError, Phrase, listed, warn
 from streamsketch.inputs import coordinates
 from streamsketch.inputs.identity import name_ids, plain_name
 from streamsketch.inputs.named import Axes, NamedMatrix, Names
@@ -87,8 +87,8 @@ class Features:
     def shape(self) -> tuple[int, ...]:
         return coordinates.shape(self.axes) if self.axes else (self.width,)
 
-    def spread(self, values: Array) -> Array:
-        """Rows over these features in the shape of the raw ones: NaN if dropped or empty."""
+    def in_raw_shape(self, values: Array) -> Array:
+        """Reshape rows to the features before the steps, with NaN for dropped and empty ones."""
         raw = self.raw or self
         out = np.full((len(values), raw.width), np.nan)
         if raw is self or self.names is None:
@@ -132,7 +132,7 @@ class Features:
         return counters(self.width) if self._positions is None else name_ids(list(self._positions))
 
     def as_batch(self, other: Features) -> NamedMatrix:
-        """One row with these features, and NaN in the empty ones, to align in a merge."""
+        """These features as a batch of one row, NaN where empty, for `align` in a merge."""
         raw = None if self.raw is None else self.raw.as_batch(other.raw or Features())
         if not self.width:  # as in a counter that was only incremented
             return NamedMatrix(np.empty((0, 0)), (), open=self.open, partial=True, raw=raw)
@@ -156,12 +156,8 @@ class Features:
             plan = dataclasses.replace(plan, axes=coordinates.owned(batch.axes))
         return dataclasses.replace(plan, maps=batch.maps) if batch.maps else plan
 
-    def go_by_coordinates(self, batch: NamedMatrix, axes: Axes | None) -> bool:
-        """Whether ``axes``, those of the batch's features, decide how they line up."""
-        return self._match(batch, axes, "the batch") is not None
-
-    def _match(self, batch: NamedMatrix, axes: Axes | None, what: str) -> coordinates.Match | None:
-        """Compare coordinates. On a side that has none, its names stand in if they match."""
+    def match(self, batch: NamedMatrix, axes: Axes | None, what: str) -> coordinates.Match | None:
+        """Compare the batch's feature ``axes``, or names, with ours. None if they cannot decide."""
         if not (axes or self.axes) or batch.open or batch.partial or self.open:
             return None
         if self._last_match and self._last_match[0] is axes:
@@ -179,14 +175,14 @@ class Features:
                 return None
             warn(
                 f"{what} has other coordinates along {listed(found.differing)} than were first "
-                "seen, so its features are taken by position; if they are other places, put all "
-                "the data on one grid"
+                "seen, so its features are taken by position",
+                "if they are other places, put all the data on one grid",
             )
         self._last_match = None if axes is None else (axes, found)
         return found
 
     def _by_coordinates(self, batch: NamedMatrix, what: str) -> Alignment | None:
-        if (found := self._match(batch, batch.axes, what)) is None:
+        if (found := self.match(batch, batch.axes, what)) is None:
             return None
         names, added = batch.names, cast("Names", ())
         if self._positions is None and names is not None and not _are_integers(names):
@@ -213,16 +209,13 @@ class Features:
         known = self._positions
         if known is None and names is not None and _are_integers(names):
             known = {j: j for j in range(self.width)}
-        elif names is None and known is not None and self._named_by_place():
+        elif names is None and known is not None and self._named_by_position():
             names = tuple(range(width))
         if names is None or known is None:
             if width != self.width:
                 raise InputError(
-                    f"{what} has {width:,} features where {self.width:,} were expected; "
-                    + worded(
-                        "only dicts can add features or leave them out",
-                        "give all files the same columns",
-                    )
+                    f"{what} has {width:,} features where {self.width:,} were expected",
+                    Phrase("only dicts can add features or leave them out", "same columns"),
                 )
             added = tuple(map(plain_name, names or ()))
             return Alignment(width, None, added, batch.open, self._first_labels(batch))
@@ -234,16 +227,18 @@ class Features:
         if width - len(added) < self.width and not (batch.open or batch.partial):
             present = set(names)
             raise InputError(
-                f"{what} lacks the known column {listed(n for n in known if n not in present)}; "
-                + worded("add it, or name the columns to use with {features}")
+                f"{what} lacks the known column {listed(n for n in known if n not in present)}",
+                "add it",
+                Phrase("name the columns to use with {features}"),
             )
         if added and not (batch.open or self.open):
             raise InputError(
-                f"{what} has the unknown column {listed(added)}; "
-                + worded("leave it out with {exclude}, or name the columns to use with {features}")
+                f"{what} has the unknown column {listed(added)}",
+                Phrase("leave it out with {exclude}"),
+                Phrase("name the columns to use with {features}"),
             )
         limits.check_width(self.width + len(added))
-        _warn_of_twins(added, known, what)
+        _warn_of_retyped_keys(added, known, what)
         positions[new] = self.width + np.arange(len(added))
         if added and self._positions is None:
             added = (*known, *added)
@@ -273,7 +268,7 @@ class Features:
             return None
         return labels if len(set(labels)) == len(labels) else None
 
-    def _named_by_place(self) -> bool:
+    def _named_by_position(self) -> bool:
         """Whether the names are column numbers, which an unnamed batch has too."""
         known = self._positions or {}
         return _are_integers(known) and (self.open or all(j in known for j in range(self.width)))
@@ -307,7 +302,7 @@ def empty_columns(data: Matrix) -> Array:
     return np.asarray(columns[counts >= data.shape[0]])
 
 
-def _warn_of_twins(added: Names, known: Collection[Hashable], what: str) -> None:
+def _warn_of_retyped_keys(added: Names, known: Collection[Hashable], what: str) -> None:
     """Warn if integer keys meet the same keys as text, as where one shard came through JSON."""
     if not added or {type(added[0]), type(next(iter(known), None))} != {int, str}:
         return
@@ -316,8 +311,8 @@ def _warn_of_twins(added: Names, known: Collection[Hashable], what: str) -> None
         twin = int(name) if isinstance(name, str) and is_number else str(name)
         if twin in known:
             warn(
-                f"{what} has the key {name!r}, which is another feature than the known {twin!r}; "
-                "if they are the same, give all keys one type"
+                f"{what} has the key {name!r}, which is another feature than the known {twin!r}",
+                "if they are the same, give all keys one type",
             )
             return
 

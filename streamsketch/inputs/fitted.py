@@ -1,4 +1,4 @@
-"""Reading for a fitted model: its own features, in its own order, from whatever holds them."""
+"""Read a batch for a fitted model: just the model's features, in the model's order."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,12 +16,10 @@ from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix, Names
 from streamsketch.inputs.reader import Reader
-from streamsketch.inputs.selection import Selection, column_of
+from streamsketch.inputs.selection import Name, Selection, column_of
 from streamsketch.inputs.values.foreign import has
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.rows import row_squares
-
-Name = TypeVar("Name", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class FittedReader:
         source = convert.open_batch(X, self._feature_dims(X))
         keys = source.row_keys if isinstance(source, NamedMatrix) else None
         if isinstance(source, NamedMatrix) and keys is not None:
-            source = dataclasses.replace(source, names=self._spelled(source.names or ()))
+            source = dataclasses.replace(source, names=self._retyped(source.names or ()))
         if not (isinstance(source, NamedMatrix) and self._has_its_coordinates(source)):
             source = source if self._has_its_names(source) else convert.by_name(source)
         block = self._plain.read(dataclasses.replace(self._chosen(source), row_keys=keys))
@@ -55,15 +53,15 @@ class FittedReader:
         block = _aligned(block, block.given[0], self.raw)
         return self._preprocessed(block) if self.reader.steps else block
 
-    def _spelled(self, keys: Names) -> Names:
-        """The keys of `Entries` in the model's type: a text file does not tell 7 from "7"."""
-        if not keys or type(keys[0]) is type(next(iter(self._homes), keys[0])):
+    def _retyped(self, keys: Names) -> Names:
+        """Give the keys of `Entries` the model's types, since text files do not tell 7 from "7"."""
+        if not keys or type(keys[0]) is type(next(iter(self._origin), keys[0])):
             return keys
-        by_text = {str(name): name for name in self._homes}
-        return tuple(key if key in self._homes else by_text.get(str(key), key) for key in keys)
+        by_text = {str(name): name for name in self._origin}
+        return tuple(key if key in self._origin else by_text.get(str(key), key) for key in keys)
 
     def _preprocessed(self, block: Block) -> Block:
-        """The steps see just the features that they saw in the fit."""
+        """Apply the steps, to the same features that they saw in the fit."""
         given, data = block.given, block.sides[0]
         named = dataclasses.replace(
             self.raw.as_batch(self.raw), data=data, row_keys=given[0].row_keys
@@ -84,7 +82,7 @@ class FittedReader:
         return [name for name in names if name in wanted]
 
     def _feature_dims(self, X: Any) -> int | None:
-        """Rows that are flat already, as ``inverse_transform`` gives them, are taken as well."""
+        """The model's ``feature_dims``, or None for flat rows, as ``inverse_transform`` gives."""
         if (dims := self.reader.feature_dims) is None or not has(X, "shape"):
             return dims
         return None if len(X.shape) <= 2 and X.shape[-1:] == (self.raw.width,) else dims
@@ -95,9 +93,9 @@ class FittedReader:
         return is_plain and source.names == self.raw.names
 
     def _has_its_coordinates(self, source: NamedMatrix) -> bool:
-        """Whether coordinates line the batch up, and not the names that are made of them."""
+        """Whether the batch lines up by its coordinates, and not by its column names."""
         axes = source.feature_axes(self.reader.by)
-        return self._selection.takes_all and self.raw.go_by_coordinates(source, axes)
+        return self._selection.takes_all and self.raw.match(source, axes, "the batch") is not None
 
     @cached_property
     def _plain(self) -> Reader:
@@ -108,24 +106,24 @@ class FittedReader:
         return self.reader.without_targets().selection
 
     @cached_property
-    def _homes(self) -> dict[Hashable, Hashable]:
-        """Each feature, and the column that it is in unless one has its very name."""
+    def _origin(self) -> dict[Hashable, Hashable]:
+        """For each feature, the list column that it would come from, or else its own name."""
         names = self.raw.names or range(self.raw.width)
         return {name: column_of(name) for name in names}
 
     def _columns(self, names: Sequence[Any], strict: bool) -> list[Any]:
         present = set(names)
-        if self.raw.names is None and not self._are_places(present, strict):
+        if self.raw.names is None and not self._are_positions(present, strict):
             return self._selection.split(names, strict)[0]
-        homes = (name if name in present else home for name, home in self._homes.items())
-        columns = list(dict.fromkeys(homes))
+        origins = (name if name in present else column for name, column in self._origin.items())
+        columns = list(dict.fromkeys(origins))
         absent = [name for name in columns if name not in present] if strict else []
         if absent and (maps := self._maps(names)):
             return [name for name in columns if name in present] + maps
         if absent:
             raise InputError(
-                f"the batch lacks the known column {listed(absent)}, on which the model was "
-                f"fitted; add it. The columns are {listed(names)}"
+                f"the batch lacks the known column {listed(absent)}, on which the model was fitted",
+                f"add it. The columns are {listed(names)}",
             )
         return [name for name in columns if name in present]
 
@@ -136,46 +134,47 @@ class FittedReader:
         maps = [name for name in names if isinstance(name, MapColumn)] if self.raw.open else []
         return dataclasses.replace(self._selection, features=None).split(maps, strict=False)[0]
 
-    def _are_places(self, present: set[Any], strict: bool) -> bool:
-        """Whether these names are the numbers of the columns of a model that has no names."""
+    def _are_positions(self, present: set[Any], strict: bool) -> bool:
+        """Whether these names are column positions, as a model without names needs."""
         if strict:
-            return len(present) >= self.raw.width and self._homes.keys() <= present
+            return len(present) >= self.raw.width and self._origin.keys() <= present
         return any(isinstance(name, int | np.integer) for name in present)
 
     def _chosen(self, source: NamedMatrix | Columns) -> NamedMatrix:
         if isinstance(source, NamedMatrix):
             return source
         if self.reader.by == "columns" and source.strict and not source.vector:
-            names = self._selection.split(source.names)[0]  # they are observations
+            names = self._selection.split(source.names)[0]  # the columns are observations
         else:
             names = self._columns(source.names, source.strict)
         side = convert.take(source, names, self._selection)
-        if side.maps:  # only now are their keys known
+        if side.maps:  # a map's keys are known only once it is converted
             source = cast(Columns, convert.by_name(side))
-            side = side.only([name for name in side.names or () if name in self._homes])
+            side = side.only([name for name in side.names or () if name in self._origin])
         if side.open:
-            self._warn_of_strangers(source, side)
+            self._warn_of_no_known_key(source, side)
         if self.reader.by == "rows" and self.raw.names not in (None, side.names):
             self._check_lengths(side)
         return side
 
-    def _warn_of_strangers(self, source: Columns, side: NamedMatrix) -> None:
-        """``side`` is what is left of the source's dicts, once the unknown keys are dropped."""
+    def _warn_of_no_known_key(self, source: Columns, side: NamedMatrix) -> None:
+        """Warn if a dict had only unknown keys. ``side`` holds the values of the known ones."""
         if source.sizes is None or side.data.shape[1] == len(source.names):
             return
         data = side.data
         is_blank = not data.shape[1] if is_dense(data) else np.diff(data.indptr) == 0
         if (is_blank & (source.sizes() > 0)).any():
             warn(
-                "an observation shares no key with the model, and so is scored as a row of zeros; "
-                f"the model's keys are {listed(self._homes, 3)}, so check their spelling and type"
+                "an observation shares no key with the model, and so is scored as a row of zeros",
+                f"the model's keys are {listed(self._origin, 3)}, so check their spelling and type",
             )
 
     def _check_lengths(self, side: NamedMatrix) -> None:
-        if longer := [name for name in side.names or () if name not in self._homes]:
+        if longer := [name for name in side.names or () if name not in self._origin]:
             raise InputError(
                 f"column {column_of(longer[0])!r} holds lists, or longer ones than the model was "
-                f"fitted on: it has no feature {listed(longer)}; cut them to length"
+                f"fitted on: it has no feature {listed(longer)}",
+                "cut them to length",
             )
 
 

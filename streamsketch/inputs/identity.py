@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.values.columns import plain_keys
@@ -26,8 +27,8 @@ def plain_name(name: Any) -> Hashable:
     if name is None or (isinstance(name, str | int | float) and name == name):
         return name
     raise InputError(
-        f"a feature is named by the {type(name).__name__} {name!r:.60}; "
-        "name features by text, numbers or tuples of those"
+        f"a feature is named by the {type(name).__name__} {name!r:.60}",
+        "name features by text, numbers or tuples of those",
     )
 
 
@@ -54,12 +55,22 @@ def key_ids(keys: Any) -> Array:
         column = column.combine_chunks()
     column = plain_keys(column)
     if column.null_count:
-        raise InputError("a key is null; give every row a key")
+        raise InputError("a key is null", "give every row a key")
     if pa.types.is_integer(column.type) or len(column) == 0:
         return np.asarray(column).astype(np.uint64)
     if column.type in (pa.string(), pa.large_string(), pa.string_view()):
         return _text_ids(column.cast(pa.large_string()))
     raise InputError(f"keys must be integers or strings, not {column.type}")
+
+
+def written_key_ids(texts: pa.Array) -> pa.Array:
+    """The ids of a text file's keys. A whole number names the row that it would name in Parquet."""
+    ids = key_ids(texts).astype(np.uint64)
+    whole = np.flatnonzero(pc.match_substring_regex(texts, "^(?:0|-?[1-9][0-9]{0,19})$"))
+    integers = np.array(list(map(int, texts.take(whole).to_pylist())), object)
+    fits = (integers >= -(2**63)) & (integers < 2**64)
+    ids[whole[fits]] = integers[fits] % 2**64
+    return pa.array(ids)
 
 
 def _text_ids(texts: Any) -> Array:

@@ -1,31 +1,23 @@
-"""A converted batch, before validation."""
+"""A converted batch before validation: a matrix with names, or columns to choose from."""
 
 from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-from streamsketch.errors import InputError, listed, worded
+import pyarrow as pa
+
+from streamsketch.errors import InputError, listed
+from streamsketch.io.batching import in_one_batch
+from streamsketch.io.records import Axis as Axis
+from streamsketch.io.records import MapColumn as MapColumn
+from streamsketch.io.records import too_many_dimensions as too_many_dimensions
 from streamsketch.numerics.arrays import Array, Matrix
 
 Names = tuple[Hashable, ...]
-
-
-class MapColumn(str):
-    """The name of a column whose cells map keys to numbers. The keys name its features."""
-
-
-class Axis(NamedTuple):
-    """One dimension of an array, with its name and its coordinate values where it has them."""
-
-    name: str | None
-    length: int
-    values: Array | None = None
-
-
 Axes = tuple[Axis, ...]
 
 
@@ -36,7 +28,7 @@ class NamedMatrix:
     ``open`` gives it the meaning of a dict: an absent feature is zero, and a new one is added.
     ``partial`` marks a table with a list column of only nulls, whose length is thus unknown.
     ``vector`` tells that it came with one dimension, as a single observation.
-    ``labels`` are a series' index if that is not text. They fix the order, but name nothing.
+    ``labels`` are a series' index if that is not text. They align features, but are not names.
     ``axes`` are the dimensions that the features were flattened from, in C order. An array in
     memory, which may be read either way, has the dimension of its rows in ``row_axes``.
     ``maps`` names the map columns whose keys are among the names, and ``null_rows`` marks the rows
@@ -96,24 +88,19 @@ class Columns:
         return self.convert(names)
 
 
-def on_grid(data: Matrix, axes: Sequence[Axis]) -> NamedMatrix:
-    """A flat batch whose features lie along ``axes``."""
-    return NamedMatrix(data, axes=tuple(axes))
-
-
-def too_many_dimensions(shape: Sequence[int], how: str = "") -> InputError:
-    """``how`` is what must be done to the object before it can be reshaped."""
-    setting = worded("feature_dims=", "--feature-dims ")
-    return InputError(
-        f"expected one observation or a two-dimensional batch, got an array of shape "
-        f"{tuple(shape)}; {worded('give the sketch', 'give')} {setting}{len(shape) - 1} if only "
-        f"the first axis runs over observations, as in (time, lat, lon), or {setting}1 if only the "
-        "last runs over features, as in (y, x, channel)"
-        + worded(f"; or flatten it with {how}x.reshape(len(x), -1)", "")
-    )
-
-
 def check_distinct(names: Sequence[Hashable]) -> None:
     if len(set(names)) < len(names):
         repeated = [name for name, times in collections.Counter(names).items() if times > 1]
-        raise InputError(f"more than one column is named {listed(repeated)}; rename them")
+        raise InputError(f"more than one column is named {listed(repeated)}", "rename them")
+
+
+def as_arrow(columns: Mapping[Any, Any]) -> pa.RecordBatch:
+    arrays = []
+    for name, values in columns.items():
+        try:
+            arrays.append(pa.array(values))
+        except (pa.ArrowException, OverflowError, TypeError) as error:
+            raise InputError(
+                f"the column {name!r} cannot be kept ({str(error)[:160]!r})", "give it one type"
+            ) from None
+    return in_one_batch(pa.table(arrays, list(map(str, columns))))

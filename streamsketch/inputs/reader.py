@@ -5,14 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from scipy import sparse
 
-from streamsketch.checks import limits, settings
-from streamsketch.errors import InputError, SketchError, listed, worded
-from streamsketch.inputs import gaps
+from streamsketch.checks import gaps, limits, settings
+from streamsketch.errors import InputError, Phrase, SketchError, listed
 from streamsketch.inputs.block import Block, Sweep
 from streamsketch.inputs.containers.grids import dims_of_b
 from streamsketch.inputs.convert import convert
@@ -26,6 +25,7 @@ from streamsketch.kernels.sums import MALFORMED
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.rows import row_squares
 
+Missing = Literal["error", "zero", "skip", "mean"]
 _NO_ROWS = np.empty(0, np.intp)
 
 
@@ -50,18 +50,13 @@ class Reader:
         feature_dims: Any = None,
         preprocess: Any = None,
     ) -> Reader:
-        fill = settings.choice("missing", missing, ("error", "zero", "skip", "mean")) == "mean"
+        fill = settings.choice("missing", missing, get_args(Missing)) == "mean"
         if by == "columns" and feature_dims is not None:
-            raise SketchError(
-                worded("{feature_dims} needs {by:rows}; put the observations' axes first")
-            )
+            cause = Phrase("{feature_dims} needs {by:rows}")
+            raise SketchError(cause, "put the observations' axes first")
         if by == "columns" and targets is not None:
-            raise SketchError(
-                worded(
-                    "{targets} needs {by:rows}; with {by:columns}, pass B to update",
-                    "--targets needs --by rows; drop one of them",
-                )
-            )
+            cure = Phrase("with {by:columns}, pass B to update", "targets by rows")
+            raise SketchError(Phrase("{targets} needs {by:rows}"), cure)
         return cls(
             settings.choice("by", by, ("rows", "columns")),
             Selection(
@@ -83,18 +78,18 @@ class Reader:
 
     @property
     def missing_in_files(self) -> str:
-        """What a file's reader is to do with a gap. With ``"mean"``, it hands it on as NaN."""
+        """What a file's reader is to do with a gap. ``"mean"`` has it pass the gap on as NaN."""
         return "mean" if self.steps.fills else self.missing
 
     def without_targets(self) -> Reader:
-        """For batches in which the target columns may or may not be present."""
+        """A reader of A alone, for batches in which the target columns may or may not be."""
         selection = dataclasses.replace(
             self.selection, targets=None, ignored=self.selection.targets, lenient=True
         )
         return dataclasses.replace(self, selection=selection)
 
     def lenient(self) -> Reader:
-        """For tables from which the excluded columns may be gone."""
+        """A reader that accepts tables from which the excluded columns are already gone."""
         if self.selection.exclude is None:
             return self
         return dataclasses.replace(
@@ -103,7 +98,7 @@ class Reader:
 
     @property
     def only_selects(self) -> bool:
-        """Whether it does no more to rows than to choose A's columns, and to refuse bad values."""
+        """Whether reading only chooses A's columns and refuses bad values, and changes no row."""
         is_plain = self.by == "rows" and self.missing == "error" and self.selection.targets is None
         return is_plain and self.feature_dims in (None, 1) and not self.steps
 
@@ -115,15 +110,15 @@ class Reader:
         keys: Any = None,
         sweep: Sweep = row_squares,
     ) -> Block:
-        """The validated rows before the steps, which `preprocess` applies."""
-        sweep = row_squares if self.steps else sweep  # others take sums of the rows as they are
+        """Convert and validate a batch. The steps are not applied here, but in `preprocess`."""
+        sweep = row_squares if self.steps else sweep  # steps would void another sweep's sums
         given = self._oriented(convert(a, b, self.selection, self.feature_dims), b)
         given[0] = self.steps.with_all_gaps(given[0])
         length = given[0].data.shape[0]
         if given[-1].data.shape[0] != length:
             raise InputError(
-                f"A has {length:,} {self.by} but B has {given[-1].data.shape[0]:,} rows; "
-                "give B one row for each"
+                f"A has {length:,} {self.by} but B has {given[-1].data.shape[0]:,} rows",
+                "give B one row for each",
             )
         if self.feature_dims and dims_of_b(a, weights, self.feature_dims) == 0:
             weights = as_floats(weights).ravel()  # they have the shape of the observations
@@ -171,12 +166,13 @@ class Reader:
         return given
 
     def _null_rows(self, side: NamedMatrix) -> Array:
-        """The rows with a null map, which has no key to hold a NaN. They are empty as they are."""
+        """The rows with a null map, which has no key to hold a NaN. They may be refused here."""
         rows = np.flatnonzero(np.asarray(side.null_rows))
         if self.missing == "error":
             raise InputError(
-                f"column {listed(side.maps)} holds a missing value (null) in row {rows[0]}; "
-                f"fill it, or {gaps.skip_first()}"
+                f"column {listed(side.maps)} holds a missing value (null) in row {rows[0]}",
+                "fill it",
+                gaps.SKIP_FIRST,
             )
         return rows
 
@@ -211,10 +207,10 @@ class Reader:
             if side.row_keys is not None:
                 where = f"row {side.row_keys.column(0)[row].as_py()!r}, column {column!r}"
             if np.isinf(cells.data[at]):
-                raise InputError(f"{name} holds infinity in {where}; remove or clip that value")
-            cure = gaps.in_memory() if name == "A" else gaps.skip_first()
+                raise InputError(f"{name} holds infinity in {where}", "remove or clip that value")
+            cure = gaps.IN_MEMORY if name == "A" else gaps.SKIP_FIRST
             raise InputError(
-                f"{name} holds a missing value (NaN or null) in {where}; fill it, or {cure}"
+                f"{name} holds a missing value (NaN or null) in {where}", "fill it", cure
             )
         if fills:
             return data, squares, _NO_ROWS
@@ -236,23 +232,21 @@ def checked_weights(values: Any, length: int) -> Array:
     try:
         weights = as_floats(values).astype(np.float64)
     except InputError as error:
-        raise InputError(f"weights: {error}") from None
+        raise error.at("weights") from None
     weights = _one_each(
         "weights", np.full(length, weights) if weights.ndim == 0 else weights, length
     )
     if (bad := np.flatnonzero(~((weights >= 0) & (weights <= limits.MAX_WEIGHT)))).size:
-        raise InputError(
-            f"the weight of row {bad[0]} is {weights[bad[0]]}; "
-            f"weights must be finite, from 0 to {limits.MAX_WEIGHT:g}"
-        )
+        rule = f"weights must be finite, from 0 to {limits.MAX_WEIGHT:g}"
+        raise InputError(f"the weight of row {bad[0]} is {weights[bad[0]]}; {rule}")
     return weights
 
 
 def _one_each(name: str, values: Array, length: int) -> Array:
     if values.shape != (length,):
         raise InputError(
-            f"{name} has shape {values.shape} but the batch has {length:,} observations; "
-            "give one for each"
+            f"{name} has shape {values.shape} but the batch has {length:,} observations",
+            "give one for each",
         )
     return values
 
@@ -263,6 +257,6 @@ def _check_magnitude(block: Block) -> None:
         if (large := squares > ceiling).any():
             raise InputError(
                 f"observation {block.index[large.argmax()]} is so large that sums of its squares "
-                f"would overflow (the limit on a weighted norm is {limits.MAX_SQUARE**0.5:g}); "
-                "rescale the data"
+                f"would overflow (the limit on a weighted norm is {limits.MAX_SQUARE**0.5:g})",
+                "rescale the data",
             )

@@ -1,4 +1,4 @@
-"""Which named columns form A and which form B."""
+"""Which named columns form A, which form B, and which are kept beside the scores."""
 
 from __future__ import annotations
 
@@ -6,9 +6,13 @@ import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from streamsketch.errors import InputError, listed, option
+import pyarrow as pa
+
+from streamsketch.errors import InputError, Phrase, Setting, Words, listed
+from streamsketch.inputs.named import Columns, NamedMatrix, check_distinct
+from streamsketch.io.records import OBS_NAMES
 
 Name = TypeVar("Name", bound=Hashable)
 Patterns = tuple[str | int, ...]
@@ -20,7 +24,8 @@ class Selection:
     """The settings that choose columns. An exact name wins over its reading as a glob.
 
     ``exclude`` takes away from the features, and from the targets that a glob has found. It may
-    name an element of a list column. If ``lenient``, it need not match anything, as ``ignored``.
+    name an element of a list column. ``ignored`` may match nothing, and so may ``exclude``
+    if ``lenient``.
 
     >>> Selection(targets=("y*",), exclude=("id",)).split(["id", "a", "y1", "b", "y2"])
     (['a', 'b'], ['y1', 'y2'])
@@ -53,7 +58,7 @@ class Selection:
         gone = set(_match(patterns, names, "exclude", strict and not self.lenient))
         if strict and features and gone.issuperset(features):
             raise InputError(
-                f"{option('exclude')} leaves no feature among {listed(features)}; exclude fewer"
+                Phrase("{exclude!s} leaves no feature among ") + listed(features), "exclude fewer"
             )
         return (
             [name for name in features if name not in gone],
@@ -103,9 +108,46 @@ def _match(patterns: Patterns, names: Sequence[Name], setting: str, strict: bool
         else:
             found = []
         if strict and not found:
-            raise InputError(
-                f"{option(setting)} asks for {pattern!r}, but no column matches; "
-                f"the columns are {listed(names)}"
-            )
+            why = f"{pattern!r}, but no column matches; the columns are {listed(names)}"
+            raise InputError(Phrase("{it} asks for ", it=Setting(setting, bare=True)) + why)
         chosen += found
     return list(dict.fromkeys(chosen))
+
+
+class Keys(tuple[str | int, ...]):
+    """The key columns of `Entries`. They are read like kept columns, and need no feature."""
+
+
+def not_there(keep: Patterns, absent: Sequence[Any], why: str, *remedies: Words) -> InputError:
+    """The error for columns that ``keep``, or `Entries`, asks for in vain."""
+    asker = Phrase("Entries", "Entries") if isinstance(keep, Keys) else Phrase("{keep!s}")
+    return InputError(asker + f" asks for {listed(absent)}, but {why}", *remedies)
+
+
+def kept_among(keep: Patterns, names: Sequence[Any]) -> list[Any]:
+    """The columns that names and globs ask for, in the order of asking."""
+    if absent := unmatched(keep, names):
+        raise not_there(
+            keep, absent, f"there is no such column; the columns are {listed(names, 30)}"
+        )
+    return _match(keep, names, "", strict=False)
+
+
+def distinct_among(keep: Patterns, names: Sequence[Any]) -> list[Any]:
+    chosen = kept_among(keep, names)
+    check_distinct([name for name in names if name in chosen])
+    return chosen
+
+
+def kept_from(batch: NamedMatrix | Columns, keep: Patterns) -> pa.RecordBatch | None:
+    """The columns to keep, or None if the batch has no named ones. A dict may lack any key."""
+    if not isinstance(batch, Columns) or batch.originals is None:
+        return None
+    names = [*batch.names, *batch.index]
+    absent = [] if batch.strict else unmatched(keep, names)
+    return batch.originals(distinct_among(keep, names + absent))
+
+
+def after_obs_names(keep: Patterns, names: Sequence[Any]) -> list[Any]:
+    """The annotations to keep: always the observations' names, and then those asked for."""
+    return list(dict.fromkeys([OBS_NAMES, *distinct_among(keep, names)]))

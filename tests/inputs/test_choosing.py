@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
+from streamsketch.core import internal
 from streamsketch.inputs.fitted import FittedReader
 from streamsketch.integrations import dask as on_dask
 from tests.support.catalog import KINDS, assert_same, fed, rows
@@ -86,7 +87,7 @@ def test_a_random_projection_excludes():
 
 def fitted_on(batch, **options):
     sketch = fed(ss.ExactProduct(**options), batch)
-    return FittedReader(sketch._reader, sketch._features[0])
+    return FittedReader(internal.reader(sketch), internal.features(sketch))
 
 
 def values(fitted, X):

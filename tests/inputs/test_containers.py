@@ -23,9 +23,9 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.inputs.containers import base
-from streamsketch.inputs.files import batching
 from streamsketch.integrations import dask as on_dask
 from streamsketch.integrations.sklearn import StreamingPCA
+from streamsketch.io import batching
 from tests.support.containers import A, M, assert_reads, assert_same_everywhere, in_threads, taken
 
 NAMES = list("abcde")

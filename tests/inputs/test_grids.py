@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import uuid
 import warnings
 
 import dask.array as da
@@ -18,10 +19,10 @@ from scipy import sparse
 import streamsketch as ss
 from streamsketch import result_files
 from streamsketch.inputs.containers import base
-from streamsketch.inputs.files import batching
-from streamsketch.inputs.named import Axis, on_grid
+from streamsketch.inputs.named import Axis, NamedMatrix
 from streamsketch.integrations import dask as on_dask
 from streamsketch.integrations.sklearn import StreamingPCA
+from streamsketch.io import batching
 from tests.support.containers import in_threads, taken
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.SketchWarning")
@@ -40,7 +41,7 @@ def in_hdf5():
 
 
 def in_netcdf(array):
-    file = netCDF4.Dataset(f"{id(array)}.nc", "w", diskless=True)
+    file = netCDF4.Dataset(f"{uuid.uuid4()}.nc", "w", diskless=True)
     for name, length in array.sizes.items():
         file.createDimension(name, length)
         if name in array.coords:
@@ -180,7 +181,7 @@ def test_a_file_s_batches_and_an_array_line_up_in_either_order(lat):
         return xr.DataArray(values, {"lat": labels}, ("time", "lat"))
 
     def stored(values, labels):
-        return on_grid(values, [Axis("lat", 3, labels)])
+        return NamedMatrix(values, axes=(Axis("lat", 3, labels),))
 
     later = lat[turn].astype("f4") if lat.dtype.kind == "f" else lat[turn]
     for first in (stored, opened):
@@ -197,7 +198,7 @@ def test_coordinates_line_up_by_columns_and_with_a_table():
     array = xr.DataArray(rows.T, {"lat": LAT, "time": np.arange(12)}, ("lat", "time"))
     assert_allclose(taken([array[:, :5], array[::-1, 5:]], by="columns"), rows.T @ rows)
     parts = [
-        on_grid(rows[:5], [Axis("lat", 3, LAT)]),
+        NamedMatrix(rows[:5], axes=(Axis("lat", 3, LAT),)),
         pd.DataFrame(rows[5:, ::-1], None, LAT[::-1]),
     ]
     assert_allclose(taken(parts), rows.T @ rows)
@@ -217,9 +218,9 @@ def test_coordinates_without_names_leave_a_seeded_random_map_as_it_is():
     sketches = [ss.QB(2, oversample=1, method="oblivious", seed=0) for _ in range(3)]
     places = np.arange(12.0) + 0.5
     sketches[0].update(FLAT)
-    sketches[1].update(on_grid(FLAT, [Axis("x", 12, places)]))
+    sketches[1].update(NamedMatrix(FLAT, axes=(Axis("x", 12, places),)))
     assert_array_equal(*(sketch.finalize().components for sketch in sketches[:2]))
-    sketches[2].update(on_grid(FLAT[::2, ::-1], [Axis("x", 12, places[::-1])]))
+    sketches[2].update(NamedMatrix(FLAT[::2, ::-1], axes=(Axis("x", 12, places[::-1]),)))
     with pytest.warns(ss.SketchWarning, match="sort the coordinates"):
         sketches[1].merge(sketches[2])
 

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch.core import held
+from streamsketch.core import feeding
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.preprocessing import Log1p, Weight
 from tests.support.catalog import KINDS
@@ -28,7 +28,7 @@ DICTS = [dict(zip(NAMES, row, strict=True)) for row in TUPLES]
 @pytest.fixture(autouse=True)
 def updates(monkeypatch):
     """Gives a list of the batches that sketches are given, and makes those short."""
-    monkeypatch.setattr(held, "_MOST_ROWS", 8)
+    monkeypatch.setattr(feeding, "_MOST_ROWS", 8)
     batches, prepare = [], MatrixSketch._prepare
 
     def recorded(sketch, batch):
@@ -86,8 +86,8 @@ def one_by_one(sketch, rows, **roles):
 def test_every_sketch_ends_as_if_it_took_them_one_by_one(kind):
     (sketch := kind()).consume(iter(TUPLES))
     expected = one_by_one(kind(), TUPLES)
-    pairs = zip(sketch._leaves(), expected._leaves(), strict=True)
-    for ours, theirs in ((a.finalize(), b.finalize()) for a, b in pairs):
+    pairs = zip(sketch._drivers, expected._drivers, strict=True)
+    for ours, theirs in ((a.finished().result(), b.finished().result()) for a, b in pairs):
         assert_allclose(ours.error, theirs.error, atol=1e-5)
 
 
@@ -227,4 +227,4 @@ def test_rows_stay_if_the_stream_fails_or_their_update_is_interrupted(monkeypatc
         sketch.consume(stream := iter(TUPLES[5:]))
     sketch.consume(stream)
     assert_allclose(sketch.finalize(), GRAM)
-    assert not held._open
+    assert not sketch._driver.gate.held

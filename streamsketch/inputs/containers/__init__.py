@@ -8,29 +8,29 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from streamsketch.inputs.containers import arrays, corpora, frames, labelled, plain, tables
+from streamsketch.inputs.containers import arrays, corpora, frames, plain, tables
 from streamsketch.inputs.containers.base import Container
 from streamsketch.inputs.containers.plain import is_file as is_file
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.values.foreign import is_array, is_cell
 
-# The first that accepts an object is its adapter, so the special come before the general.
+# An object gets the first adapter that accepts it, so specific ones come before general ones.
 ADAPTERS: list[type[Container]] = [
-    *(plain.Converted, plain.Dict, tables.Table, frames.Series),
+    *(plain.Converted, plain.Dict, tables.ArrowTable, frames.PandasSeries),
     *(tables.ArrowReader, tables.ArrowFile, tables.ParquetFile, tables.ArrowDataset),
     *(tables.DaskFrame, tables.PolarsFrame),
-    *(tables.HubDataset, frames.Frame, labelled.AnnData, tables.ArrowExporter),
-    *(labelled.DataArray, labelled.Variable, arrays.Array, corpora.Corpus, plain.Rows),
+    *(tables.HubDataset, frames.PandasFrame, arrays.AnnData, tables.ArrowExporter),
+    *(arrays.DataArray, arrays.NetCDFVariable, arrays.AnyArray, corpora.Corpus, plain.RowList),
 ]
 # A shortcut for the types that streams of small batches are made of.
 _BY_TYPE: dict[type, type[Container]] = {
-    **dict.fromkeys([np.ndarray, sparse.csr_array, sparse.csr_matrix], arrays.Array),
-    pa.RecordBatch: tables.Table,
+    **dict.fromkeys([np.ndarray, sparse.csr_array, sparse.csr_matrix], arrays.AnyArray),
+    pa.RecordBatch: tables.ArrowTable,
     NamedMatrix: plain.Converted,
     str: plain.Unreadable,
     dict: plain.Dict,
-    list: plain.Rows,
-    tuple: plain.Rows,
+    list: plain.RowList,
+    tuple: plain.RowList,
 }
 
 
@@ -38,7 +38,7 @@ def adapt(value: Any, feature_dims: int | None = None) -> Container:
     """Wrap any object in its adapter. Nothing is read yet.
 
     >>> [type(adapt(value)).__name__ for value in (np.eye(2), {"a": 1}, iter([]))]
-    ['Array', 'Dict', 'Unreadable']
+    ['AnyArray', 'Dict', 'Unreadable']
     """
     if (adapter := _BY_TYPE.get(tuple if isinstance(value, tuple) else type(value))) is None:
         adapter = next((each for each in ADAPTERS if each.accepts(value)), plain.Unreadable)
@@ -46,25 +46,25 @@ def adapt(value: Any, feature_dims: int | None = None) -> Container:
 
 
 def is_container(value: Any) -> bool:
-    """Whether it is one matrix or table, which cannot be meant as a stream of batches."""
+    """Whether the value is one matrix or table, and so cannot be meant as a stream of batches."""
     return adapt(value).is_matrix and not _is_listing(value)
 
 
 def is_stream(value: Any) -> bool:
-    """Whether it is an iterable whose elements are batches or paths."""
+    """Whether the value is an iterable whose elements are batches or paths."""
     is_one = is_container(value) or is_cell(value) or plain.is_open_file(value)
     return hasattr(type(value), "__iter__") and not is_one
 
 
 def is_pair(value: Any) -> bool:
-    """A tuple of two is (A, B), unless it is an observation of two numbers."""
+    """Whether the value is a tuple (A, B) of batches, and not an observation of two numbers."""
     if not isinstance(value, tuple) or len(value) != 2:
         return False
     return isinstance(value[0], list | tuple | np.ndarray) or _is_batch(value[0])
 
 
 def is_nested(value: Any) -> bool:
-    """Whether it is a matrix written out: a list of lists of numbers."""
+    """Whether the value is a matrix written as a list of lists of numbers."""
     return (
         isinstance(value, list | tuple)
         and len(value) > 0
@@ -74,12 +74,12 @@ def is_nested(value: Any) -> bool:
 
 
 def _is_batch(value: Any) -> bool:
-    """Whether it is a container, but no array of a single number."""
+    """Whether the value is a container, other than an array with no dimensions."""
     return is_container(value) and not (is_array(value) and is_cell(value))
 
 
 def _is_listing(value: Any) -> bool:
-    """Whether it is a series or an array of paths or of whole batches, rather than of numbers."""
+    """Whether the value is a series or an array that holds paths or batches, and not numbers."""
     if getattr(value, "ndim", 0) != 1:
         return False
     if getattr(getattr(value, "dtype", None), "kind", "") not in ("O", "U", "T"):

@@ -1,4 +1,4 @@
-"""What the library asks of a container, and how long its batches are."""
+"""The interface of an adapter for an object in memory, and the length of the slices it gives."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from streamsketch.inputs.selection import Patterns
 from streamsketch.inputs.values.foreign import is_from
 
 BATCH_ENTRIES = 2**23
-VIEW_ENTRIES = 2**24  # a slice of floats costs no memory, and whole blocks of it need no copy
-Needed = Callable[[list[Any]], list[Any]]  # from a table's columns, those that have to be read
+VIEW_ENTRIES = 2**24  # larger, since a slice of a float array is a view and costs no memory
+Needed = Callable[[list[Any]], list[Any]]  # picks the columns to read from a table's names
 
 
 class Container(ABC):
@@ -36,10 +36,10 @@ class Container(ABC):
 
     @abstractmethod
     def open(self) -> NamedMatrix | Columns:
-        """All of it as one batch: a matrix, or named columns that are converted on demand."""
+        """The whole object as one batch: a matrix, or named columns to convert on demand."""
 
     def slices(self, by: str, needed: Needed = list) -> Iterable[Any]:
-        """Batches of bounded size, each a container itself. By default it stays whole."""
+        """Cut the object into batches of bounded size. By default it stays whole."""
         return [self.value]
 
     def columns(self) -> list[Any] | None:
@@ -51,23 +51,23 @@ class Container(ABC):
         return None
 
     def is_vector(self) -> bool:
-        """Whether it is read as one observation, but could be meant as one for each number."""
+        """Whether the object is read as one observation, but may be meant as a column of them."""
         return False
 
     def unwrap(self) -> tuple[Any, Labels | None]:
-        """The array inside, still unread, and what makes a batch of a slice, if it takes any."""
+        """The array inside, still unread, and the `Labels` to attach to its slices, if any."""
         return self.value, None
 
     def annotations(self, keep: Patterns) -> pa.RecordBatch | None:
-        """The columns to put beside the scores, for all rows, if they cannot come from slices."""
+        """The columns to put beside the scores, for all rows; None if the slices give them."""
         return None
 
     def annotation(self, name: str) -> pa.RecordBatch | None:
-        """The column of that name for all rows, if it has one that lies beside its matrix."""
+        """A column that is stored beside the matrix, as in AnnData's ``obs``, or None."""
         return None
 
     def files(self) -> list[Any]:
-        """The paths that it reads from, which no output may overwrite."""
+        """The paths that the object reads from, which no output may overwrite."""
         return []
 
 

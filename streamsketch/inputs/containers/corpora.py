@@ -19,7 +19,7 @@ ADVICE = "if these are gensim's (term, count) pairs, give map(dict, corpus) to c
 
 
 class Corpus(Container):
-    """Term j is feature j. As with dicts, a later document may bring a new one."""
+    """A corpus whose term j is feature j. As with dicts, a later document may add a feature."""
 
     @classmethod
     def accepts(cls, value: Any) -> bool:
@@ -44,7 +44,7 @@ class Corpus(Container):
 
 
 def looks_like_document(value: Any) -> bool:
-    """Whether a plain list could be a document as well as rows of two numbers."""
+    """Whether a plain list could be a gensim document, as well as rows of two numbers."""
     if type(value) is not list or not value:
         return False
     if not all(type(pair) is tuple and len(pair) == 2 for pair in value):
@@ -66,8 +66,9 @@ def _rows(documents: list[list[Any]], width: int) -> NamedMatrix:
             raise ValueError
     except (TypeError, ValueError):
         raise InputError(
-            "a document of this corpus is not a list of (term number, value); "
-            "turn off its metadata, or convert texts with dictionary.doc2bow"
+            "a document of this corpus is not a list of (term number, value)",
+            "turn off its metadata",
+            "convert texts with dictionary.doc2bow",
         ) from None
     limits.check_width(width := max(width, int(terms.max(initial=-1)) + 1))
     starts = np.cumsum([0, *map(len, documents)])

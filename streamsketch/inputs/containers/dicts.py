@@ -11,17 +11,16 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.keep import as_arrow
-from streamsketch.inputs.named import Columns, NamedMatrix
+from streamsketch.inputs.named import Columns, NamedMatrix, as_arrow
 from streamsketch.inputs.values import tables
 from streamsketch.inputs.values.foreign import is_cell, is_tensor
 from streamsketch.inputs.values.numbers import as_floats, plain_floats
 
 
 def open_dicts(rows: Sequence[Mapping[Any, Any]], vector: bool) -> Columns:
-    """The columns are the keys, in the order of their first appearance."""
+    """Dicts as a table whose columns are their keys, in the order of first appearance."""
     if not all(isinstance(row, Mapping) for row in rows):
-        raise InputError("the batch mixes dicts with other things; make every row a dict")
+        raise InputError("the batch mixes dicts with other things", "make every row a dict")
     keys = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
 
     def originals(names: list[Any]) -> Any:
@@ -58,20 +57,20 @@ def _numbers(cells: list[Any], names: list[Any], columns: Any) -> Any:
     for cell, column in zip(cells, columns, strict=True):
         if not is_cell(cell) and not isinstance(cell, Mapping):
             raise InputError(
-                f"a dict is one observation, but its key {names[column]!r} holds a sequence; "
-                "for a dict of columns, pass pyarrow.table(columns)"
+                f"a dict is one observation, but its key {names[column]!r} holds a sequence",
+                "for a dict of columns, pass pyarrow.table(columns)",
             )
     boxed = np.fromiter(cells, object, len(cells))
     return as_floats(boxed, lambda index: f"the value of {names[columns[index]]!r}")
 
 
 def collation(source: Any) -> str:
-    """The name of the function with which a loader makes its batches."""
+    """The name of a ``DataLoader``'s ``collate_fn``, or "" for any other source."""
     return str(getattr(getattr(source, "collate_fn", None), "__name__", ""))
 
 
 def unpack(element: Any, collated_by: str, pairs: bool) -> Any:
-    """An element of a stream as a batch or an (A, B) pair. What no loader made stays as it is."""
+    """Turn what a ``DataLoader`` yields into a batch or an (A, B) pair. Leave all else alone."""
     stacked = collated_by == "default_collate"  # so the first dimension runs over samples
     if isinstance(element, Mapping):
         return (open_fields(element, stacked) or element) if stacked else element
@@ -84,8 +83,8 @@ def unpack(element: Any, collated_by: str, pairs: bool) -> Any:
         return unpack(element[0], collated_by, pairs)
     if stacked and element[0].ndim == 1:
         raise InputError(
-            f"each batch is a list of {len(element)} tensors with one number for each sample; "
-            "if they are the features, give (torch.stack(batch, 1) for batch in loader)"
+            f"each batch is a list of {len(element)} tensors with one number for each sample",
+            "if they are the features, give (torch.stack(batch, 1) for batch in loader)",
         )
     if len(element) == 2 and pairs:
         return tuple(element)
@@ -93,8 +92,8 @@ def unpack(element: Any, collated_by: str, pairs: bool) -> Any:
     if pairs:
         cure += " or, for A and B, ((batch[0], batch[1]) for batch in loader)"
     raise InputError(
-        f"each batch is a list of {len(element)} tensors, and it is unclear which to take; "
-        f"give {cure}"
+        f"each batch is a list of {len(element)} tensors, and it is unclear which to take",
+        f"give {cure}",
     )
 
 

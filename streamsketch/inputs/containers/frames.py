@@ -14,9 +14,8 @@ from scipy import sparse
 from streamsketch.errors import InputError, warn
 from streamsketch.inputs.containers import dicts
 from streamsketch.inputs.containers.base import Container, Needed, cut
-from streamsketch.inputs.keep import as_arrow, kept_from
-from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix
-from streamsketch.inputs.selection import Patterns
+from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix, as_arrow
+from streamsketch.inputs.selection import Patterns, kept_from
 from streamsketch.inputs.values import columns, numbers, tables
 from streamsketch.inputs.values.columns import Values
 from streamsketch.inputs.values.foreign import exports_arrow, has, is_cell, is_from
@@ -25,8 +24,8 @@ from streamsketch.inputs.values.numbers import as_floats, first_present, from_ar
 _ARROW_READS = {list, tuple, dict, np.ndarray, float, type(None)}
 
 
-class Frame(Container):
-    """A pandas frame, or a table whose only way out is ``to_pandas``."""
+class PandasFrame(Container):
+    """A pandas frame, or another library's table that can be read only through ``to_pandas``."""
 
     is_table = True
 
@@ -41,7 +40,7 @@ class Frame(Container):
 
     def open(self) -> Columns:
         frame = self._frame
-        present = column_names(frame)  # once, since a name that is NaN equals only itself
+        present = column_names(frame)  # listed once, since a NaN name matches only by identity
         levels = [name for name in frame.index.names if name is not None and name not in present]
         convert = functools.partial(_from_pandas, frame, present)
         originals = functools.partial(columns_of, frame)
@@ -52,12 +51,12 @@ class Frame(Container):
         return cut(frame.iloc, len(frame), frame.size) if by == "rows" else [frame]
 
     def annotations(self, keep: Patterns) -> Any:
-        """Arrow infers the type of an object column from its values, so it must see them all."""
+        """Convert the kept columns whole, since Arrow infers their types from all the values."""
         return kept_from(self.open(), keep) if keep else None
 
 
-class Series(Container):
-    """A series of vectors is a batch, and one of numbers is a row. Text labels are its names."""
+class PandasSeries(Container):
+    """A series of vectors is a batch. One of numbers is a row, whose text labels name features."""
 
     types = (("pandas", "Series"),)
 
@@ -85,7 +84,7 @@ class Series(Container):
 
 
 def column_names(frame: Any) -> list[Any]:
-    """Those of a pandas or a Dask frame, with the map columns marked."""
+    """The column names of a pandas or a Dask frame. Those of map columns are `MapColumn`."""
     names, kinds = frame.columns.tolist(), frame.dtypes.tolist()
     maps = {kind for kind in set(kinds) if columns.is_map(getattr(kind, "pyarrow_dtype", None))}
     if not maps:
@@ -95,7 +94,7 @@ def column_names(frame: Any) -> list[Any]:
 
 
 def columns_of(frame: Any, names: list[Any]) -> Any:
-    """Columns or index levels, as an Arrow batch."""
+    """The frame's columns or index levels with these names, as an Arrow batch."""
     level = frame.index.get_level_values
     return as_arrow({name: frame[name] if name in frame.columns else level(name) for name in names})
 
@@ -119,7 +118,7 @@ def _is_real(dtype: Any) -> bool:
 
 
 def _is_sparse(dtype: Any) -> bool:
-    """Whether a column stores numbers, and leaves out zeros."""
+    """Whether this is a pandas sparse dtype of real numbers whose fill value is zero."""
     fill = getattr(dtype, "fill_value", None)
     return isinstance(fill, int | float | np.generic) and fill == 0 and _is_real(dtype.subtype)
 
@@ -139,7 +138,7 @@ def _column(name: Hashable, series: Any) -> Values:
     if _is_real(series.dtype):
         return Values(as_floats(series.to_numpy()))
     holds_vectors = series.dtype == object and not is_cell(first_present(series))
-    # Arrow would drop the masks of masked rows, and knows no tensors.
+    # Other cells avoid Arrow, which drops the masks of masked arrays and cannot read tensors.
     if not holds_vectors or set(map(type, series)) <= _ARROW_READS:
         try:
             column = pa.array(series, from_pandas=True)
@@ -153,18 +152,18 @@ def _column(name: Hashable, series: Any) -> Values:
     try:
         return Values(from_array(cells).data)
     except InputError as error:
-        raise InputError(f"column {name!r}: {error}") from None
+        raise error.at(f"column {name!r}") from None
 
 
 def _is_batch(series: Any, first: Any) -> bool:
-    """Whether every cell is a vector. One row of a frame may have a list among its numbers."""
+    """Whether every cell is a vector. If only some are, the series is one row of a frame."""
     if series.dtype != object:
         return hasattr(getattr(series.dtype, "pyarrow_dtype", None), "value_field")
     return not is_cell(first) and first_present(filter(is_cell, series)) is None
 
 
 def has_index(row: Any) -> bool:
-    """Whether it is a row from ``itertuples()`` or ``to_records()`` that begins with the index."""
+    """Whether ``itertuples()`` or ``to_records()`` made this row, with the index at its start."""
     if isinstance(row, np.recarray):
         return (row.dtype.names or ())[:1] == ("index",)
     return isinstance(row, tuple) and getattr(row, "_fields", ())[:1] == ("Index",)
@@ -172,8 +171,9 @@ def has_index(row: Any) -> bool:
 
 def warn_of_index() -> None:
     warn(
-        "these rows begin with a frame's index, which is read as a feature; "
-        "give index=False to itertuples() or to_records(), or give the frame itself"
+        "these rows begin with a frame's index, which is read as a feature",
+        "give index=False to itertuples() or to_records()",
+        "give the frame itself",
     )
 
 
@@ -195,7 +195,7 @@ def in_one_order(rows: Sequence[Any]) -> list[Any]:
     order = rows[0].index
 
     def is_shuffled(row: Any) -> bool:
-        if not Series.accepts(row) or row.index.equals(order):
+        if not PandasSeries.accepts(row) or row.index.equals(order):
             return False
         return len(row) == len(order) and set(row.index) == set(order)
 

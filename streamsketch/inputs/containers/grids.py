@@ -15,7 +15,7 @@ from streamsketch.inputs.values import numbers
 
 @dataclass(frozen=True)
 class Labels:
-    """Called with a slice of the array, it gives the batch. The fields are a `NamedMatrix`'s.
+    """An array's names and axes, as in `NamedMatrix`. Call it on a slice to get that batch.
 
     If it ``flattens``, the slice may have any shape: its values are the features in C order.
     """
@@ -44,7 +44,8 @@ def flattening(axes: Axes, feature_dims: int, names: Names | None) -> Labels:
     if feature_dims > len(axes):
         raise InputError(
             f"feature_dims={feature_dims} needs an array of at least {feature_dims} dimensions, "
-            f"but this one has shape {shape}; reshape each observation to the features' shape"
+            f"but this one has shape {shape}",
+            "reshape each observation to the features' shape",
         )
     features = axes[len(axes) - feature_dims :]
     check_known(shape, *range(len(axes) - feature_dims, len(axes)))
@@ -54,8 +55,8 @@ def flattening(axes: Axes, feature_dims: int, names: Names | None) -> Labels:
 def check_known(shape: tuple[Any, ...], *feature_axes: int) -> None:
     if any(math.isnan(shape[k]) for k in feature_axes):
         raise InputError(
-            f"the number of features in this Dask array of shape {shape} is unknown; "
-            "call x.compute_chunk_sizes() first"
+            f"the number of features in this Dask array of shape {shape} is unknown",
+            "call x.compute_chunk_sizes() first",
         )
 
 

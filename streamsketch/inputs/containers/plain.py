@@ -1,4 +1,4 @@
-"""Python's own containers, batches that are already converted, and what is no batch at all."""
+"""Adapters for dicts, lists and converted batches, and the refusal of what is not a batch."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from scipy import sparse
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.containers import corpora, dicts, frames
-from streamsketch.inputs.containers.arrays import Array
+from streamsketch.inputs.containers.arrays import AnyArray
 from streamsketch.inputs.containers.base import Container
 from streamsketch.inputs.named import Columns, NamedMatrix
 from streamsketch.inputs.values.foreign import has, is_cell, is_from, is_group
 from streamsketch.inputs.values.numbers import from_array, gathered
-from streamsketch.storage.locations import is_location
+from streamsketch.io.locations import is_location
 
 _SCORE = "score it with a factorization's scores(x).read_all()"
 _LOADERS = {
@@ -36,7 +36,7 @@ class Converted(Container):
 
 
 class Dict(Container):
-    """One observation, or a table if its values are tensors of one length."""
+    """A dict: one observation or, if its values are tensors of one length, a table."""
 
     @classmethod
     def accepts(cls, value: Any) -> bool:
@@ -46,7 +46,7 @@ class Dict(Container):
         return dicts.open_fields(self.value) or dicts.open_dicts([self.value], vector=True)
 
 
-class Rows(Container):
+class RowList(Container):
     """A sequence of numbers or of rows, or a lone number."""
 
     is_matrix = False
@@ -65,22 +65,21 @@ class Rows(Container):
         if frames.has_index(rows) or frames.has_index(first):
             frames.warn_of_index()
         try:
-            rows = frames.in_one_order(rows) if frames.Series.accepts(first) else rows
+            rows = frames.in_one_order(rows) if frames.PandasSeries.accepts(first) else rows
             if self.feature_dims is not None and (whole := gathered(rows)).size:
-                return Array(whole, self.feature_dims).open()
+                return AnyArray(whole, self.feature_dims).open()
             return from_array(rows)
         except InputError as error:
             if corpora.looks_like_document(first):
-                raise InputError(f"{error}; {corpora.ADVICE}") from None
+                raise error.with_remedies(*error.remedies, corpora.ADVICE) from None
             if any(map(_is_labelled_row, (rows, first))):
-                raise InputError(
-                    f"{error}; if these come from iterrows(), give the frame itself"
-                ) from None
+                cure = "if these come from iterrows(), give the frame itself"
+                raise error.with_remedies(*error.remedies, cure) from None
             raise
 
 
 def _is_labelled_row(row: Any) -> bool:
-    return isinstance(row, tuple) and len(row) == 2 and frames.Series.accepts(row[1])
+    return isinstance(row, tuple) and len(row) == 2 and frames.PandasSeries.accepts(row[1])
 
 
 class Unreadable(Container):
@@ -93,36 +92,36 @@ class Unreadable(Container):
 
 
 def is_file(value: Any) -> bool:
-    is_piece = is_from(value, "streamsketch.inputs.files", "Piece")
+    is_piece = is_from(value, "streamsketch.io.files", "Piece")
     return is_piece or is_location(value)
 
 
 def is_open_file(value: Any) -> bool:
-    """Whether it is a file object, of text or of bytes, which would iterate over its lines."""
+    """Whether the value is an open file, which must not be taken for a stream of its lines."""
     return not isinstance(value, Mapping) and has(value, "readline", "read")
 
 
 def refusal(value: Any, wanted: str) -> InputError:
     """The error for an object that cannot be read, with the line of code that converts it."""
     if has(value, "mapInArrow"):
-        cure = "use streamsketch.integrations.spark.sketch(template, x), or x.toArrow()"
+        cures = ["use streamsketch.integrations.spark.sketch(template, x)", "x.toArrow()"]
     elif has(value, "attrs", "keys") or has(value, "variables", "dimensions"):
-        cure = 'choose one of its arrays, as in x["name"]'
+        cures = ['choose one of its arrays, as in x["name"]']
     elif is_from(value, "torch.utils.data", "Dataset"):
-        cure = "give torch.utils.data.DataLoader(x, batch_size=1024) to consume()"
+        cures = ["give torch.utils.data.DataLoader(x, batch_size=1024) to consume()"]
     elif has(value, "__dask_graph__"):
-        cure = "use streamsketch.integrations.dask.sketch(template, x), or x.compute()"
+        cures = ["use streamsketch.integrations.dask.sketch(template, x)", "x.compute()"]
     elif isinstance(value, bytes):
-        cure = "decode it, as in numpy.frombuffer(x, dtype), or give a path as text"
+        cures = ["decode it, as in numpy.frombuffer(x, dtype)", "give a path as text"]
     elif is_file(value) or is_open_file(value):
-        cure = f"give a file or a stream of batches to consume(), {_SCORE}"
+        cures = ["give a file or a stream of batches to consume()", _SCORE]
         if isinstance(value, str | Path) and (loader := _LOADERS.get(Path(value).suffix.lower())):
-            cure += f", or load it whole with {loader}(x)"
+            cures.append(f"load it whole with {loader}(x)")
     elif isinstance(value, Iterable):
-        cure = f"give a stream of batches to consume(), {_SCORE}, or make one batch with list(x)"
+        cures = ["give a stream of batches to consume()", _SCORE, "make one batch with list(x)"]
     elif callable(value):
-        cure = "call it, and give what it returns"
+        cures = ["call it, and give what it returns"]
     else:
-        cure = "convert it with numpy.asarray(x, float) or pyarrow.table(x)"
+        cures = ["convert it with numpy.asarray(x, float) or pyarrow.table(x)"]
     what = "None" if value is None else f"a {type(value).__name__}"
-    return InputError(f"expected {wanted}, got {what}; {cure}")
+    return InputError(f"expected {wanted}, got {what}", *cures)

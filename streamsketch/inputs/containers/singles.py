@@ -25,14 +25,14 @@ from streamsketch.inputs.values.numbers import PLAIN_CELLS
 # Rows up to this norm and weight are far from the limits that `Reader` checks.
 _NORM, _WEIGHT = 1e50, 1e15
 _NAMES = frozenset({str, int})
-_MOST_UNUSED = 2**16  # of the keys that no sketch reads, so many are remembered
+_MOST_UNUSED = 2**16  # how many dict keys that no sketch reads are remembered
 
 
 @dataclass(frozen=True)
 class Rules:
     """What the sketch accepts: whether a cell may be missing or negative, and which keys it reads.
 
-    ``keys`` and ``weights`` name the columns that are about a row.
+    ``keys`` and ``weights`` name the columns that hold each row's key and its weight.
     """
 
     by: str
@@ -45,7 +45,7 @@ class Rules:
     def own_numbers(self, cells: Collection[Any]) -> Collection[Any] | None:
         """As `numbers`, but quicker if the cells are Python's floats and integers."""
         try:
-            # The sum is a float only if they are.
+            # The sum is a Python float only if every cell is a Python float or integer.
             if type(sum(cells, 0.0)) is float and math.hypot(*cells) < _NORM:
                 return cells if self.negatives or min(cells, default=0) >= 0 else None
         except Exception:  # such as for None, or for any object that a sum cannot take
@@ -79,7 +79,7 @@ class Singles(ABC):
 
     @abstractmethod
     def copy(self, row: Any, /) -> Any:
-        """The row in a form that its owner cannot change, or None if it might be refused."""
+        """A copy of the row that the user cannot change, or None if the row might be refused."""
 
     @abstractmethod
     def join(self, copies: list[Any]) -> Any:
@@ -106,7 +106,7 @@ class _Sequences(Singles):
         return rows if self._rules.by == "rows" else rows.T
 
 
-class _Vectors(_Sequences):
+class _NumpyRows(_Sequences):
     def __init__(self, first: Any, rules: Rules) -> None:
         super().__init__(first, rules)
         self._dtype = first.dtype
@@ -128,7 +128,7 @@ class _Dicts(Singles):
         self._key_type = type(first.get(rules.keys))
         self._roles = {rules.keys, rules.weights} - {None}
         self._uses_all = not self._roles and any(each.takes_all for each in rules.selections)
-        # Several patterns put the new keys of a batch in their own order, and not in that of rows.
+        # With several patterns, a batch's new keys are ordered by pattern, and not by arrival.
         self._reorders = any(
             len(patterns or ()) > 1
             for each in rules.selections
@@ -151,7 +151,7 @@ class _Dicts(Singles):
         return copies
 
     def _admits(self, row: Mapping[Any, Any]) -> bool:
-        """Learn the row's new keys, and tell whether it may bring them as part of a batch."""
+        """Record the row's new keys, and tell whether a batch would add them as the row would."""
         new = [key for key in row if key not in self._seen]
         if not _NAMES.issuperset(map(type, new)):
             return False
@@ -176,15 +176,12 @@ class _Dicts(Singles):
 
 
 def like(row: Any, rules: Rules) -> Singles | None:
-    """For the rows that follow this element of a stream, if it is one plain observation."""
+    """The `Singles` for rows like this one, or None if it is not one plain observation."""
     if type(row) is np.ndarray:
         is_vector = row.ndim == 1 and row.size and row.dtype.kind in "biuf"
-        return _Vectors(row, rules) if is_vector and row.itemsize <= 8 else None
+        return _NumpyRows(row, rules) if is_vector and row.itemsize <= 8 else None
     if isinstance(row, Mapping):
-        if not isinstance(adapt(row), plain.Dict) or PLAIN_CELLS.isdisjoint(
-            map(type, row.values())
-        ):
-            return None
-        return _Dicts(row, rules)
-    is_sized = isinstance(adapt(row), plain.Rows) and hasattr(row, "__len__") and len(row)
+        is_row = isinstance(adapt(row), plain.Dict) and PLAIN_CELLS & set(map(type, row.values()))
+        return _Dicts(row, rules) if is_row else None
+    is_sized = isinstance(adapt(row), plain.RowList) and hasattr(row, "__len__") and len(row)
     return _Sequences(row, rules) if is_sized and PLAIN_CELLS.issuperset(map(type, row)) else None

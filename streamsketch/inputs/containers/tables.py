@@ -12,20 +12,20 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch.errors import InputError
+from streamsketch.errors import InputError, Phrase
 from streamsketch.inputs.containers import frames
 from streamsketch.inputs.containers.base import Container, Needed, batch_length, cut
-from streamsketch.inputs.containers.frames import Frame
-from streamsketch.inputs.keep import in_one_batch
+from streamsketch.inputs.containers.frames import PandasFrame
 from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix
 from streamsketch.inputs.values import columns
 from streamsketch.inputs.values.foreign import exports_arrow, has, is_from
 from streamsketch.inputs.values.tables import column_names, from_arrow, from_column
+from streamsketch.io.batching import in_one_batch
 
 _RUN_ROWS = 4096
 
 
-class Table(Container):
+class ArrowTable(Container):
     types = ("pyarrow", "Table"), ("pyarrow", "RecordBatch")
     is_table = True
 
@@ -46,13 +46,13 @@ class Table(Container):
         return [table] if is_whole else cut(table, length, entries)
 
 
-class Column(Container):
-    """An array of lists is a batch, one of structs is a table, and any other is one row."""
+class ArrowColumn(Container):
+    """An Arrow array. One of lists is a batch, one of structs a table, and any other one row."""
 
     def open(self) -> NamedMatrix | Columns:
         kind = self.value.type
         if pa.types.is_struct(kind) and not columns.is_vectors(kind):
-            return Table(pa.table(self.value.flatten(), [field.name for field in kind])).open()
+            return ArrowTable(pa.table(self.value.flatten(), [field.name for field in kind])).open()
         return from_column(columns.convert(self.value, "the array"), "the array")
 
     def slices(self, by: str, needed: Needed = list) -> Iterable[Any]:
@@ -64,10 +64,10 @@ class Column(Container):
 
 
 class Scan(Container):
-    """A subclass gives `_parts`, and `columns` if they are known before reading."""
+    """A table that is read in parts. A subclass gives `_parts`, and `columns` if it knows them."""
 
     is_scan = True
-    _part: type[Table | Frame] = Table  # the adapter of what `_parts` and `_whole` return
+    _adapter: type[ArrowTable | PandasFrame] = ArrowTable  # for what `_parts` and `_whole` return
 
     @abstractmethod
     def _parts(self, names: list[Any]) -> Iterable[Any]: ...
@@ -80,11 +80,11 @@ class Scan(Container):
 
     def open(self) -> Columns:
         if (present := self.columns()) is None:
-            return self._part(self._whole([])).open()
+            return self._adapter(self._whole([])).open()
 
         def convert(names: list[Any]) -> NamedMatrix:
-            table = self._whole(names or present[:1])  # no columns would have no rows
-            return self._part(table).open().convert(names)
+            table = self._whole(names or present[:1])  # read one column, to count the rows
+            return self._adapter(table).open().convert(names)
 
         def originals(names: list[Any]) -> Any:
             return in_one_batch(pa.table(self._whole(names)))
@@ -93,15 +93,14 @@ class Scan(Container):
 
     def slices(self, by: str, needed: Needed = list) -> Iterable[Any]:
         if by == "columns" and self.is_scan:
-            raise InputError(
-                f'a {type(self.value).__name__} is read row by row, not with by="columns"; '
-                'use by="rows", or give the whole table'
-            )
+            kind = type(self.value).__name__
+            cause = Phrase("a {kind} is read row by row, not with {by:columns}", kind=kind)
+            raise InputError(cause, Phrase("use {by:rows}"), "give the whole table")
         if by == "columns":
             return [self.value]
         present = self.columns()
         tables = self._parts([] if present is None else needed(present))
-        return (part for table in tables for part in self._part(table).slices(by))
+        return (part for table in tables for part in self._adapter(table).slices(by))
 
     def shards(self, by: str) -> Iterable[Any] | None:
         if isinstance(self.value, pa.RecordBatchReader):  # it cannot be sent, but its batches can
@@ -162,7 +161,7 @@ class ArrowDataset(Scan):
 
 class DaskFrame(Scan):
     types = (("dask.dataframe", "DataFrame"),)
-    _part = Frame
+    _adapter = PandasFrame
 
     def columns(self) -> list[Any]:
         return frames.column_names(self.value)
@@ -196,7 +195,7 @@ class PolarsFrame(Scan):
 
 
 class HubDataset(Scan):
-    """A Hugging Face dataset. Its format may hide columns, and a stream may not know its own."""
+    """A Hugging Face dataset. Its format may hide columns, and a streamed one may not list any."""
 
     @classmethod
     def accepts(cls, value: Any) -> bool:
@@ -218,7 +217,7 @@ class HubDataset(Scan):
 
 
 class ArrowExporter(Container):
-    """Any other table or column that can be had as Arrow. What it gives decides the rest."""
+    """Any other table or column that exports Arrow data, which then goes to its own adapter."""
 
     @classmethod
     def accepts(cls, value: Any) -> bool:
@@ -235,29 +234,29 @@ class ArrowExporter(Container):
     def _imported(self) -> Container:
         value = self.value
         if isinstance(value, pa.Array | pa.ChunkedArray):
-            return Column(value)
+            return ArrowColumn(value)
         if is_from(value, "polars", "Series"):
-            return Column(_from_polars(value.to_frame()).column(0))
+            return ArrowColumn(_from_polars(value.to_frame()).column(0))
         if is_from(value, "datasets", "Column"):
             chosen = value.source.select_columns(value.column_name)
-            return Column(chosen.with_format("arrow")[:].column(0))
+            return ArrowColumn(chosen.with_format("arrow")[:].column(0))
         try:
             is_stream = has(value, "__arrow_c_stream__")
             with contextlib.suppress(pa.ArrowInvalid):
                 if not has(value, "dtype"):  # only a table's schema tells of a pandas index
                     if is_stream:
                         return ArrowReader(pa.RecordBatchReader.from_stream(value))
-                    return Table(pa.record_batch(value))
-            return Column(pa.chunked_array(value) if is_stream else pa.array(value))
+                    return ArrowTable(pa.record_batch(value))
+            return ArrowColumn(pa.chunked_array(value) if is_stream else pa.array(value))
         except pa.ArrowException as error:
             raise InputError(
-                f"Arrow cannot read this {type(value).__name__} ({str(error)[:160]!r}); "
-                "cast its columns to floats"
+                f"Arrow cannot read this {type(value).__name__} ({str(error)[:160]!r})",
+                "cast its columns to floats",
             ) from error
 
 
 def _from_polars(frame: Any) -> Any:
-    """Arrow has no 128-bit integers, so they become decimals, or floats if they are too long."""
+    """Convert to Arrow, which has no 128-bit integers: they become decimals, or else floats."""
     polars = sys.modules["polars"]
     for series in [frame[:, j] for j, dtype in enumerate(frame.dtypes) if "Int128" in str(dtype)]:
         try:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import pyarrow as pa
 from scipy import sparse
 
 from streamsketch.checks import settings
-from streamsketch.errors import InputError, SketchError, worded
+from streamsketch.errors import InputError, Phrase, SketchError
 from streamsketch.inputs import containers
 from streamsketch.inputs.containers.base import Container, Needed
 from streamsketch.inputs.entries.events import Roles, read_events
@@ -49,7 +49,9 @@ class Entries:
     {'user': ['al', 'bo'], 'component_0': [1.0, 2.0]}
     """
 
-    def __init__(self, source: Any, row: Any, column: Any, value: Any = None) -> None:
+    def __init__(
+        self, source: object, row: str | int, column: str | int, value: str | int | None = None
+    ) -> None:
         self._source = source
         self._roles = Roles(
             settings.column("row", row),
@@ -67,7 +69,7 @@ class Entries:
         return f"Entries(<{type(self._source).__name__}>, {names})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy groups the table anew."""
+        """A copy does not share the temporary file, and groups the table again."""
         return Entries, (self._source, *self._roles)
 
     def _rows(self) -> Grouped:
@@ -76,8 +78,8 @@ class Entries:
             if self._grouped is None or self._reader != os.getpid():
                 if self._reader and is_one_shot(self._source):
                     raise InputError(
-                        "the source of these Entries can be read only once, and has been begun; "
-                        "make new Entries from a fresh one"
+                        "the source of these Entries can be read only once, and has been begun",
+                        "make new Entries from a fresh one",
                     )
                 self._grouped, self._reader = None, os.getpid()
                 source = self._source() if callable(self._source) else self._source
@@ -86,7 +88,7 @@ class Entries:
 
 
 def column_keys(entries: Entries) -> Names:
-    """The names of the features, for which the table is grouped now."""
+    """The names of the features. This groups the table, if that has not been done yet."""
     return entries._rows().names
 
 
@@ -102,12 +104,11 @@ class _Adapter(Container):
     def slices(self, by: str, needed: Needed = list) -> Iterator[Any]:
         if by != "rows":
             raise InputError(
-                worded("Entries give rows, so use {by:rows}; to transpose, swap the keys")
+                Phrase("Entries give rows, so use {by:rows}"), "to transpose, swap the keys"
             )
         return (self._batch(keys, data) for keys, data in self.value._rows())
 
-    def shards(self, by: str) -> Iterable[Any]:
-        return self.slices(by)
+    shards = slices
 
     def files(self) -> list[Any]:
         self.value._rows()

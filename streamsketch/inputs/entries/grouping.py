@@ -11,7 +11,7 @@ import contextlib
 import itertools
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,15 +28,15 @@ from streamsketch.numerics.arrays import Array
 RUN_BYTES = 2**26
 PAGE_ENTRIES = 2**14
 BATCH_ENTRIES = 2**21
-_SMALL_BATCHES = 256  # so many are joined, since each has a fixed cost in memory
+_SMALL_BATCHES = 256  # this many are joined into one, since each batch has a fixed cost in memory
 _SPOOLED_BYTES = 2**22  # less than this stays in memory
 
 
-class _Rows(NamedTuple):
+class _KeyedRows(NamedTuple):
     """Sparse rows: row i has ``keys[i]`` and the next ``counts[i]`` of the slots and values.
 
-    Column j has slot 2j for its values and slot 2j + 1 for NaN. A missing value so stays apart
-    from the sum of the others in its cell, until the sketch says what it is to count as.
+    Column j has slot 2j for its values and slot 2j + 1 for NaN. That keeps a missing value out
+    of the sum of the other values in its cell, until the sketch decides how to treat it.
     """
 
     keys: pa.Array
@@ -44,10 +44,12 @@ class _Rows(NamedTuple):
     slots: Array
     values: Array
 
-    def cut(self, start: int, stop: int, ends: Array) -> _Rows:
-        """``ends`` are the running totals of the counts, from 0."""
+    def cut(self, start: int, stop: int, ends: Array) -> _KeyedRows:
+        """The rows from ``start`` to ``stop``. ``ends`` is the result of `ends`."""
         run = slice(ends[start], ends[stop])
-        return _Rows(self.keys[start:stop], self.counts[start:stop], *(a[run] for a in self[2:]))
+        return _KeyedRows(
+            self.keys[start:stop], self.counts[start:stop], *(a[run] for a in self[2:])
+        )
 
     def ends(self) -> Array:
         return np.concatenate([[0], np.cumsum(self.counts)])
@@ -56,21 +58,21 @@ class _Rows(NamedTuple):
 class _Page(NamedTuple):
     first_key: Any
     key_type: pa.DataType
-    spans: list[tuple[int, int]]  # the place and the size of each field of `_Rows` in the file
+    spans: list[tuple[int, int]]  # the place and the size of each field of `_KeyedRows` in the file
 
 
 class _Pages:
     """Pages of rows in a temporary file that has no name, and so cannot be left behind."""
 
     def __init__(self) -> None:
-        from streamsketch.inputs.files.stored.spill import Spill
+        from streamsketch.io.stored.matrices import Spill
 
         file = tempfile.SpooledTemporaryFile(_SPOOLED_BYTES)  # noqa: SIM115
         self.index: list[_Page] = []
         self.close = weakref.finalize(self, _discard, file)
         self._spill, self._lock = Spill(file), new_lock()
 
-    def write(self, rows: _Rows, entries: int) -> None:
+    def write(self, rows: _KeyedRows, entries: int) -> None:
         """Add the rows, as pages of about so many entries."""
         ends = rows.ends()
         starts = np.unique(np.searchsorted(ends[:-1], np.arange(0, ends[-1], entries)))
@@ -80,15 +82,17 @@ class _Pages:
             spans = [(self._spill.write(array), array.nbytes) for array in arrays]
             self.index.append(_Page(keys[0].as_py(), keys.type, spans))
 
-    def read(self, page: _Page) -> _Rows:
+    def read(self, page: _Page) -> _KeyedRows:
         with self._lock:
             parts = [self._spill.read(at, np.empty(size, np.uint8)) for at, size in page.spans]
         keys = pa.ipc.read_record_batch(pa.py_buffer(parts[0]), pa.schema({"": page.key_type}))
-        return _Rows(keys.column(0), *map(np.ndarray.view, parts[1:], (np.int32, np.int32, float)))
+        return _KeyedRows(
+            keys.column(0), *map(np.ndarray.view, parts[1:], (np.int32, np.int32, float))
+        )
 
 
 def _discard(file: Any) -> None:
-    with contextlib.suppress(OSError):  # a full disk refuses what is still buffered
+    with contextlib.suppress(OSError):  # closing flushes, which fails on a full disk
         file.close()
 
 
@@ -126,7 +130,7 @@ def group(batches: Iterable[Events]) -> Grouped:
 
 
 def _write_runs(batches: Iterable[Events], runs: _Pages) -> pa.Array:
-    """Returns the column keys, in the order in which their slots were given out."""
+    """Write the events as sorted runs. Returns the column keys, in the order of their slots."""
     known = pa.array([], pa.int64())
     for events in _in_runs(batches):
         distinct, codes = _encoded(events.columns)
@@ -157,15 +161,12 @@ def _in_runs(batches: Iterable[Events]) -> Iterator[Events]:
 
 
 def _joined(batches: list[Events]) -> Events:
-    rows, columns, values = zip(*batches, strict=True)
-    return Events(_concatenated(rows), _concatenated(columns), np.concatenate(values))
+    *keys, values = zip(*batches, strict=True)
+    rows, columns = (pa.concat_arrays(_in_one_type(parts)) for parts in keys)
+    return Events(rows, columns, np.concatenate(values))
 
 
-def _concatenated(keys: Iterable[pa.Array]) -> pa.Array:
-    return pa.concat_arrays(_in_one_type(list(keys)))
-
-
-def _in_one_type(keys: list[pa.Array]) -> list[pa.Array]:
+def _in_one_type(keys: Sequence[pa.Array]) -> list[pa.Array]:
     kind = _common_type({each.type for each in keys})
     return [each if each.type == kind else each.cast(kind) for each in keys]
 
@@ -195,13 +196,13 @@ def _encoded(keys: pa.Array) -> tuple[pa.Array, Array]:
     return coded.dictionary.take(order), places[coded.indices.to_numpy()]
 
 
-def _summed(keys: pa.Array, counts: Array | None, slots: Array, values: Array) -> _Rows:
+def _summed(keys: pa.Array, counts: Array | None, slots: Array, values: Array) -> _KeyedRows:
     """One row for each distinct key. Without ``counts``, each key has one entry."""
     distinct, places = _encoded(keys)
     places = places if counts is None else np.repeat(places, counts)
     matrix = sparse.csr_array((values, (places, slots)), (len(distinct), int(slots.max()) + 1))
     counts = np.diff(matrix.indptr).astype(np.int32, copy=False)
-    return _Rows(distinct, counts, matrix.indices.astype(np.int32, copy=False), matrix.data)
+    return _KeyedRows(distinct, counts, matrix.indices.astype(np.int32, copy=False), matrix.data)
 
 
 def _in_one_order(runs: _Pages) -> _Pages:
@@ -215,15 +216,15 @@ def _in_one_order(runs: _Pages) -> _Pages:
     return runs
 
 
-def _merged(runs: _Pages, slots: Array) -> Iterator[_Rows]:
+def _merged(runs: _Pages, slots: Array) -> Iterator[_KeyedRows]:
     """Complete rows in the order of their keys. Each slot s is renumbered ``slots[s]``."""
     pages = sorted(runs.index, key=lambda page: page.first_key)
     kind = _common_type({page.key_type for page in pages})
-    held: list[_Rows] = []
+    held: list[_KeyedRows] = []
     fresh = 0
     for page, following in itertools.zip_longest(pages, pages[1:]):
         rows = runs.read(page)
-        held.append(_Rows(rows.keys.cast(kind), rows.counts, slots[rows.slots], rows.values))
+        held.append(_KeyedRows(rows.keys.cast(kind), rows.counts, slots[rows.slots], rows.values))
         fresh += len(rows.values)
         if fresh < BATCH_ENTRIES and following is not None:
             continue

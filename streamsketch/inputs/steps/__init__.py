@@ -1,5 +1,5 @@
-"""What is done to a row before any sketch sees it. `streamsketch.preprocessing` is its public face.
+"""The preprocessing steps, which change rows before a sketch sees them.
 
 To add a step, subclass `Step` in ``fixed.py`` or, if it needs statistics, `Learning` in
-``learned.py``, and export it. Saving, comparing and learning come from those base classes.
+``learned.py``, and export it from `streamsketch.preprocessing`. The base classes do the rest.
 """

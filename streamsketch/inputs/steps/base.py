@@ -14,10 +14,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from streamsketch.errors import FormatError, InputError, SketchError
-from streamsketch.inputs.features import Alignment, Features
+from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import NamedMatrix, Names
 from streamsketch.inputs.steps.cells import Cells
-from streamsketch.inputs.steps.summary import Statistic, Summary
+from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.storage import archive
 from streamsketch.storage.trees import Tree, array_like, from_names, require, to_names
@@ -41,24 +41,24 @@ class Step(ABC):
 
     @property
     def learned(self) -> bool:
-        """False if it has yet to learn from data."""
+        """False if the step has yet to learn from data."""
         return True
 
     @property
     def by_position(self) -> bool:
-        """Whether what it does to a feature can depend on the order of the columns."""
+        """Whether the step's effect on a feature can depend on the order of the columns."""
         return False
 
     @property
     def carries(self) -> Statistic:
-        """The statistics of its output that `carry` can work out from those of its input.
+        """The statistics of the step's output that `carry` can work out from those of its input.
 
         A later step that needs only these learns in the same pass as an earlier one.
         """
         return Statistic.NONE
 
-    def carry(self, summary: Summary) -> Summary:
-        return summary
+    def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
+        return statistics
 
     @abstractmethod
     def apply(self, cells: Cells) -> None:
@@ -107,34 +107,36 @@ class Learning(Step):
     """A step that needs each feature's statistics, and keeps a few numbers for each."""
 
     needs: ClassVar[Statistic]
-    numbers: ClassVar[int] = 1  # how many it keeps for each feature
+    numbers: ClassVar[int] = 1  # how many numbers the step keeps for each feature
 
-    _table: Table | None = field(default=None, init=False)
+    _learned: Learned | None = field(default=None, init=False)
 
     @property
     def learned(self) -> bool:
-        return self._table is not None
+        return self._learned is not None
 
     @property
     def by_position(self) -> bool:
-        if self._table is None:
+        if self._learned is None:
             return False
-        known = self._table.features
+        known = self._learned.features
         return known.names is None and known.labels is None and known.axes is None
 
     @property
     def features(self) -> Names | None:
-        """The names of the features that it learned from, or None if they had none."""
+        """The names of the features that the step learned from, or None if they had none."""
         return self._known.features.names
 
-    def having_learned(self, summary: Summary) -> Self:
+    def having_learned(self, statistics: FeatureStatistics) -> Self:
         features = Features()
-        layout = dataclasses.replace(summary.layout, raw=None)
+        layout = dataclasses.replace(statistics.layout, raw=None)
         features.accept(dataclasses.replace(features.align(layout), empty=None))
-        return self._with(Table(features, read_only(np.array(self._learn(summary), np.float64))))
+        return self._with(features, np.array(self._learn(statistics), np.float64))
 
     def to_tree(self) -> Tree:
-        return super().to_tree() | {"learned": self._table and self._table.to_tree()}
+        known = self._learned
+        learned = known and {"features": known.features.to_tree(), "values": known.values}
+        return super().to_tree() | {"learned": learned}
 
     @classmethod
     def from_tree(cls, tree: Tree) -> Self:
@@ -143,37 +145,35 @@ class Learning(Step):
             return step
         features = Features.from_tree(tree["learned"]["features"])
         values = array_like(tree["learned"]["values"], np.empty((cls.numbers, features.width)))
-        return step._with(Table(features, read_only(values)))
+        return step._with(features, values)
 
     def __repr__(self) -> str:
         call = super().__repr__()
         return f"<{call}, learned>" if self.learned else call
 
     @abstractmethod
-    def _learn(self, summary: Summary) -> Sequence[Array]:
+    def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
         """The numbers to keep: ``numbers`` arrays that run over the features."""
 
     @property
-    def _known(self) -> Table:
-        if self._table is None:
-            raise SketchError(f"{self!r} has not learned yet; use preprocessing.fit(steps, source)")
-        return self._table
+    def _known(self) -> Learned:
+        if self._learned is None:
+            raise SketchError(
+                f"{self!r} has not learned yet", "use preprocessing.fit(steps, source)"
+            )
+        return self._learned
 
-    def _with(self, table: Table) -> Self:
-        clone = object.__new__(type(self))
-        clone._set(**{f.name: getattr(self, f.name) for f in dataclasses.fields(self)})
-        clone._set(_table=table)
+    def _with(self, features: Features, values: Array) -> Self:
+        clone = dataclasses.replace(self)
+        clone._set(_learned=Learned(features, read_only(values)))
         return clone
 
-    def _alignment(self, layout: NamedMatrix) -> Alignment:
-        try:
-            return self._known.features.align(layout)
-        except InputError as error:
-            raise InputError(f"the step {self!r} has other features: {error}") from None
-
     def _numbers_for(self, layout: NamedMatrix, *unseen: float) -> Array:
-        """The learned numbers of these columns, and ``unseen`` for a key that is new to it."""
-        values, positions = self._known.values, self._alignment(layout).positions
+        """The learned numbers of these columns. A key that the step never saw gets ``unseen``."""
+        try:
+            values, positions = self._known.values, self._known.features.align(layout).positions
+        except InputError as error:
+            raise error.at(f"the step {self!r} has other features") from None
         if positions is None:
             return values
         found, is_known = np.empty((len(values), len(positions))), positions < values.shape[1]
@@ -183,19 +183,16 @@ class Learning(Step):
 
 
 @dataclass(frozen=True)
-class Table:
+class Learned:
     """What a step has learned: a column of ``values`` for each of the ``features``."""
 
     features: Features
     values: Array
 
-    def to_tree(self) -> Tree:
-        return {"features": self.features.to_tree(), "values": self.values}
-
 
 def from_tree(tree: Tree) -> Step:
     if (kind := _KINDS.get(tree["type"])) is None:
-        raise FormatError(f"the step {tree['type']!r} is unknown; upgrade streamsketch")
+        raise FormatError(f"the step {tree['type']!r} is unknown", "upgrade streamsketch")
     return kind.from_tree(tree)
 
 
@@ -235,14 +232,12 @@ def _fingerprint(tree: Any) -> Any:
 
 
 def _brief(value: Any) -> str:
-    """A short argument as it was given, and a long one by its size."""
+    """The ``repr`` of a short argument, or the size of a long one."""
     if isinstance(value, np.ndarray):
         plain, size = value.tolist() if value.size < _LONGEST_REPR else None, f"shape {value.shape}"
     elif isinstance(value, tuple | types.MappingProxyType):
-        plain, size = (
-            list(value) if isinstance(value, tuple) else dict(value),
-            f"{len(value):,} names",
-        )
+        plain = list(value) if isinstance(value, tuple) else dict(value)
+        size = f"{len(value):,} names"
     else:
         return repr(value)
     return repr(plain) if plain is not None and len(repr(plain)) <= _LONGEST_REPR else f"<{size}>"

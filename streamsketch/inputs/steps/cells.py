@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from streamsketch.errors import InputError
+from streamsketch.errors import InputError, Words
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.kernels.pool import run_split
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
@@ -26,13 +26,13 @@ class Cells:
     """The rows of one batch, dense or sparse, and the description of their columns.
 
     The caller's values are copied at most once, by the first change, and later changes are made in
-    place. A change that treats all columns alike is put off until the values are read, so that it
-    is spared the columns that a later step drops.
+    place. A change that treats all columns alike is put off until the values are read, so that no
+    work is spent on columns that a later step drops.
 
     Attributes
     ----------
     layout
-        The columns' names and other traits. Its ``data`` has their number, and no rows.
+        The columns' names and other traits. Its ``data`` has the right width, but no rows.
     grid
         The layout before any column was dropped, which has the features' shape.
     index
@@ -54,7 +54,7 @@ class Cells:
         return self._data
 
     def is_nonnegative(self) -> bool:
-        """Changes that wait keep each value's sign, so this does not run them."""
+        """Whether no value is negative. Postponed changes keep signs, so they are not run."""
         if self._is_nonnegative is None:
             self._is_nonnegative = bool(stored(self._data).min(initial=0) >= 0)
         return self._is_nonnegative
@@ -82,7 +82,7 @@ class Cells:
         self.change(lambda data, out: np.multiply(stored(data), by_column(data, factors), out=out))
 
     def keep(self, columns: Array) -> None:
-        """Drop all other columns. Those that had no names are named by their numbers."""
+        """Keep only these columns. If they had no names, their positions become their names."""
         names = self.layout.names
         kept = columns.tolist() if names is None else [names[j] for j in columns.tolist()]
         self._data, self._owned = self._data[:, columns], True
@@ -96,7 +96,7 @@ class Cells:
         if names is not None:
             self.layout = NamedMatrix(np.empty((0, len(names))), names, self.layout.open)
 
-    def refusal(self, step: object, marks: Array, why: str) -> InputError:
+    def refusal(self, step: object, marks: Array, why: Words, *remedies: Words) -> InputError:
         """The error for the first value that is marked. ``marks`` is shaped like `stored`."""
         data, at = self.data, int(marks.argmax())
         if is_dense(data):
@@ -107,7 +107,8 @@ class Cells:
         name = number if keys is None else keys.column(0)[number].as_py()
         return InputError(
             f"the step {step!r} refuses {data[row, column]:.6g} in row {name!r}, "
-            f"feature {self.layout.name(column)!r}: {why}"
+            f"feature {self.layout.name(column)!r}: " + why,
+            *remedies,
         )
 
     def _run(self, change: Change) -> None:

@@ -14,11 +14,12 @@ from streamsketch.errors import InputError, warn
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.steps.base import Learning
 from streamsketch.inputs.steps.cells import Cells, by_column, stored
-from streamsketch.inputs.steps.summary import Moments, Statistic, Summary
+from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.numerics.columns import Moments
 
 _BINS = 20
-_TIE = 1e-11  # dispersions this near are equal but for rounding, which depends on the batches
+_TIE = 1e-11  # dispersions this close count as equal, since their rounding depends on the batches
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,15 +27,16 @@ class FillMean(Learning):
     """Replace a missing value by its feature's mean, or by 0 if the feature has no values.
 
     It must be the first step, and for A it takes the place of ``missing``. A key that a dict lacks
-    is zero, as ever, and not missing.
+    counts as zero, and not as missing.
     """
 
     needs = Statistic.MOMENTS
+    carries = Statistic.ALL
     numbers = 2
 
     @property
     def mean(self) -> Array:
-        """What it fills each of its `features` with."""
+        """The value that fills the gaps in each of `features`."""
         return np.asarray(self._known.values[0])
 
     @property
@@ -42,12 +44,8 @@ class FillMean(Learning):
         """A mask of the features that had no values."""
         return np.asarray(self._known.values[1] != 0)
 
-    @property
-    def carries(self) -> Statistic:
-        return Statistic.ALL
-
-    def carry(self, summary: Summary) -> Summary:
-        return summary.filled(summary.values.mean)
+    def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
+        return statistics.filled(statistics.values.mean)
 
     def apply(self, cells: Cells) -> None:
         means = self._numbers_for(cells.layout, 0.0, 1.0)[0]
@@ -59,8 +57,8 @@ class FillMean(Learning):
         if np.isnan(stored(cells.data).min(initial=0)):
             cells.change(fill)
 
-    def _learn(self, summary: Summary) -> Sequence[Array]:
-        return summary.values.mean, summary.values.weight == 0
+    def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
+        return statistics.values.mean, statistics.values.weight == 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,18 +70,15 @@ class Idf(Learning):
     """
 
     needs = Statistic.NONZERO
+    carries = Statistic.NONZERO | Statistic.MOMENTS
 
     @property
     def idf(self) -> Array:
-        """The factor of each of its `features`. A key that it never saw gets the largest."""
+        """The factor of each of `features`. A key that the step never saw gets the largest."""
         return np.asarray(self._known.values[0])
 
-    @property
-    def carries(self) -> Statistic:
-        return Statistic.NONZERO | Statistic.MOMENTS
-
-    def carry(self, summary: Summary) -> Summary:
-        return summary.times(self._factors(summary.layout))
+    def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
+        return statistics.times(self._factors(statistics.layout))
 
     def apply(self, cells: Cells) -> None:
         cells.multiply_columns(self._factors(cells.layout))
@@ -95,8 +90,8 @@ class Idf(Learning):
     def _largest(self) -> float:
         return float(self.idf.max(initial=1.0))
 
-    def _learn(self, summary: Summary) -> Sequence[Array]:
-        return [1 + np.log((1 + summary.weight) / (1 + summary.nonzero))]
+    def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
+        return [1 + np.log((1 + statistics.weight) / (1 + statistics.nonzero))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,20 +118,20 @@ class Scale(Learning):
 
     @property
     def mean(self) -> Array:
-        """The mean of each of its `features`, before it is divided."""
+        """The mean of each of `features`, before scaling."""
         return np.asarray(self._known.values[0])
 
     @property
     def scale(self) -> Array:
-        """What each of its `features` is divided by."""
+        """The divisor of each of `features`."""
         return np.asarray(self._known.values[1])
 
     @property
     def carries(self) -> Statistic:
         return Statistic.NONE if self.max_value else Statistic.NONZERO | Statistic.MOMENTS
 
-    def carry(self, summary: Summary) -> Summary:
-        return summary.times(1 / self._numbers_for(summary.layout, 0.0, 1.0)[1])
+    def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
+        return statistics.times(1 / self._numbers_for(statistics.layout, 0.0, 1.0)[1])
 
     def apply(self, cells: Cells) -> None:
         if self.max_value and cells.layout.open:
@@ -158,9 +153,9 @@ class Scale(Learning):
             wider = sparse.hstack([sparse.csr_array(cells.data), zeros], format="csr")
             cells.replace(wider, (*names, *absent))
 
-    def _learn(self, summary: Summary) -> Sequence[Array]:
-        variance = summary.values.variance()
-        return summary.values.mean, np.sqrt(np.where(variance > 0, variance, 1.0))
+    def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
+        variance = statistics.values.variance()
+        return statistics.values.mean, np.sqrt(np.where(variance > 0, variance, 1.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,6 +172,7 @@ class MostVariable(Learning):
     """
 
     needs = Statistic.COUNTS
+    carries = Statistic.ALL
 
     n: int
 
@@ -185,26 +181,24 @@ class MostVariable(Learning):
 
     @property
     def kept(self) -> Array:
-        """A mask of those of its `features` that it keeps."""
+        """A mask over `features` that marks those that are kept."""
         return np.asarray(self._known.values[0] != 0)
 
-    @property
-    def carries(self) -> Statistic:
-        return Statistic.ALL
-
-    def carry(self, summary: Summary) -> Summary:
-        return summary.only(np.flatnonzero(self.kept))
+    def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
+        return statistics.only(np.flatnonzero(self.kept))
 
     def apply(self, cells: Cells) -> None:
         cells.keep(np.flatnonzero(self._numbers_for(cells.layout, 0.0)[0]))
 
-    def _learn(self, summary: Summary) -> Sequence[Array]:
-        scores = _standardized_dispersions(summary.counts)
+    def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
+        scores = _standardized_dispersions(statistics.counts)
         ranked = np.sort(scores[~np.isnan(scores)])[::-1]
         if not len(ranked):
             raise InputError(
                 f"the step {self!r} finds no feature that varies more or less than others of its "
-                "mean; give it logged counts of several rows, or drop it"
+                "mean",
+                "give it logged counts of several rows",
+                "drop it",
             )
         if len(ranked) < min(self.n, len(scores)):
             warn(f"{self!r} keeps only {len(ranked):,} features, since the others do not vary")

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.checks import limits
-from streamsketch.errors import InputError, MergeError, SketchError, listed, warn, worded
+from streamsketch.errors import InputError, MergeError, Phrase, SketchError, listed, warn
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment, Features, empty_columns
 from streamsketch.inputs.named import NamedMatrix, Names
@@ -23,7 +23,7 @@ from streamsketch.inputs.steps.base import Learning, Step
 from streamsketch.inputs.steps.cells import Cells, layout_of, stored
 from streamsketch.inputs.steps.fixed import Select
 from streamsketch.inputs.steps.learned import FillMean
-from streamsketch.inputs.steps.summary import Statistic, Summary
+from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.numerics.arrays import Array, is_dense
 from streamsketch.numerics.rows import row_squares
 from streamsketch.storage.trees import Tree, require
@@ -31,9 +31,9 @@ from streamsketch.storage.trees import Tree, require
 
 @dataclass(frozen=True)
 class Pipeline:
-    """Steps in order. It is false if there are none.
+    """A sketch's steps, in order. The pipeline is false if there are none.
 
-    ``passes_made`` counts those in which they learned, if that was done on the sketch's behalf.
+    ``passes_made`` counts the passes over the data in which they learned for this sketch.
     """
 
     steps: tuple[Step, ...] = ()
@@ -41,19 +41,20 @@ class Pipeline:
 
     @classmethod
     def checked(cls, given: Any, fill: bool = False) -> Pipeline:
-        """The value of ``preprocess``. With ``fill``, it begins with a `FillMean`."""
+        """Validate the argument ``preprocess``. With ``fill``, put a `FillMean` first."""
         is_list = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
         steps = list(given) if is_list else [] if given is None else [given]
         for step in steps:
             if not isinstance(step, Step):
-                is_class = isinstance(step, type) and issubclass(step, Step)
-                cure = f"call it, as in {step.__name__}()" if is_class else "such as [Log1p()]"
-                raise SketchError(
-                    "preprocess takes a list of steps from streamsketch.preprocessing, "
-                    f"not {step!r:.60}; {cure}"
-                )
+                rule = "preprocess takes a list of steps from streamsketch.preprocessing"
+                cause = f"{rule}, not {step!r:.60}"
+                if isinstance(step, type) and issubclass(step, Step):
+                    raise SketchError(cause, f"call it, as in {step.__name__}()")
+                raise SketchError(f"{cause}; such as [Log1p()]")
         if any(isinstance(step, FillMean) for step in steps[1:]):
-            raise SketchError("FillMean must be the first step, since no other takes gaps; move it")
+            raise SketchError(
+                "FillMean must be the first step, since no other takes gaps", "move it"
+            )
         pipeline = cls(tuple(steps))
         return cls((FillMean(), *steps)) if fill and not pipeline.fills else pipeline
 
@@ -69,25 +70,24 @@ class Pipeline:
         return all(step.learned for step in self.steps)
 
     def require_learned(self) -> None:
-        for step in self.steps:
-            if not step.learned:
-                what = repr(step) + ', or missing="mean",' * isinstance(step, FillMean)
-                raise InputError(
-                    f"{what} has to learn from the data first, in a pass of its own; give "
-                    "preprocess= the steps that preprocessing.fit(steps, source) returns, or use "
-                    "factorize() or sketch_parallel(), which make that pass"
-                )
+        if step := next((step for step in self.steps if not step.learned), None):
+            what = repr(step) + ', or missing="mean",' * isinstance(step, FillMean)
+            raise InputError(
+                f"{what} has to learn from the data first, in a pass of its own",
+                Phrase("give {preprocess} the steps that preprocessing.fit(steps, source) returns"),
+                "use factorize() or sketch_parallel(), which make that pass",
+            )
 
     def require_linear(self) -> None:
         for step in self.steps:
             if not step.linear:
                 raise InputError(
-                    f"keyed updates add up, so the step {step!r} would not see whole rows; "
-                    "with keys, use only Weight and Select"
+                    f"keyed updates add up, so the step {step!r} would not see whole rows",
+                    "with keys, use only Weight and Select",
                 )
 
     def next_pass(self) -> tuple[int, int, Statistic]:
-        """The steps from the first index up to the second learn in it, from these statistics."""
+        """The start and stop of the steps that learn in the next pass, and what they need."""
         start = stop = next(i for i, step in enumerate(self.steps) if not step.learned)
         needed, known = Statistic.NONE, Statistic.ALL
         for index, step in enumerate(self.steps[start:], start):
@@ -99,19 +99,18 @@ class Pipeline:
         return start, stop, needed
 
     def passes_needed(self) -> int:
-        """How many it takes for all steps to learn."""
-        passes, pending = 0, 0
-        while any(not step.learned for step in self.steps[pending:]):
-            passes, pending = passes + 1, Pipeline(self.steps[pending:]).next_pass()[1] + pending
-        return passes
+        """How many passes over the data it takes for all steps to learn."""
+        if self.learned:
+            return 0
+        return 1 + Pipeline(self.steps[self.next_pass()[1] :]).passes_needed()
 
-    def having_learned(self, summary: Summary) -> Pipeline:
-        """The steps after `next_pass`. ``summary`` is of the rows that reach its first step."""
+    def having_learned(self, statistics: FeatureStatistics) -> Pipeline:
+        """The steps after `next_pass`, given the statistics of the rows that reach its start."""
         (start, stop, _), steps = self.next_pass(), list(self.steps)
         for index, step in enumerate(steps[start:stop], start):
             if isinstance(step, Learning) and not step.learned:
-                steps[index] = step.having_learned(summary)
-            summary = steps[index].carry(summary)
+                steps[index] = step.having_learned(statistics)
+            statistics = steps[index].carry(statistics)
         return Pipeline(tuple(steps), self.passes_made + 1)
 
     def with_all_gaps(self, rows: NamedMatrix) -> NamedMatrix:
@@ -121,14 +120,18 @@ class Pipeline:
         return with_null_lists(rows, cast("FillMean", first).features) if is_ready else rows
 
     def apply(self, block: Block, known: Features) -> tuple[Block, NamedMatrix]:
-        """The block with its A after the steps, and that A with its names.
+        """Apply the steps to the block's A. Return the new block, and its A with names.
 
         The columns are first put in the order that the ``known`` features had before the steps,
-        since some steps go by position.
+        since some steps go by position. Only the steps before the first unlearned one are applied.
         """
         given = block.given[0]
         rows = _in_order(dataclasses.replace(given, data=block.sides[0]), known.raw)
-        after = self.transform(rows, block.index)
+        cells = Cells(rows, block.index)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for step in self._ready:
+                step.apply(cells)
+            after = dataclasses.replace(cells.layout, data=cells.data)
         changed = dataclasses.replace(
             block,
             sides=(after.data, *block.sides[1:]),
@@ -139,16 +142,8 @@ class Pipeline:
             self._refuse_overflow(rows, block.index)
         return changed, dataclasses.replace(after, raw=given)
 
-    def transform(self, rows: NamedMatrix, index: Array) -> NamedMatrix:
-        """Validated rows after the steps. One that has not learned ends the list."""
-        cells = Cells(rows, index)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for step in self._ready:
-                step.apply(cells)
-            return dataclasses.replace(cells.layout, data=cells.data)
-
     def warn_of_unseen(self, raw: Features) -> None:
-        """A dict may lack any key, so only the end of a stream shows that a name is misspelt."""
+        """At the end of a stream of dicts, warn of names in a `Select` that no row had."""
         for step in self.steps if raw.open else ():
             if isinstance(step, Select) and isinstance(step.features, tuple):
                 seen = set(map(str, raw.names or range(raw.width)))
@@ -156,7 +151,7 @@ class Pipeline:
                     warn(f"Select asks for {listed(unseen)}, but no row had such a key")
 
     def check_equal(self, other: Pipeline) -> None:
-        """Explain the refusal to merge steps that differ only in what they have learned."""
+        """Refuse to merge steps that look alike, but hold or have learned other values."""
         pairs = [(a, b) for a, b in zip(self.steps, other.steps, strict=False) if a != b]
         if pairs and len(self.steps) == len(other.steps):
             ours, theirs = pairs[0]
@@ -164,27 +159,28 @@ class Pipeline:
             if learn and (blank := dataclasses.replace(ours)) == dataclasses.replace(theirs):
                 raise MergeError(
                     f"cannot merge: in preprocess, {blank!r} has not learned from the same "
-                    "data in both; "
-                    + worded(
+                    "data in both",
+                    Phrase(
                         "learn once with preprocessing.fit(steps, source), and give those steps "
                         "to every shard",
-                        "sketch all the files in one run, or learn once in Python with "
-                        "preprocessing.fit",
-                    )
+                        "learn once",
+                    ),
                 )
             if repr(ours) == repr(theirs):
                 raise MergeError(
                     f"cannot merge: in preprocess, {ours!r} has other values here than in the "
-                    "other; give every shard the same steps"
+                    "other",
+                    "give every shard the same steps",
                 )
 
     def check_order(self, raw: Alignment | None, is_open: bool) -> None:
-        """``raw`` lines up the features that the two sketches had before the steps."""
+        """Refuse a merge if a step goes by position, and ``raw`` reorders the columns before it."""
         moved = raw is not None and raw.positions is not None and not is_open
         if moved and (step := next((s for s in self.steps if s.by_position), None)):
             raise MergeError(
                 f"cannot merge: the step {step!r} goes by position, and the two sketches had "
-                "their columns in different orders; " + worded("fix the order with {features}")
+                "their columns in different orders",
+                Phrase("fix the order with {features}"),
             )
 
     @property
@@ -198,12 +194,8 @@ class Pipeline:
             for step in self._ready:
                 step.apply(cells)
                 if (marks := ~(abs(stored(cells.data)) <= most)).any():
-                    why = "its own result is too large for sums of squares; rescale the data"
-                    raise cells.refusal(step, marks, why)
-
-
-def to_trees(steps: Iterable[Step] | None) -> list[Tree] | None:
-    return [step.to_tree() for step in steps or ()] or None
+                    why = "its own result is too large for sums of squares"
+                    raise cells.refusal(step, marks, why, "rescale the data")
 
 
 def from_trees(trees: Iterable[Tree] | None) -> tuple[Step, ...]:
@@ -213,16 +205,17 @@ def from_trees(trees: Iterable[Tree] | None) -> tuple[Step, ...]:
 
 def saved(settings: Tree) -> Tree:
     """The settings of a sketch or a reader, with their steps as data."""
-    return settings | {"preprocess": to_trees(settings["preprocess"])}
+    trees = [step.to_tree() for step in settings["preprocess"] or ()]
+    return settings | {"preprocess": trees or None}
 
 
 def restored(settings: Tree) -> Tree:
-    """Undo `saved`. Settings from before there were steps have none."""
+    """Undo `saved`. Settings that an older release saved may have no ``preprocess``."""
     return settings | {"preprocess": from_trees(settings.get("preprocess"))}
 
 
 def with_null_lists(rows: NamedMatrix, known: Names | None) -> NamedMatrix:
-    """A column of only null lists has come with one element. Add the other ``known`` as gaps."""
+    """Widen each column of only null lists, read as one NaN, to all its ``known`` elements."""
     null = {column_of(rows.name(j)) for j in empty_columns(rows.data).tolist()}
     given = set(rows.names or ())
     absent = [name for name in known or () if name not in given and column_of(name) in null]
@@ -237,7 +230,7 @@ def with_null_lists(rows: NamedMatrix, known: Names | None) -> NamedMatrix:
 
 
 def _in_order(rows: NamedMatrix, raw: Features | None) -> NamedMatrix:
-    if raw is None or rows.open:  # so the cost of a dict does not grow with the vocabulary
+    if raw is None or rows.open:  # aligning dicts would take time for every known key
         return rows
     alignment = raw.align(layout_of(rows))
     if alignment.added or alignment.axes:

@@ -1,4 +1,4 @@
-"""One Arrow column as floats: a vector for numbers, and a matrix for lists and their kin."""
+"""One Arrow column as floats: a vector for numbers, and a matrix for lists, maps and tensors."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ import pyarrow as pa
 from scipy import sparse
 
 from streamsketch.checks import limits
-from streamsketch.errors import InputError, worded
+from streamsketch.errors import InputError, Phrase
 from streamsketch.inputs.values.numbers import as_floats
+from streamsketch.io.records import is_map as is_map
 from streamsketch.numerics.arrays import Array, Matrix
 
 _LISTS = (pa.ListType, pa.LargeListType, pa.ListViewType, pa.LargeListViewType)
@@ -23,9 +24,10 @@ VECTOR_FIELDS = ["indices", "size", "type", "values"]
 
 
 class Values(NamedTuple):
-    """A column's values, with NaN for null. ``unknown``: all lists are null, so have no length.
+    """A column's values, with NaN for null.
 
-    A column of maps has a feature for each of its ``keys``, and marks its ``null_rows``.
+    ``unknown`` is set if every list in the column is null, so that their length is unknown. A
+    column of maps has a feature for each of its ``keys``, and ``null_rows`` marks its null maps.
     """
 
     data: Matrix
@@ -35,28 +37,21 @@ class Values(NamedTuple):
 
 
 def extension_of(field: Any) -> str | None:
-    """The name of an extension type that nobody has registered, and so shows as its storage."""
+    """The name of the field's extension type, if that is unregistered and so only in metadata."""
     name = (field.metadata or {}).get(b"ARROW:extension:name")
     return None if name is None else str(name.decode(errors="replace"))
 
 
 def is_vectors(kind: Any) -> bool:
-    """Whether it is the struct in which Spark keeps its dense and sparse vectors."""
+    """Whether the type is the struct in which Spark keeps its dense and sparse vectors."""
     return pa.types.is_struct(kind) and sorted(field.name for field in kind) == VECTOR_FIELDS
-
-
-def is_map(kind: Any) -> bool:
-    """Whether it is a map, or the list of keys and values that Polars makes of one."""
-    entry = kind.value_type if isinstance(kind, _LISTS) else None
-    is_pair = isinstance(entry, pa.StructType) and [f.name for f in entry] == ["key", "value"]
-    return is_pair or isinstance(kind, pa.MapType)
 
 
 def plain_keys(keys: Any) -> Any:
     """An array of keys without its dictionary encoding, if it has one."""
     if not pa.types.is_dictionary(keys.type):
         return keys
-    known = keys.dictionary  # Arrow cannot take from the views of strings that Polars gives
+    known = keys.dictionary  # Arrow's take() fails on the string views that Polars gives
     known = known.cast(pa.large_string()) if known.type == pa.string_view() else known
     return known.take(keys.indices)
 
@@ -82,7 +77,7 @@ def convert(column: Any, name: Hashable, extension: str | None = None) -> Values
     if is_vectors(kind):
         return _vectors(column, name)
     if pa.types.is_null(kind):
-        return Values(np.full(len(column), np.nan, np.float32))  # which widens no other column
+        return Values(np.full(len(column), np.nan, np.float32))  # float32 upcasts no other column
     if pa.types.is_decimal(kind):
         # Through text, since Arrow's direct cast can miss the nearest float.
         column = column.cast(pa.string()).cast(pa.float64())
@@ -95,11 +90,10 @@ def convert(column: Any, name: Hashable, extension: str | None = None) -> Values
 
 def _no_numbers(name: Hashable, kind: str) -> InputError:
     return InputError(
-        f"column {name!r} holds {kind!r}, not numbers; "
-        + worded(
-            "name the numeric columns with {features}, leave this one out with {exclude}, "
-            "or encode it"
-        )
+        f"column {name!r} holds {kind!r}, not numbers",
+        Phrase("name the numeric columns with {features}"),
+        Phrase("leave this one out with {exclude}"),
+        "encode it",
     )
 
 
@@ -156,7 +150,8 @@ def _lists(column: Any, name: Hashable) -> Values:
             row = np.flatnonzero(_is_valid(column))[odd[0]]
             raise InputError(
                 f"column {name!r} has lists of different lengths: {lengths[odd[0]]} in row {row} "
-                f"and {length} before it; pad them to one length"
+                f"and {length} before it",
+                "pad them to one length",
             )
     values = elements.reshape(len(present), length * math.prod(elements.shape[1:]))
     if len(present) == len(column):
@@ -173,7 +168,7 @@ def _maps(column: Any, name: Hashable) -> Values:
     keys, items = column.flatten().flatten()
     keys = plain_keys(keys)
     if keys.null_count or pa.types.is_nested(keys.type):
-        raise InputError(f"column {name!r} has a null or nested key; use text or numbers as keys")
+        raise InputError(f"column {name!r} has a null or nested key", "use text or numbers as keys")
     if (values := convert(items, name).data).ndim != 1:
         raise _no_numbers(name, f"maps to {items.type}")
     coded = keys.dictionary_encode()
@@ -185,7 +180,7 @@ def _maps(column: Any, name: Hashable) -> Values:
 
 
 def _vectors(column: Any, name: Hashable) -> Values:
-    """Dense if every vector is, and else CSR. A null vector is a row with a missing value."""
+    """Spark vectors as a dense matrix if all are dense, and else as CSR. A null one gives NaN."""
     fields = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
     values, indices = fields["values"], fields["indices"]
     present, is_sparse = _is_valid(values), convert(fields["type"], name).data == 0
@@ -197,15 +192,16 @@ def _vectors(column: Any, name: Hashable) -> Values:
     if (odd := np.flatnonzero(present & (widths != width))).size:
         raise InputError(
             f"column {name!r} has vectors of different sizes: {widths[odd[0]]:.0f} in row "
-            f"{odd[0]} and {width} before it; give them one size"
+            f"{odd[0]} and {width} before it",
+            "give them one size",
         )
     limits.check_width(width)
     indices = indices.filter(is_sparse).cast(pa.large_list(pa.int64()))
     counts, listed = indices.value_lengths().fill_null(0).to_numpy(), indices.flatten()
     if width < 0 or listed.null_count or (counts != stored[is_sparse]).any():
         raise InputError(
-            f"column {name!r} has a sparse vector whose size, indices and values do not fit; "
-            "write it again"
+            f"column {name!r} has a sparse vector whose size, indices and values do not fit",
+            "write it again",
         )
     starts = np.concatenate([[0], np.cumsum(stored)])
     places = np.arange(starts[-1]) - np.repeat(starts[:-1], stored)
@@ -213,7 +209,7 @@ def _vectors(column: Any, name: Hashable) -> Values:
     cells = np.full(starts[-1], np.nan)
     cells[np.repeat(present, stored)] = convert(values.flatten(), name).data
     if len(places) and not 0 <= places.min() <= places.max() < width:
-        raise InputError(f"column {name!r} has indices outside its vectors' size; write it again")
+        raise InputError(f"column {name!r} has indices outside its vectors' size", "write it again")
     return Values(sparse.csr_array((cells, places, starts), (len(column), width)))
 
 

@@ -26,7 +26,7 @@ def has(value: Any, *names: str) -> bool:
 
 
 def is_from(value: Any, module: str, name: str) -> bool:
-    """``isinstance`` without an import: a library that is not loaded has made no objects."""
+    """``isinstance`` without importing the module. If it is not loaded, the answer is False."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
@@ -35,7 +35,7 @@ def is_tensor(value: Any) -> bool:
 
 
 def is_array(value: Any) -> bool:
-    """Whether it is an array of any library. Tables, series and SciPy's matrices are not."""
+    """Whether the value is an array of any library. Tables, series and SciPy's matrices are not."""
     if isinstance(value, np.ndarray):
         return True
     if isinstance(value, (list, tuple, *_SCALARS, Mapping)) or sparse.issparse(value):
@@ -46,14 +46,14 @@ def is_array(value: Any) -> bool:
 
 
 def is_group(value: Any) -> bool:
-    """Whether it holds named arrays, as an HDF5 group or an xarray ``Dataset`` does."""
+    """Whether the value holds named arrays, as an HDF5 group or an xarray ``Dataset`` does."""
     if isinstance(value, Mapping):
         return hasattr(type(value), "attrs")
     return has(value, "attrs", "keys") and not has(value, "shape")
 
 
 def is_cell(value: Any) -> bool:
-    """Whether it stands for one value, be that a number or not."""
+    """Whether the object is a single value, numeric or not, and not a collection of values."""
     if isinstance(value, _SCALARS):
         return True
     if is_array(value):
@@ -63,7 +63,7 @@ def is_cell(value: Any) -> bool:
 
 
 def exports_arrow(value: Any) -> bool:
-    """Whether it is a table or a column with the Arrow PyCapsule interface."""
+    """Whether the value is a table or a column with the Arrow PyCapsule interface."""
     if not (has(value, "__arrow_c_stream__") or has(value, "__arrow_c_array__")):
         return False
     # An array of several dimensions would come out as a long table, with a row for each cell.
@@ -77,10 +77,10 @@ def _is_tabular(value: Any) -> bool:
 
 
 def in_memory(array: Any) -> Any:
-    """A NumPy array, perhaps a masked one, or a SciPy sparse matrix. It may share memory."""
+    """Load any array as a NumPy array, perhaps masked, or a SciPy matrix. It may share memory."""
     if isinstance(array, np.ndarray) or sparse.issparse(array):
         return array
-    if has(array, "dims", "data"):  # xarray, around any of the others
+    if has(array, "dims", "data"):  # xarray, which wraps an array of another library
         return in_memory(array.data)
     if has(array, "__dask_graph__", "compute"):
         return in_memory(array.compute())
@@ -88,13 +88,13 @@ def in_memory(array: Any) -> Any:
         return _read(array)
     except (BufferError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
-            f"the values of this {type(array).__name__} cannot be read ({str(error)[:160]!r}); "
-            "copy them into a NumPy array"
+            f"the values of this {type(array).__name__} cannot be read ({str(error)[:160]!r})",
+            "copy them into a NumPy array",
         ) from error
 
 
 def is_sparse(array: Any) -> bool:
-    """Whether `in_memory` gives a sparse matrix, which is then the thing to cut."""
+    """Whether `in_memory` makes a sparse matrix of this array. If so, load it before slicing."""
     if is_tensor(array):
         return "sparse" in str(array.layout)
     return has(array, "to_scipy_sparse")
@@ -123,7 +123,7 @@ def _from_tensor(tensor: Any) -> Any:
     if str(tensor.layout) == "torch.sparse_csr" and tensor.ndim == 2:
         parts = (tensor.values(), tensor.col_indices(), tensor.crow_indices())
         return sparse.csr_array(tuple(map(_values, parts)), shape)
-    # Not coalesce, which would add up duplicates in the tensor's own type.
+    # Avoid coalesce(), which would add up duplicates in the tensor's own, perhaps narrow, type.
     cells = tensor.to_sparse_coo()
     return sparse.coo_array((_values(cells._values()), tuple(_values(cells._indices()))), shape)
 

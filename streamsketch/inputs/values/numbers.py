@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.checks import limits
-from streamsketch.errors import InputError, worded
+from streamsketch.errors import InputError, Phrase
 from streamsketch.inputs.named import NamedMatrix, too_many_dimensions
 from streamsketch.inputs.values.foreign import in_memory, is_array, is_cell
 from streamsketch.kernels.buffers import has_lines
@@ -27,11 +27,11 @@ PLAIN_CELLS = frozenset(
     {float, int, bool, decimal.Decimal, type(None)}
     | {np.bool_, np.float32, np.float64, np.int32, np.int64}
 )
-_RAGGED = "the rows have different lengths; give them all the same width"
+_RAGGED = "the rows have different lengths", "give them all the same width"
 
 
 def from_array(values: Any) -> NamedMatrix:
-    """An array of any library, or a sequence of numbers or of rows."""
+    """Convert an array of any library, or a sequence of numbers or of rows, to a batch."""
     if type(values) is np.ndarray and values.dtype in _FLOATS and values.ndim == 2:
         return NamedMatrix(values if has_lines(values) else values.copy())
     if is_array(values):
@@ -97,7 +97,7 @@ def _cast(matrix: Any, dtype: Any) -> Any:
 
 
 def as_floats(values: Any, where: Callable[[int], str] = "item {}".format) -> Array:
-    """An array of float32 if its type is that or a narrower float, and else of float64.
+    """The values as float32 if they are that or a narrower float, and else as float64.
 
     Nulls and masked cells become NaN.
     """
@@ -108,14 +108,14 @@ def as_floats(values: Any, where: Callable[[int], str] = "item {}".format) -> Ar
 
 
 def float_type(dtype: np.dtype[Any]) -> type[np.floating[Any]]:
-    """What values of this type are read as. Any but real numbers are refused."""
-    # bfloat16 and its kin are no part of NumPy, and have no kind of their own.
+    """The float type that values of this dtype are read as. Refuse all but real numbers."""
+    # Types such as bfloat16 come from outside NumPy, and are known only by their names.
     if dtype.kind == "f" or dtype.name.startswith(("bfloat", "float")):
         return np.float32 if dtype.itemsize <= 4 else np.float64
     if dtype.kind not in "biu":
         raise InputError(
-            f"expected real numbers, got {_KINDS.get(dtype.kind, 'values')} of type {dtype}; "
-            "convert them to floats first"
+            f"expected real numbers, got {_KINDS.get(dtype.kind, 'values')} of type {dtype}",
+            "convert them to floats first",
         )
     return np.float64
 
@@ -153,17 +153,17 @@ def gathered(values: Any) -> Any:
     try:
         return np.asarray(values)
     except ValueError:
-        raise InputError(_RAGGED) from None
-    except (RuntimeError, TypeError):  # from tensors further in
+        raise InputError(*_RAGGED) from None
+    except (RuntimeError, TypeError):  # raised by tensors nested inside the sequence
         return _stacked(values)
 
 
 def _stacked(rows: Any) -> Matrix:
-    """Vectors of any kind, one under the other. A null one is missing throughout."""
+    """Stack vectors of any kind as rows. A null vector becomes a row of NaN."""
     parts = [None if _is_gap(row) else _row(row) for row in rows]
     present = [part for part in parts if part is not None]
     if len({part.shape[1:] for part in present}) > 1:
-        raise InputError(_RAGGED)
+        raise InputError(*_RAGGED)
     gap = np.full(present[0].shape, np.nan, np.float32)
     filled = [gap if part is None else part for part in parts]
     return stack(filled) if any(map(sparse.issparse, present)) else np.concatenate(filled)
@@ -175,8 +175,9 @@ def _row(row: Any) -> Matrix:
         return _floats(values)[None]
     if values.ndim > 1 and values.shape[0] != 1:
         raise InputError(
-            "expected a list of rows, got one of sparse matrices; "
-            "give it to consume(), or join them with scipy.sparse.vstack"
+            "expected a list of rows, got one of sparse matrices",
+            "give it to consume()",
+            "join them with scipy.sparse.vstack",
         )
     return from_sparse(values).data
 
@@ -198,13 +199,13 @@ def _floats(array: Array, where: Callable[[int], str] = "item {}".format) -> Arr
         with np.errstate(over="raise"):
             return array.astype(float_type(array.dtype))
     except FloatingPointError:
-        raise InputError("the values overflow float64; rescale them") from None
+        raise InputError("the values overflow float64", "rescale them") from None
 
 
 def plain_floats(cells: list[Any]) -> Array | None:
-    """The cells as float64 with NaN for None, if NumPy can be trusted with all of them at once."""
+    """The cells as float64 with NaN for None, or None if they must be converted one by one."""
     if PLAIN_CELLS.issuperset(map(type, cells)):
-        with contextlib.suppress(OverflowError, ValueError):  # which `as_floats` explains
+        with contextlib.suppress(OverflowError, ValueError):  # `_as_float` then names the cell
             return np.array(cells, np.float64)
     return None
 
@@ -216,11 +217,11 @@ def _as_float(cell: Any, index: int, where: Callable[[int], str]) -> float:
         if is_array(cell) and is_cell(cell):
             return _as_float(in_memory(cell)[()], index, where)
         raise InputError(
-            f"expected real numbers, but {where(index)} is the {type(cell).__name__} "
-            f"{cell!r:.60}; "
-            + worded("encode it as a number, or leave it out with {features} or {exclude}")
+            f"expected real numbers, but {where(index)} is the {type(cell).__name__} {cell!r:.60}",
+            "encode it as a number",
+            Phrase("leave it out with {features} or {exclude}"),
         )
     try:
         return float(cell)
     except OverflowError:
-        raise InputError(f"{where(index)} overflows float64; rescale it") from None
+        raise InputError(f"{where(index)} overflows float64", "rescale it") from None

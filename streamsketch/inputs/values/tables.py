@@ -14,11 +14,12 @@ import pyarrow as pa
 from scipy import sparse
 
 from streamsketch.checks import limits
-from streamsketch.errors import InputError, worded
-from streamsketch.inputs.named import MapColumn, NamedMatrix, Names, check_distinct
+from streamsketch.errors import InputError, Phrase
+from streamsketch.inputs.named import NamedMatrix, Names, check_distinct
 from streamsketch.inputs.values import columns
 from streamsketch.inputs.values.columns import Values
 from streamsketch.inputs.values.numbers import as_floats, from_array
+from streamsketch.io.records import data_columns
 from streamsketch.numerics.arrays import Array
 
 _FLOATS = {pa.float32(), pa.float64()}
@@ -28,8 +29,8 @@ _TENSOR_TYPES = _FLOATS | {
 
 
 @dataclass(frozen=True)
-class _Layout:
-    """Facts about a schema. ``uniform`` is the columns' one type, if ``to_tensor`` takes it."""
+class _SchemaFacts:
+    """``uniform`` is the one type of all the columns, if there is one that ``to_tensor`` takes."""
 
     schema: Any
     names: list[str]
@@ -39,43 +40,38 @@ class _Layout:
 
 
 # The batches of a stream share a schema, and comparing two is far cheaper than reading one.
-_RECENT: collections.deque[_Layout] = collections.deque(maxlen=4)
+_RECENT: collections.deque[_SchemaFacts] = collections.deque(maxlen=4)
 
 
-def _layout(schema: Any) -> _Layout:
-    for layout in tuple(_RECENT):
-        if layout.schema.equals(schema, check_metadata=True):
-            return layout
-    described = b"pandas" in (schema.metadata or {})
-    index = schema.pandas_metadata.get("index_columns", []) if described else []
-    names = schema.names
-    data = [name for name in names if name not in index and not name.startswith("__index_level_")]
-    maps = {field.name for field in schema if columns.is_map(field.type)}
-    data = [MapColumn(name) if name in maps else name for name in data]
+def _facts_of(schema: Any) -> _SchemaFacts:
+    for facts in tuple(_RECENT):
+        if facts.schema.equals(schema, check_metadata=True):
+            return facts
+    names, data = schema.names, data_columns(schema)
     extensions, types = list(map(columns.extension_of, schema)), schema.types
     plain = not any(extensions) and not any(isinstance(t, pa.BaseExtensionType) for t in types)
     uniform = plain and len(set(types)) == 1 and types[0] in _TENSOR_TYPES
-    layout = _Layout(schema, names, data, extensions, types[0] if uniform else None)
-    _RECENT.appendleft(layout)
-    return layout
+    facts = _SchemaFacts(schema, names, data, extensions, types[0] if uniform else None)
+    _RECENT.appendleft(facts)
+    return facts
 
 
 def column_names(schema: Any) -> list[str]:
     """The names in an Arrow schema, without those of a pandas index."""
-    return list(_layout(schema).without_index)
+    return list(_facts_of(schema).without_index)
 
 
 def from_arrow(table: Any, names: list[str]) -> NamedMatrix:
     """The named columns of a table or a record batch."""
-    layout = _layout(table.schema)
-    if names != layout.names:
+    facts = _facts_of(table.schema)
+    if names != facts.names:
         table = table.select(names)
-        layout = _layout(table.schema)
-    if layout.uniform is not None and table.num_rows:
+        facts = _facts_of(table.schema)
+    if facts.uniform is not None and table.num_rows:
         batches = table.to_batches() if isinstance(table, pa.Table) else [table]
         if len(batches) == 1:
-            return NamedMatrix(_as_matrix(batches[0], layout.uniform), tuple(names))
-    converted = map(columns.convert, table.columns, names, layout.extensions)
+            return NamedMatrix(_as_matrix(batches[0], facts.uniform), tuple(names))
+    converted = map(columns.convert, table.columns, names, facts.extensions)
     return joined(list(converted), names, table.num_rows)
 
 
@@ -104,11 +100,11 @@ def from_arrays(arrays: Mapping[Any, Any] | Any, length: int, names: list[Any]) 
         try:
             values = as_floats(arrays[name])
         except InputError as error:
-            raise InputError(f"column {name!r}: {error}") from None
+            raise error.at(f"column {name!r}") from None
         if values.shape[:1] != (length,):
             raise InputError(
-                f"column {name!r} has shape {values.shape} in a batch of {length:,} rows; "
-                + worded("leave it out with {exclude}")
+                f"column {name!r} has shape {values.shape} in a batch of {length:,} rows",
+                Phrase("leave it out with {exclude}"),
             )
         flat = values.reshape(length, math.prod(values.shape[1:])) if values.ndim > 2 else values
         converted.append(Values(flat))
@@ -116,7 +112,7 @@ def from_arrays(arrays: Mapping[Any, Any] | Any, length: int, names: list[Any]) 
 
 
 def joined(converted: Sequence[Values], names: Sequence[Hashable], length: int) -> NamedMatrix:
-    """Columns side by side: in float32 if all are, and sparse if any is."""
+    """Join columns into one matrix: in float32 if all are, and sparse if any is."""
     arrays = [values.data for values in converted]
     partial = any(values.unknown for values in converted)
     limits.check_width(sum(math.prod(values.shape[1:]) for values in arrays))
@@ -138,10 +134,8 @@ def joined(converted: Sequence[Values], names: Sequence[Hashable], length: int) 
         )
     single = bool(blocks) and all(block.itemsize == 4 for block in blocks)
     matrix = np.empty((length, len(features)), np.float32 if single else np.float64, order="F")
-    start = 0
-    for block in blocks:
-        matrix[:, start : start + block.shape[1]] = block
-        start += block.shape[1]
+    if blocks:
+        np.concatenate(blocks, axis=1, out=matrix)
     return NamedMatrix(matrix, tuple(features), partial=partial)
 
 
