@@ -1,1 +1,1 @@
-"""Figures and progress bars, from plain arrays and counts."""
+"""Figures, progress bars, and summaries as text or HTML, from plain arrays and counts."""

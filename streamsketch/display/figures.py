@@ -25,7 +25,7 @@ _Axis = tuple[str | None, int, Array | None]  # its name, its length and its coo
 def spectrum_and_shares(
     values: Array, ratios: Array, errors: Array, relative_error: float, resolved: int | None
 ) -> Figure:
-    """``errors`` are the standard deviations of the ``ratios``. Unresolved ones are hatched."""
+    """Plot singular values and explained variance. ``errors`` are the deviations of ``ratios``."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     figure.suptitle(f"Rank {len(values)}, relative error {relative_error:.3g}")
     spectrum, shares = figure.subplots(1, 2)
@@ -59,7 +59,7 @@ def add_maps(figure: Figure, maps: Array, ratios: Array, dimensions: Sequence[_A
         panel.set_subplotspec(top[j])
     (y_name, _, y), (x_name, _, x) = dimensions
     for k, values in enumerate(maps):
-        axes = figure.add_subplot(cells[k], facecolor="0.75")  # which shows where there is NaN
+        axes = figure.add_subplot(cells[k], facecolor="0.75")  # NaN cells show this grey
         peak = float(np.abs(np.nan_to_num(values)).max(initial=0)) or 1.0
         colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
         if x is not None and y is not None and _is_scale(x) and _is_scale(y):
@@ -80,7 +80,7 @@ def _is_scale(values: Array) -> bool:
 
 
 def spectrum_and_error(values: Array, error: float, relative_error: float) -> Figure:
-    """The estimate's singular values, over the level that its error could account for."""
+    """Plot a product's singular values, with a line at its Frobenius error."""
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     figure.suptitle(f"Product, relative error {relative_error:.3g}")
     axes = figure.subplots()

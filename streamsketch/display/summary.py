@@ -16,8 +16,8 @@ LABEL_WIDTH = 14
 _RULE = "1px solid rgba(128,128,128,.4)"
 _CARD = f"display:inline-block;max-width:100%;box-sizing:border-box;overflow-x:auto;border:{_RULE}"
 _TABLE = (
-    "border-collapse:collapse;margin:.5em 0 0;"
-    "color:inherit;font-size:inherit;font-variant-numeric:tabular-nums"
+    "border-collapse:collapse;margin:.5em 0 "
+    "0;color:inherit;font-size:inherit;font-variant-numeric:tabular-nums"
 )
 _CELL = "padding:.15em .6em;vertical-align:top;white-space:pre"
 _FACT = "opacity:.7", "white-space:pre-wrap"  # its label, and its value
@@ -25,7 +25,7 @@ _FACT = "opacity:.7", "white-space:pre-wrap"  # its label, and its value
 
 @dataclass
 class Summary:
-    """All its text is printable, and none of it is markup.
+    """The main figures of one object, as printable text without markup.
 
     ``table`` begins with its header. ``alignments`` has a ``<`` or a ``>`` for each of its columns.
     """
@@ -102,7 +102,7 @@ def _column_widths(table: Sequence[Sequence[str]]) -> list[int]:
 
 
 def _wrapped(title: str, width: int) -> Iterator[str]:
-    """The title in lines that end after a comma."""
+    """Wrap the title to ``width``, breaking lines only after a comma."""
     rest, indent = title.split(", "), ""
     while rest:
         count = len(joined(rest, width - len(indent) - 1)) or 1

@@ -25,7 +25,7 @@ def columns(text: str) -> int:
 
 
 def shortened(text: str, most: int) -> str:
-    """The text without its middle, if it is wider than ``most``. Names often differ at the end.
+    """Cut the middle out of text wider than ``most``, since names often differ at the end.
 
     >>> shortened("temperature_sensor_017", 15)
     'temperat..._017'

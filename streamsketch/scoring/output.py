@@ -8,11 +8,11 @@ from typing import Any
 import pyarrow as pa
 
 from streamsketch.display.progress import progress_bar
-from streamsketch.errors import SketchError, listed
+from streamsketch.errors import Phrase, SketchError, listed
+from streamsketch.io.atomic import enclosing, identity
+from streamsketch.io.locations import Location, PathOrURL, location
 from streamsketch.scoring.scorer import Scorer
 from streamsketch.storage import tables
-from streamsketch.storage.atomic import enclosing, identity
-from streamsketch.storage.locations import Location, PathOrURL, location
 
 
 def reader(scorer: Scorer, source: Any, progress: bool) -> pa.RecordBatchReader:
@@ -32,17 +32,18 @@ def write(scorer: Scorer, source: Any, path: PathOrURL, progress: bool) -> None:
         raise SketchError(f"{str(target)!r} must end in one of {listed(tables.SUFFIXES)}")
     if scorer.keep and suffix == ".npy":
         raise SketchError(
-            "a .npy file holds only the scores; to keep columns, write .parquet, .arrow or .csv"
+            "a .npy file holds only the scores", "to keep columns, write .parquet, .arrow or .csv"
         )
     if scorer.style.as_list and suffix in (".npy", ".csv"):
-        raise SketchError(f"a {suffix} file holds no lists; for as_list, write .parquet or .arrow")
+        cure = Phrase("for {as_list!s}, write .parquet or .arrow")
+        raise SketchError(f"a {suffix} file holds no lists", cure)
     taken = {identity(target), *enclosing(target)}
 
     def check_input(file: Location) -> None:
         if identity(file) in taken:
             raise SketchError(
-                f"{str(target)!r} is an input, or lies in one, and would be overwritten; "
-                "give another path"
+                f"{str(target)!r} is an input, or lies in one, and would be overwritten",
+                "give another path",
             )
 
     batches = scorer.batches(scorer.source(check_input).parts(source))

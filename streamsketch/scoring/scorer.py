@@ -2,37 +2,90 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.checks import settings
-from streamsketch.errors import InputError, listed, warn
-from streamsketch.inputs import gaps
+from streamsketch.checks import gaps, settings
+from streamsketch.errors import InputError, SketchError, listed, warn
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.fitted import FittedReader
-from streamsketch.inputs.parts import KeepingSource, Part
 from streamsketch.inputs.selection import Patterns
+from streamsketch.inputs.sources import KeepingSource, Part
+from streamsketch.io.locations import Location
 from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import lent_threads, serial_blas
 from streamsketch.numerics.arrays import Array, is_dense
 from streamsketch.numerics.rows import Rows
-from streamsketch.scoring.style import Style
 from streamsketch.storage import tables
-from streamsketch.storage.locations import Location
 
+TypeName = Literal["float64", "float32", "float16"]
+ScoreType: TypeAlias = "TypeName | type[float | np.floating] | np.dtype[Any] | pa.DataType | None"
 _CACHED_ENTRIES = 2**17
-# A mean of up to so many standard deviations is subtracted from the scores and not from the rows,
+# A mean of up to this many standard deviations is subtracted from the scores and not from the rows,
 # which is faster and loses at most three digits.
 _MILD_MEAN = 1e3
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a spread under this share of the data's size counts as zero
+
+
+@dataclass(frozen=True)
+class Style:
+    """The scale, type and columns of scores. `Factorization.scores` describes the options."""
+
+    whiten: bool = False
+    normalize: bool = False
+    dtype: TypeName = "float64"
+    as_list: str | None = None
+
+    @classmethod
+    def checked(cls, whiten: Any, normalize: Any, dtype: Any, as_list: Any = None) -> Style:
+        if as_list is not None and not (isinstance(as_list, str) and as_list):
+            raise SketchError(f'as_list must be the name of a column, such as "v", not {as_list!r}')
+        flags = settings.flag("whiten", whiten), settings.flag("normalize", normalize)
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            is_arrow = isinstance(dtype, pa.DataType)
+            dtype = np.dtype(dtype.to_pandas_dtype() if is_arrow else dtype).name
+        return cls(*flags, settings.choice("dtype", dtype, get_args(TypeName)), as_list)
+
+    def apply(self, scores: Array, divisors: Array) -> Array:
+        """Whiten by ``divisors``, normalize and cast scores, which have a row per component."""
+        if self.whiten:
+            scores /= divisors[:, None]
+        if self.normalize:
+            lengths = np.sqrt(np.einsum("ki,ki->i", scores, scores))
+            scores /= np.where(lengths > 0, lengths, 1.0)
+        if self.dtype == "float64":
+            return scores
+        with np.errstate(over="ignore"):
+            narrow = scores.astype(self.dtype)
+        if np.isinf(narrow).any():
+            cause = f"a score is too large for {self.dtype}"
+            raise InputError(cause, "use a wider dtype", "whiten")
+        return narrow
+
+    def schema(self, names: list[str]) -> pa.Schema:
+        """The Arrow schema of the scores of the components with these names."""
+        kind = pa.type_for_alias(self.dtype)
+        if self.as_list is None:
+            return pa.schema((name, kind) for name in names)
+        return pa.schema([(self.as_list, pa.list_(kind, len(names)))])
+
+    def columns(self, scores: Array, valid: pa.Buffer | None) -> list[pa.Array]:
+        """The scores as Arrow arrays. ``valid`` is the bitmap of the rows that are not null."""
+        kind, (rank, length) = pa.type_for_alias(self.dtype), scores.shape
+        if self.as_list is None:
+            rows = np.ascontiguousarray(scores)
+            return [pa.Array.from_buffers(kind, length, [valid, pa.py_buffer(row)]) for row in rows]
+        flat = pa.array(scores.T.ravel(), kind)
+        return [pa.Array.from_buffers(pa.list_(kind, rank), length, [valid], children=[flat])]
 
 
 @dataclass(frozen=True)
@@ -48,7 +101,7 @@ class Scorer:
     directions: Array
     spreads: Array
     keep: Patterns = ()
-    style: Style = Style()  # noqa: RUF009 (it is frozen)
+    style: Style = Style()
 
     def styled(self, style: Style) -> Scorer:
         return self if style == self.style else dataclasses.replace(self, style=style)
@@ -74,7 +127,7 @@ class Scorer:
             return self.fitted.read(X)
 
     def of_block(self, block: Block, style: Style | None = None) -> Array:
-        """A row for each component, and a column for each observation: NaN if it was skipped."""
+        """The scores, a row for each component. A skipped observation's column is NaN."""
         found = self._project(block.sides[0]) if len(block) else np.empty((len(self.directions), 0))
         found = (style or self.style).apply(found, self._divisors)
         if len(block) == block.offered:
@@ -96,26 +149,21 @@ class Scorer:
 
     def batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:
         """A batch for each part. The types of kept columns may differ from one to the next."""
-        with gaps.advice(self._is_centered, again=True):
-            yield from self._batches(parts)
-
-    def _batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:
         origin, start, has_warned = None, 0, False
-        for part in parts:
-            if part.origin != origin:
-                if part.kept is None and not has_warned:
-                    has_warned = warn_of_order([origin or "", part.origin or ""])
-                origin, start = part.origin, 0
-            try:
-                batch = self._batch(part)
-            except InputError as error:
-                places = [repr(origin)] if origin else []
-                places += [f"the batch that starts at observation {start:,}"] if start else []
-                raise InputError(f"in {', '.join(places)}: {error}" if places else error) from None
-            start += batch.num_rows
-            yield batch
+        with gaps.advice(self._is_centered, again=True):
+            for part in parts:
+                if part.origin != origin:
+                    if part.kept is None and not has_warned:
+                        has_warned = warn_of_order([origin or "", part.origin or ""])
+                    origin, start = part.origin, 0
+                try:
+                    batch = self._batch(part)
+                except InputError as error:
+                    raise error.in_batch(origin, start) from None
+                start += batch.num_rows
+                yield batch
 
-    def in_one_schema(self, batches: Iterable[pa.RecordBatch]) -> tables.Stream:
+    def in_one_schema(self, batches: Iterable[pa.RecordBatch]) -> tables.SchemaAndBatches:
         kept = [(str(name), pa.null()) for name in self.keep]
         return tables.in_one_schema(batches, pa.schema([*kept, *self.schema]))
 
@@ -138,13 +186,13 @@ class Scorer:
             return pa.RecordBatch.from_arrays(columns, schema=self.schema)
         check_collisions(part.kept.schema.names, len(self.names), self.style.as_list)
         if part.kept.num_rows != length:
-            raise InputError("the kept columns do not have a value for each row; give a table")
+            raise InputError("the kept columns do not have a value for each row", "give a table")
         schema = pa.schema([*part.kept.schema, *self.schema])
         return pa.RecordBatch.from_arrays([*part.kept.columns, *columns], schema=schema)
 
     @cached_property
     def schema(self) -> pa.Schema:
-        """That of the scores, without the kept columns."""
+        """The schema of the scores, without the kept columns."""
         return self.style.schema(self.names)
 
     @cached_property
@@ -153,7 +201,7 @@ class Scorer:
 
     @cached_property
     def _divisors(self) -> Array:
-        """The spreads, but infinity where a component's is rounding, so that it whitens to zero."""
+        """The spreads, with infinity for any that is mere rounding, so that it whitens to zero."""
         size = self.spreads.max(initial=0.0) + np.linalg.norm(self.directions * self.mean)
         return np.where(self.spreads > _ROUNDING * size, self.spreads, np.inf)
 
@@ -189,7 +237,9 @@ def warn_of_order(files: Iterable[str]) -> bool:
         if falls and first[::2] == second[::2] and names[0] < names[1]:
             warn(
                 f"{names[0]!r} is read before {names[1]!r}, and the scores, which have no ids, "
-                "come in that order; list the files in the right order, or pad their numbers"
+                "come in that order",
+                "list the files in the right order",
+                "pad their numbers",
             )
             return True
     return False
@@ -199,6 +249,5 @@ def check_collisions(kept: Iterable[Any], rank: int, as_list: str | None = None)
     kept = {name for name in kept if str(name).startswith(as_list or "component_")}
     names = [as_list] if as_list else (f"component_{k}" for k in range(rank))
     if kept and (both := sorted(kept.intersection(names))):
-        raise InputError(
-            f"the kept column {listed(both)} has the name of a score; rename it, or do not keep it"
-        )
+        cause = f"the kept column {listed(both)} has the name of a score"
+        raise InputError(cause, "rename it", "do not keep it")

@@ -20,8 +20,8 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch.inputs.containers import base
-from streamsketch.inputs.files import batching
-from streamsketch.storage.tables import writers
+from streamsketch.io import batching
+from streamsketch.storage import tables
 from tests.support.cli import MATRIX, NAMES, scratch, table_of  # noqa: F401
 
 IDS = [f"{row:03}" for row in range(len(MATRIX))]
@@ -34,7 +34,7 @@ SCORES = ["component_0", "component_1"]
 def short_batches(monkeypatch):
     monkeypatch.setattr(batching, "MOST_ROWS", 64)
     monkeypatch.setattr(base, "BATCH_ENTRIES", 256)
-    monkeypatch.setattr(writers, "_RUN_BYTES", 2000)
+    monkeypatch.setattr(tables, "_RUN_BYTES", 2000)
 
 
 def model(data=None, rank=2, **options):
@@ -121,7 +121,7 @@ def test_a_large_mean_does_not_cancel():
     assert_allclose(pca.transform(A), (A - pca.mean) @ pca.components.T, atol=1e-10)
 
 
-@pytest.mark.parametrize("suffix", writers.SUFFIXES)
+@pytest.mark.parametrize("suffix", tables.SUFFIXES)
 def test_a_skipped_row_is_null_in_every_format(suffix):
     matrix = MATRIX.copy()
     matrix[[0, 70, 599], 1] = matrix[128:256, 0] = np.nan
@@ -200,7 +200,7 @@ def test_a_long_json_id_loses_no_digit():
     assert model().scores("x.jsonl", keep="id").read_all()["id"].to_pylist() == [str(2**64 - 1)]
 
 
-@pytest.mark.parametrize("suffix", writers.SUFFIXES)
+@pytest.mark.parametrize("suffix", tables.SUFFIXES)
 def test_no_rows(suffix):
     pq.write_table(TABLE[:0], "x.parquet")
     for source in ("x.parquet", TABLE[:0]):
@@ -248,7 +248,7 @@ def test_refusals_leave_every_file_as_it_was():
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-@pytest.mark.parametrize("suffix", writers.SUFFIXES)
+@pytest.mark.parametrize("suffix", tables.SUFFIXES)
 @pytest.mark.usefixtures("furthest_ahead")
 def test_memory_does_not_grow(suffix):
     held = []
