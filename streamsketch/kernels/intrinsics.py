@@ -32,7 +32,7 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def _define(function: Any, typer: Callable[..., Any], *kinds: Any) -> Callable[[Any], None]:
-    """Declare the type of ``function``, and return the decorator that takes its code."""
+    """Declare the type of ``function`` to numba, and return a decorator for its implementation."""
     type_callable(function)(lambda context: typer)
     define: Callable[[Any], None] = lower_builtin(function, *kinds)
     return define

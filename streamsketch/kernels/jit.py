@@ -43,7 +43,7 @@ def _dispatcher(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def _only_dispatcher(function: Callable[..., Any]) -> Any:
-    """Threads that race to a first call all get one dispatcher, so it compiles once."""
+    """Create numba's dispatcher. This second cache, under the lock, makes it compile only once."""
     import numba
     import scipy.linalg  # noqa: F401 (numba would import it when it first compiles)
     from numba.core.registry import cpu_target
@@ -68,8 +68,8 @@ def _only_dispatcher(function: Callable[..., Any]) -> Any:
 
 @contextlib.contextmanager
 def _signals_held() -> Iterator[None]:
-    """Put off Ctrl-C and other handled signals: numba is unusable after half an import."""
-    is_main = threading.current_thread() is threading.main_thread()  # no other runs handlers
+    """Put off Ctrl-C and other handled signals, since an interrupted import breaks numba."""
+    is_main = threading.current_thread() is threading.main_thread()  # only it runs handlers
     handlers = {number: signal.getsignal(number) for number in signal.valid_signals() if is_main}
     held = list[int]()
     with contextlib.ExitStack() as stack:

@@ -1,7 +1,7 @@
 """The moments of each column's nonzero values, in one sweep.
 
-Values are measured from the first in their column, so a constant gives exactly zero, and a large
-mean cancels nothing. Each thread has its own columns, so their number cannot change a digit.
+Each column's first value is subtracted from its others, so a constant column gives exactly zero and
+a large mean loses no digits. Threads take separate columns, so any thread count gives equal sums.
 
 The two kernels repeat their inner lines, since numba counts references at each call of a helper
 that takes arrays, which costs far more than those lines do.
@@ -17,7 +17,7 @@ from streamsketch.kernels.pool import run_split
 
 
 def nonzero_moments(matrix: Matrix, weights: Array) -> tuple[Array, Array]:
-    """The weight, mean and centered sum of squares as three rows, and the weight of the NaNs."""
+    """Rows of each column's weight, mean and centered sum of squares; and its weight of NaNs."""
     width, weights = matrix.shape[1], read_only(np.ascontiguousarray(weights))
     sums, missing = np.zeros((width, 4)), np.zeros(width)
     if not isinstance(matrix, np.ndarray):

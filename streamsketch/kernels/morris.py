@@ -67,7 +67,7 @@ def count_cells(
                 while left > 0:
                     chance = math.exp(-levels[replica, slot] * log_base)
                     draw = uniform(cell_key, np.uint64(draws))
-                    if draw < 1.0 - left * chance:  # surely too long a wait: spare the logarithms
+                    if draw < 1.0 - left * chance:  # no event can succeed: skip the logarithms
                         break
                     left -= _wait(draw, chance) + 1
                     levels[replica, slot] += left >= 0

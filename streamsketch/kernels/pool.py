@@ -1,7 +1,8 @@
-"""The threads that help with kernels.
+"""The helper threads that share the work of kernels with the calling thread.
 
-numba's own are unsafe with fork and with threads, and a future of `concurrent.futures` costs as
-much as a short kernel saves. The caller always works too, so help that comes late holds nobody up.
+numba's own threads are unsafe with fork and with other threads, and a future of
+`concurrent.futures` costs as much as a short kernel saves. The caller always works too, so it never
+waits for a helper to start.
 """
 
 from __future__ import annotations
@@ -72,17 +73,17 @@ def run_split(
 
 
 def offer(job: Callable[[], Any], helpers: int) -> None:
-    """Have one of so many helpers run ``job``, if any can be started. It must not raise."""
+    """Queue ``job``, which must not raise, and start up to ``helpers`` threads to run it."""
     _pool().start(helpers)
     _pool().offer([job])
 
 
-class _Pool:
+class _Helpers:
     def __init__(self) -> None:
         self._jobs, self._started = queue.SimpleQueue[Callable[[], Any]](), 0
 
     def offer(self, jobs: list[Callable[[], Any]]) -> None:
-        """Have these run if a thread is free, or can be started. None is waited for."""
+        """Queue at most one job for each thread that is running or can be started. Do not wait."""
         self.start(len(jobs))
         for job in jobs[: self._started]:
             self._jobs.put(job)
@@ -99,8 +100,8 @@ class _Pool:
 
 
 @functools.cache
-def _pool() -> _Pool:
-    return _Pool()
+def _pool() -> _Helpers:
+    return _Helpers()
 
 
 if hasattr(os, "register_at_fork"):

@@ -63,7 +63,7 @@ def varopt(
             moved += 1
         threshold = total / (lights + moved - 1)
 
-        # One goes, each with probability 1 - weight / threshold: the same for all old lights.
+        # Evict one item, with chance 1 - weight / threshold. The older light items are all alike.
         word = bits(key, np.uint64(start + i))
         draw, victim = uniform(word, np.uint64(0)), -1
         for j in range(moved):

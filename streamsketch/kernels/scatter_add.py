@@ -14,7 +14,7 @@ from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import thread_count
 
 _CACHED_ENTRIES = 2**21
-# A strip of the output stays in cache up to this size. Rows are slow to fetch in narrower pieces.
+# The most rows and columns of a strip of output that stays in cache, and the least useful width.
 _STRIP_ROWS, _STRIP_WIDTH, _LEAST_STRIP_WIDTH = 256, 1024, 512
 
 
@@ -98,7 +98,7 @@ def _by_rows(
     start: int,
     stop: int,
 ) -> None:
-    """Four rows at a time, which keeps memory busy. A short group repeats its last, times zero."""
+    """Add four rows at a time, to overlap their loads. A short group is padded with zero terms."""
     for bucket in range(start, stop):
         target, last = out[bucket], starts[bucket + 1] - 1
         before, copying = (base if len(base) else out)[bucket], len(base) > 0
@@ -135,7 +135,7 @@ def _by_strips(
     start: int,
     stop: int,
 ) -> None:
-    """For four buckets to a row. Each strip of columns is read once, and by one thread."""
+    """The product where each row has four buckets. One thread reads each strip of columns, once."""
     for strip in range(start, stop):
         left = out.shape[1] * strip // len(squares)
         width = out.shape[1] * (strip + 1) // len(squares) - left

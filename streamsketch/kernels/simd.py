@@ -19,7 +19,7 @@ BYTES = 64
 
 
 def length(flat: Array) -> int:
-    """The numbers in a vector. Unlike ``flat.itemsize``, a kernel knows this when compiled."""
+    """How many numbers a vector holds. Unlike ``flat.itemsize``, it is a compile-time constant."""
     return BYTES // flat.itemsize
 
 
@@ -46,7 +46,7 @@ def add(flat: Array, start: int, vector: Array) -> None:
 
 
 def prefetch(flat: Array, place: int) -> None:
-    """Start to bring that place into the cache. It may lie beyond the array."""
+    """Start to bring ``flat[place]`` into the cache. The place may lie beyond the array."""
 
 
 def padded(matrix: Array) -> Array:

@@ -23,7 +23,7 @@ _AHEAD = 2  # how many rows ahead to prefetch
 
 
 def upper_gram(matrix: Matrix, weights: Array) -> Array:
-    """In float64. The entries under the diagonal are zero."""
+    """The upper triangle of AᵀWA, in float64. The entries under the diagonal are zero."""
     width, lengths = matrix.shape[1], np.diff(matrix.indptr).astype(np.int64)
     indptr, indices, data = csr_parts(matrix)
     out, weights = np.zeros((width, width)), read_only(weights)
@@ -84,7 +84,7 @@ def _upper_gram(
 
 @jitable
 def _add_row(sums: Array, factor: float, indices: Array, data: Array, first: int, end: int) -> None:
-    """A row's columns are distinct, so four sums can be read before any of them is written."""
+    """Add a multiple of a row to ``sums``. Its columns are distinct, so four go at a time."""
     whole = end - (end - first) % 4
     for k in range(first, whole, 4):
         a, b = np.uint64(simd.at(indices, k)), np.uint64(simd.at(indices, k + 1))

@@ -11,10 +11,10 @@ from streamsketch.kernels.buffers import Array, Matrix, as_lines, csr_parts, rea
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.pool import run_split
 
-# What `sparse_squares` gives for a row that no other kernel may be handed.
+# The marks that `sparse_squares` gives to rows that are unsafe for the other kernels.
 UNSORTED = -1.0
 MALFORMED = -2.0
-# Partial sums depend on the shape alone, so the number of threads cannot change a digit.
+# The rows are cut into parts by the matrix's shape alone, so any thread count gives equal sums.
 _PART_ENTRIES, _MOST_PARTS = 2**17, 16
 
 
@@ -33,7 +33,7 @@ def squares_and_dots(matrix: Array, direction: Array) -> tuple[Array, Array]:
 def _dots_by_rows(
     flat: Array, step: int, direction: Array, squares: Array, dots: Array, start: int, stop: int
 ) -> None:
-    """Two rows at a time, from the two halves, which keeps memory busy."""
+    """Take a row from each half of the range at a time, so that their loads overlap."""
     half = (stop - start + 1) // 2
     for i in range(start, start + half):
         k = min(i + half, stop - 1)

@@ -19,9 +19,9 @@ from streamsketch.kernels.buffers import Array, read_only
 from streamsketch.kernels.jit import jitable, kernel
 from streamsketch.kernels.pool import run_split
 
-WIDTHS = range(32, 401)  # at which the whole product stays in each core's cache
+WIDTHS = range(32, 401)  # the widths at which the whole product stays in each core's cache
 _TILE = 6
-_RUN = 129  # odd, so that the panels do not compete for the same places in the cache
+_RUN = 129  # rows that are packed at a time; an odd stride between panels avoids cache conflicts
 
 
 def suits(data: Array) -> bool:
@@ -35,7 +35,7 @@ def gram_and_sums(data: Array, origin: Array) -> tuple[Array, Array]:
     The shares do not depend on the number of threads, and so neither does the rounding.
     """
     width, size, work = len(origin), simd.length(data), data.size * len(origin)
-    # Of an odd number the caller takes the last, and need not sleep until a helper is done.
+    # With an odd number of parts the caller takes the last one, and need not wait for a helper.
     parts = (1, 3, 5, 7, 11)[bisect.bisect((2**23, 2**25, 2**26, 2**27), work)]
     padded = width + -width % size
     # Each part holds its column sums, and then its tiles in the order in which they are made.
@@ -64,7 +64,7 @@ def _take_rows(outs: Array, flat: Array, origin: Array, start: int, stop: int) -
 
 @jitable
 def _pack(panels: Array, sums: Array, rows: Array, count: int, width: int, minus: Array) -> None:
-    """The last panel runs on into the next row. What that adds to the results is never read."""
+    """Shift rows into panels, and sum them. The last panel's padding is junk that is never read."""
     size = simd.length(rows)
     for j in range(0, width, size):
         whole = min(count, max((len(rows) - j - size) // width + 1, 0))

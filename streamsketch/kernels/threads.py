@@ -47,10 +47,6 @@ def new_lock() -> contextlib.AbstractContextManager[bool]:
     return threading.Lock()
 
 
-def new_reentrant_lock() -> contextlib.AbstractContextManager[bool]:
-    return threading.RLock()
-
-
 def in_background(function: Callable[[], None]) -> None:
     """Run ``function`` on a thread that does not keep the process alive."""
     threading.Thread(target=function, name=NAME, daemon=True).start()

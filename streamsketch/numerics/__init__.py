@@ -1,1 +1,1 @@
-"""Kernels, threads, randomness, random maps, rows as an operator, and small factorizations."""
+"""Linear algebra, randomness, random maps and rows as an operator, in NumPy and SciPy."""

@@ -15,7 +15,7 @@ from streamsketch.kernels.buffers import read_only as read_only
 class Sides(list[Array]):
     """One array for A and, in a sketch of a pair, one for B. Features run along the last axis.
 
-    The life cycle finds every ``Sides`` in a sketch's state, and widens or reorders it when
+    A sketch finds every ``Sides`` in its own state, and widens or reorders it when new
     features arrive or shards are aligned. ``sides[-1]`` is B, which is A again without a pair.
     """
 
@@ -57,7 +57,7 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
 
 
 def reach(matrix: Matrix) -> int:
-    """The width without the last columns that store nothing."""
+    """The matrix's width, without any trailing sparse columns that store nothing."""
     return int(matrix.shape[1] if is_dense(matrix) else matrix.indices.max(initial=-1) + 1)
 
 

@@ -1,8 +1,8 @@
 """Large matrix products while `serial_blas` keeps BLAS to one thread.
 
-BLAS waits for each of its threads, even one that has no core. Here a product is cut into a slice
-for each thread, and a thread that is done takes any that is not yet begun. The cuts depend on the
-number of threads and not on their pace, so a busy machine changes no digit.
+A threaded BLAS call waits for its slowest thread. Here a product is cut into a slice for each
+thread, and a thread that is done takes a slice that is not yet begun. The cuts depend only on the
+number of threads, so the result is the same on a busy machine.
 """
 
 from __future__ import annotations
@@ -15,11 +15,11 @@ from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import lent_threads
 from streamsketch.numerics.arrays import Array
 
-# A larger basis has factorizations that gain from BLAS's own threads, and fewer calls for its work.
+# A basis with more rows than this makes fewer and larger calls, and gains from BLAS's own threads.
 MOST_BASIS_ROWS = 192
-_GRAIN = 64  # slices are multiples of this long, which fills BLAS's registers
+_GRAIN = 64  # slices start at multiples of this, which fills BLAS's registers
 _LEAST_WORK = 2**23  # multiplications in a slice
-_READ_COST = 16  # of a number from memory, counted in multiplications
+_READ_COST = 16  # reading a number from memory costs as much as this many multiplications
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -53,12 +53,12 @@ def slice_count(length: int, work: int) -> int:
 
 
 def in_slices(multiply: Callable[[int, slice], object], length: int, count: int) -> None:
-    """Call ``multiply`` with the number and the span of each slice, on the threads of BLAS."""
+    """Call ``multiply`` with each slice's number and span, on the threads that BLAS has lent."""
     cuts = [length * part // count // _GRAIN * _GRAIN for part in range(count)] + [length]
     errors = np.geterr()
 
     def run(start: int, stop: int) -> None:
-        with np.errstate(**errors):  # each thread has its own
+        with np.errstate(**errors):  # NumPy's error state is per thread
             for part in range(start, stop):
                 multiply(part, slice(cuts[part], cuts[part + 1]))
 

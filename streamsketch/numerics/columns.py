@@ -1,6 +1,9 @@
-"""Sums down the columns of a matrix, dense or sparse."""
+"""Sums and moments down the columns of a matrix, dense or sparse, and how moments are pooled."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +13,45 @@ from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.rows import row_squares
 
 _TILE_ENTRIES = 2**16
+# A spread under this share of the mean is rounding, and its feature is constant.
+_CONSTANT = 4e-16
+
+
+def degrees(weight: float) -> float:
+    """What sums of squares are divided by: W - 1 from a total weight of 2, W up to 1, else 1."""
+    return max(weight - 1, min(weight, 1.0)) or 1.0
+
+
+@dataclass(frozen=True)
+class Moments:
+    """For each feature, a total weight, a mean, and the weighted sum of squares about it."""
+
+    weight: Any  # one number, or one for each feature
+    mean: Array
+    squares: Array
+
+    def pooled(self, other: Moments) -> Moments:
+        """The moments of both sets of values, by the update of Chan, Golub and LeVeque."""
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / np.where(weight > 0, weight, 1.0)
+        squares = self.squares + other.squares + self.weight * share * gap**2
+        return Moments(weight, self.mean + share * gap, squares)
+
+    def adding(self, weight: Array, value: Array) -> Moments:
+        """The moments after each feature has also taken one value, with the given weight."""
+        return self.pooled(Moments(weight, value, np.zeros(len(weight))))
+
+    def varies(self) -> Array:
+        """Which features are not constant."""
+        return np.asarray(self.squares > self.weight * (_CONSTANT * self.mean) ** 2)
+
+    def variance(self) -> Array:
+        """The squares over the weight less 1, as in sketches; exactly 0 for a constant feature."""
+        degrees = np.maximum(self.weight - 1, np.minimum(self.weight, 1.0))
+        return np.where(self.varies(), self.squares / np.where(degrees > 0, degrees, 1.0), 0.0)
+
+    def only(self, columns: Array) -> Moments:
+        return Moments(self.weight[columns], self.mean[columns], self.squares[columns])
 
 
 class SummingSweep:
@@ -26,7 +68,7 @@ class SummingSweep:
         return squares
 
     def mean_of(self, matrix: Matrix) -> Array | None:
-        """The plain mean of its rows, if this very matrix was swept."""
+        """The unweighted mean of the matrix's rows, or None if this object was not swept."""
         return next((sums / len(seen) for seen, sums in self._sums if seen is matrix), None)
 
 
@@ -42,7 +84,7 @@ def column_sums(matrix: Array, weights: Array) -> Array:
 def column_moments(data: Matrix, weights: Array) -> tuple[Array, Array]:
     """The weighted means, and the sums of squares about them.
 
-    All is measured from the heaviest row, so a constant column gives its value and exactly zero.
+    The heaviest row is subtracted first, so a constant column gives its value and exactly zero.
     """
     total, heaviest = weights.sum(), int(weights.argmax())
     if not is_dense(data):

@@ -10,8 +10,8 @@ from streamsketch.numerics import blas
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.rows import Rows
 
-TILE_ROWS = 4096  # no longer a run is summed in float32
-_SPARSE_COST = 24  # of a multiplication in the sparse kernel, counted in those of BLAS
+TILE_ROWS = 4096  # the most rows that are summed in float32
+_SPARSE_COST = 24  # a multiplication in the sparse kernel costs as much as this many in BLAS
 _MOST_CANCELLED = 64  # the factor by which centering may shrink a sparse column's sum of squares
 _STRIP = 128
 
@@ -36,7 +36,7 @@ def stays_sparse(rows: Rows) -> bool:
 
 
 def _sparse_gram(rows: Rows) -> Array | None:
-    """None if subtracting the mean from the product would cancel digits.
+    """XᵀX by the sparse kernel, or None if subtracting the mean from it would cancel digits.
 
     For data D with weights W, their sum w, the mean m and the offset o,
     XᵀX = DᵀWD - w mmᵀ + w (m - o)(m - o)ᵀ. Centering shifts the columns that are mostly stored
@@ -62,7 +62,7 @@ def _sparse_gram(rows: Rows) -> Array | None:
 
 
 def _dense_gram(rows: Rows) -> Array:
-    """The mean is subtracted before the product, so that nothing large cancels."""
+    """XᵀX of one tile. The mean is subtracted before the product, so nothing large cancels."""
     tile = _formed(rows)
     if syrk.suits(tile):
         return syrk.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
@@ -72,8 +72,8 @@ def _dense_gram(rows: Rows) -> Array:
 def blas_gram(tile: Array) -> Array:
     """``tile.T @ tile`` by BLAS's SYRK, as a view of an array with longer rows.
 
-    NumPy fills one triangle from the other, which at widths such as 768 and 1,024 keeps hitting
-    the same few places in the cache. Rows of an odd number of cache lines do not.
+    NumPy copies one triangle to the other, which causes cache conflicts at widths such as 768 and
+    1,024. Padding each row to an odd number of cache lines avoids them.
     """
     width, line = tile.shape[1], simd.length(tile)
     count = blas.slice_count(len(tile), tile.size * width // 2)
@@ -87,7 +87,7 @@ def blas_gram(tile: Array) -> Array:
 def suits_slices(width: int) -> bool:
     """Whether `blas_gram` under `serial_blas` is as fast as BLAS's own threads.
 
-    Each thread makes a whole matrix, which it must have enough rows to pay for.
+    Each thread fills a whole width × width matrix, which pays only if it has enough rows.
     """
     return width in syrk.WIDTHS or width * thread_count() <= TILE_ROWS
 

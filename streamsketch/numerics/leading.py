@@ -9,15 +9,15 @@ from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, sum_squares
 from streamsketch.numerics.randomness import centered_uniforms, counters
 
-_LEAST_WIDTH = 256  # under this, all of them cost as little
-_MOST_SHARE = {np.float32: 1 / 2, np.float64: 1 / 4}  # of the eigenpairs; then all cost as little
-_WORTH_THREADS = 1600  # the width from which SciPy's threads gain more than NumPy's hinder them
-_LANCZOS_WIDTH, _LANCZOS_SHARE = 1024, 1 / 64  # from that width it is faster for so few eigenpairs
+_LEAST_WIDTH = 256  # in a narrower matrix, finding all eigenpairs costs as little
+_MOST_SHARE = {np.float32: 1 / 2, np.float64: 1 / 4}  # for more eigenpairs, finding all is as fast
+_WORTH_THREADS = 1600  # the width from which SciPy's threads pay, though NumPy's compete with them
+_LANCZOS_WIDTH, _LANCZOS_SHARE = 1024, 1 / 64  # Lanczos wins from this width, up to this share
 _APART = 1e-9  # eigenvalues that differ by a smaller share count as equal
 _GRAM_RANGE = 1e-6  # eigenvalues down to this share of the first give singular values to 1e-9
-_MOST_RESIDUAL = 1e-6  # of a singular triplet, over its value; the value's error is the square
-_LEAST_SIDE = 512  # of a matrix whose whole SVD is worth avoiding
-_FLAT = 64  # float32 moves each eigenvalue by about 1e-7 of the first, so at most 1e-5 of these
+_MOST_RESIDUAL = 1e-6  # a triplet's relative residual; its value's error is the square of that
+_LEAST_SIDE = 512  # a matrix with a shorter side gets a whole SVD
+_FLAT = 64  # the widest ratio of eigenvalues for float32, which then moves each by under 1e-5
 _LEAST_REST = 0.01  # the share of the trace that float32 eigenvectors must leave
 
 Leading = tuple[Array, Array, float]
@@ -43,9 +43,9 @@ def leading_eigen(gram: Array, count: int, single: bool) -> Leading:
 def leading_svd(rows: Array, count: int) -> Leading:
     """As `linalg.graded_svd`, for the ``count`` largest only. The energy of the others comes third.
 
-    The left vectors of a large matrix come from its Gram matrix. That shows only those within a
-    range of the first, so they are deflated, and the search goes on in what is left. The
-    triplets' residuals show whether that has kept their digits.
+    The left vectors of a large matrix come from its Gram matrix, which resolves only eigenvalues
+    within `_GRAM_RANGE` of the first. Those are deflated, and the search goes on in what is left.
+    If the triplets' residuals show a loss of digits, a whole SVD takes over.
     """
     basis, rest, sizes = np.zeros((0, len(rows))), rows, abs(rows).max(axis=0, initial=0.0)
     while min(rows.shape) >= max(_LEAST_SIDE, 2 * (len(basis) + count)):
@@ -68,10 +68,10 @@ def leading_svd(rows: Array, count: int) -> Leading:
 
 
 def _by_lanczos(gram: Array, count: int) -> Leading | None:
-    """By ARPACK's restarted Lanczos method. None if that is slow, or if values are equal.
+    """The leading eigenpairs by ARPACK's Lanczos method; None if it is slow, or if values tie.
 
-    Lanczos can pass over an eigenvalue. It has not if, with the eigenpairs that it found taken out
-    of the matrix, the last value minus that matrix has a Cholesky factor.
+    Lanczos can miss an eigenvalue. To rule that out, deflate the eigenpairs that it found, and test
+    by Cholesky that all remaining eigenvalues are under the last one found.
     """
     from scipy.linalg import blas
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
@@ -96,7 +96,7 @@ def _by_lanczos(gram: Array, count: int) -> Leading | None:
 
 
 def _in_part(gram: Array, count: int, dtype: type[np.floating]) -> Leading | None:
-    """By LAPACK's partial eigensolver. None where that would lose digits in this precision."""
+    """The leading eigenpairs by LAPACK's partial solver; None if ``dtype`` would lose digits."""
     from scipy.linalg import eigh
 
     trace, width, single = float(gram.trace()), len(gram), dtype == np.float32
@@ -132,7 +132,7 @@ def has_cholesky(matrix: Array) -> bool:
 
 
 def _may_be_flat(matrix: Array) -> bool:
-    """Compares the first eigenvalue, by power iteration, with the mean one. The trace is 1."""
+    """Whether the first eigenvalue, by power iteration, is near the mean one. The trace is 1."""
     direction = np.ones(len(matrix), matrix.dtype)
     with np.errstate(all="ignore"):
         for _ in range(4):

@@ -29,7 +29,7 @@ def combine(weights: Array, rows: Array) -> Array:
 
 
 def combine_in_place(weights: Array, rows: Array) -> Array:
-    """As `combine`, for no more rows than there are, which it may overwrite.
+    """As `combine`, but it may overwrite ``rows``. The result must have no more rows than they.
 
     Large rows that are stored by columns, as those of wide sparse data are, need no second array.
     """
@@ -201,7 +201,7 @@ def leading_signs(rows: Array) -> Array:
 
 
 def steady_signs(rows: Array) -> Array:
-    """Signs, as a column, that turn each row the same way whichever way LAPACK left it."""
+    """A column of signs that orients each row the same way, whichever sign LAPACK gave it."""
     highest, lowest = rows.max(axis=1), rows.min(axis=1)
     lean = highest + lowest
     if (tied := abs(lean) <= 1e-5 * highest).any():  # as where one feature is minus another
@@ -214,7 +214,7 @@ def numerical_rank(values: Array) -> int:
 
 
 def completed(rows: Array, count: int) -> Array:
-    """Orthonormal ``rows``, then more up to ``count``, which depend only on the span of those."""
+    """Extend orthonormal ``rows`` to ``count``. The new ones depend only on the span of the old."""
     if len(rows) >= count:
         return rows[:count]
     words = bits(np.uint64(0), counters(count - len(rows)))

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -22,10 +23,11 @@ from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.randomness import bits, counters, derive
 from streamsketch.numerics.rows import Rows, row_squares
 
-FAMILIES = ("gaussian", "rademacher", "hadamard", "sparse", "countsketch")
+Family = Literal["gaussian", "rademacher", "hadamard", "sparse", "countsketch"]
+FAMILIES: tuple[Family, ...] = get_args(Family)
 _NONZEROS = {"sparse": 4, "countsketch": 1}
 SPARSE_FAMILIES = tuple(_NONZEROS)
-_SLAB_ENTRIES = 2**21  # of a dense S, made at one time
+_SLAB_ENTRIES = 2**21  # how many entries of a dense S are made at one time
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,7 @@ class Projection:
             flips = np.unpackbits(words.astype("<u8").view(np.uint8), axis=1, count=self.size)
         else:
             flips = self._hadamard_flips(ids)
-        signs: Array = (flips * -2.0 + 1.0).T * self.size**-0.5
-        return signs
+        return np.asarray((flips * -2.0 + 1.0).T * self.size**-0.5)
 
     def add(self, outs: Sequence[Array], sides: Sequence[Rows], ids: Array | range) -> None:
         """Add ``S[:, ids] @ X`` to each output, for the matching rows X."""
@@ -84,13 +85,12 @@ class Projection:
     def _words(self, ids: Array | range) -> Array:
         """The key of each column."""
         numbers = counters(len(ids), ids.start) if isinstance(ids, range) else ids
-        words: Array = bits(np.uint64(self.key), numbers)
-        return words
+        return np.asarray(bits(np.uint64(self.key), numbers))
 
     def _nonzeros(self, ids: Array | range) -> tuple[Array, Array]:
         """The rows and the values of the entries in those columns of a sparse S.
 
-        A column has one signed entry in each band of rows, whose square is that band's share.
+        A column has one signed entry in each band of rows. Its square is the band's share of rows.
         """
         bands = min(_NONZEROS[self.family], self.size)
         edges = np.arange(bands + 1)[:, None] * self.size // bands
@@ -108,8 +108,7 @@ class Projection:
     def _picks(self, runs: Array) -> Array:
         """For each run and output row, a word: bit 0 is a sign, the rest a row of the transform."""
         words = bits(np.uint64(derive("hadamard", self.key)), runs)
-        picks: Array = bits(words[:, None], counters(self.size))
-        return picks
+        return np.asarray(bits(words[:, None], counters(self.size)))
 
     def _hadamard_flips(self, ids: Array | range) -> Array:
         """For each column, a row with 1 where its entry is negative."""
@@ -187,5 +186,4 @@ def _walsh_hadamard(matrix: Array) -> None:
 
 
 def _signs(words: Array) -> Array:
-    signs: Array = 1.0 - 2.0 * (words & 1)
-    return signs
+    return np.asarray(1.0 - 2.0 * (words & 1))

@@ -38,8 +38,14 @@ def centered_uniforms(keys: Array, count: int) -> Array:
     return out
 
 
+def shuffled(sketch: Array, key: int) -> Array:
+    """The same sketch in a fresh order and with fresh signs, which makes it safe to add."""
+    words = bits(np.uint64(key), counters(len(sketch)))
+    return np.asarray(sketch[np.argsort(words)] * (1.0 - 2.0 * (words & 1))[:, None])
+
+
 def derive(*parts: int | str) -> int:
-    """A key that is unrelated to any other made from different parts."""
+    """Hash the parts to a 64-bit key. Different parts give unrelated keys."""
     text = "/".join(map(str, parts)).encode()
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest(), "little")
 
@@ -62,7 +68,7 @@ def plain_seed(seed: Seed) -> int:
 class Stream:
     """A sketch's randomness.
 
-    ``seed`` is the same in spawned shards, and keys what they must share. ``key`` is each
+    ``seed`` is the same in spawned shards, and decides the draws that they share. ``key`` is each
     shard's own, and ``position`` counts the draws made from it. ``lineage`` has one bit for every
     key that went into the state: two states with no bit in common are certainly independent.
     """

@@ -108,7 +108,8 @@ class Rows:
             out = self._multiply(weights, self._operand)
         else:
             out = self._transposed_times(weights.T).T
-        self._take_offset(out, weights.sum(axis=1) if self.offset is not None else None)
+        if self.offset is not None:
+            self._subtract_offset(out, weights.sum(axis=1))
         return out
 
     @property
@@ -139,7 +140,7 @@ class Rows:
         else:
             out = self._transposed_times(columns).T
         if self.offset is not None:
-            self._take_offset(out, np.ones(len(columns), columns.dtype) @ columns)
+            self._subtract_offset(out, np.ones(len(columns), columns.dtype) @ columns)
         return out
 
     def scatter_add(self, out: Array, buckets: Array, values: Array) -> None:
@@ -166,7 +167,7 @@ class Rows:
             weights[buckets, np.arange(len(self))[:, None]] = values
             out += blas.matmul(weights, self.data)
         if self.offset is not None:
-            self._take_offset(out, np.bincount(buckets.ravel(), values.ravel(), len(out)))
+            self._subtract_offset(out, np.bincount(buckets.ravel(), values.ravel(), len(out)))
 
     def inner_products(self, other: Rows) -> Array:
         """``X.T @ Y`` for the matching rows Y of ``other``."""
@@ -179,13 +180,14 @@ class Rows:
             return other.inner_products(self).T
         weights = np.ones(len(self)) if self.scale is None else self.scale**2
         out: Array = (self._transposed @ other.data.multiply(weights[:, None])).toarray()
-        other._take_offset(out, self._transposed @ weights)
+        other._subtract_offset(out, self._transposed @ weights)
         if self.offset is not None:
             out -= np.outer(self.offset, other.rmatmat(np.sqrt(weights)[None]))
         return out
 
-    def _take_offset(self, out: Array, shares: Array | None) -> None:
-        if self.offset is not None and shares is not None:
+    def _subtract_offset(self, out: Array, shares: Array) -> None:
+        """``out -= outer(shares, offset)``, in runs that stay in the cache."""
+        if self.offset is not None:
             target, down, across = out, shares, self.offset.astype(out.dtype)
             if out.flags.fnc:
                 target, down, across = out.T, across, down
@@ -195,7 +197,7 @@ class Rows:
 
     def _transposed_times(self, columns: Array) -> Array:
         if spmm.is_tall(self.data):
-            # Its columns become the rows of a basis, and all later work runs along those.
+            # The result's columns become the rows of a basis, so make each one contiguous.
             return np.asfortranarray(self.data.T @ columns)
         return spmm.times_dense(self._transposed, columns)
 

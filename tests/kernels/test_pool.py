@@ -112,7 +112,7 @@ def test_the_caller_does_it_all_where_no_thread_can_start(monkeypatch):
     def refuse(self):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(pool, "_pool", pool._Pool)
+    monkeypatch.setattr(pool, "_pool", pool._Helpers)
     monkeypatch.setattr(threading.Thread, "start", refuse)
     pool.run_split(count, 100, 2**30, visits := np.zeros(100))
     assert (visits == 1).all()
