@@ -1,13 +1,65 @@
-"""Several sketches over one pass."""
+"""Sketches that are made of other sketches, and give each batch and each merge to all of them."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
-from streamsketch.core.composite import Composite
-from streamsketch.core.sketch import Sketch
-from streamsketch.errors import SketchError, listed
+from streamsketch.core.driver import Commit, Driver, all_of, mismatch
+from streamsketch.core.saving import Restore
+from streamsketch.core.sketch import Outcome, Sketch, exclusive
+from streamsketch.errors import MergeError, SketchError, listed
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
+from streamsketch.storage.trees import Tree
+
+
+class Composite(Sketch[Outcome]):
+    def __init__(self, members: dict[str, Sketch[Any]]) -> None:
+        self._members = members
+
+    @property
+    def _drivers(self) -> list[Driver]:
+        return [driver for member in self._members.values() for driver in member._drivers]
+
+    def _member_results(self) -> dict[str, Any]:
+        if not self.count:
+            name, why = type(self).__name__, self._drivers[0].why_empty()
+            raise SketchError(f"this {name} has no data", why)
+        return {name: member.finalize() for name, member in self._members.items()}
+
+    def _prepare(self, batch: Batch) -> Commit:
+        return all_of([member._prepare(batch) for member in self._members.values()])
+
+    def _prepare_absorb(self, other: Self) -> Commit:
+        commits, theirs = [], other._settings()
+        for name, value in self._settings().items():
+            if value != theirs[name]:
+                raise mismatch(name, value, theirs[name])
+        for name, member in self._members.items():
+            try:
+                commits.append(member._prepare_merge(other._members[name]))
+            except MergeError as error:
+                raise error.at(f"in member {name!r}") from None
+        return all_of(commits)
+
+    def _child(self, index: int) -> Self:
+        return self._of({name: member._child(index) for name, member in self._members.items()})
+
+    def _to_tree(self) -> Tree:
+        members = [[name, member._saved()] for name, member in self._members.items()]
+        return {"members": members}
+
+    @classmethod
+    def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
+        return cls._of({str(name): restore(member) for name, member in tree["members"]})
+
+    @classmethod
+    def _of(cls, members: dict[str, Sketch[Any]]) -> Self:
+        if not members:
+            raise ValueError("it has no members")
+        composite = object.__new__(cls)
+        Composite.__init__(composite, members)
+        return composite
 
 
 class Bundle(Composite[dict[str, Any]]):
@@ -37,22 +89,22 @@ class Bundle(Composite[dict[str, Any]]):
         for name, sketch in sketches.items():
             if not isinstance(sketch, Sketch):
                 raise SketchError(f"member {name!r} is a {type(sketch).__name__}, not a sketch")
-        every = [leaf for sketch in sketches.values() for leaf in leaves(sketch)]
+        every = [driver for sketch in sketches.values() for driver in sketch._drivers]
         if len(set(every)) < len(every):
-            raise SketchError("one sketch is in the Bundle twice; give each name its own")
-        followers: list[Any] = [
-            sketch
+            raise SketchError("one sketch is in the Bundle twice", "give each name its own")
+        followers = [
+            sketch._drivers[0]
             for sketch in sketches.values()
-            if sketch._reads_like_others and sketch._readers() == [Reader()]
+            if sketch._reads_like_others and sketch._drivers[0].reader == Reader()
             if not sketch.count
         ]
-        readers = [leaf._readers()[0] for leaf in every if leaf not in followers] or [Reader()]
+        readers = [driver.reader for driver in every if driver not in followers] or [Reader()]
         if len({reader.by for reader in readers}) > 1:
-            raise SketchError('members differ in by; give all by="rows" or all by="columns"')
+            raise SketchError("members differ in by", 'give all by="rows" or all by="columns"')
         if len({reader.feature_dims for reader in readers}) > 1:
-            raise SketchError("members differ in feature_dims; give all the same value")
+            raise SketchError("members differ in feature_dims", "give all the same value")
         for follower in followers:
-            follower._reader = readers[0]
+            follower.context.reader = readers[0]
         super().__init__(sketches)
 
     def __getitem__(self, name: str) -> Any:
@@ -60,10 +112,10 @@ class Bundle(Composite[dict[str, Any]]):
             raise KeyError(f"no member is named {name!r}; there are {listed(self._members)}")
         return self._members[name]
 
+    @exclusive
     def finalize(self) -> dict[str, Any]:
         """Each member's result, by name."""
-        self._require_data()
-        return {name: member.finalize() for name, member in self._members.items()}
+        return self._member_results()
 
     def _settings(self) -> dict[str, Any]:
         return {"the members": sorted(self._members)}
@@ -71,7 +123,3 @@ class Bundle(Composite[dict[str, Any]]):
     def _call(self) -> str:
         members = (f"{name}={member._call()}" for name, member in self._members.items())
         return f"Bundle({', '.join(members)})"
-
-
-def leaves(sketch: Sketch[Any]) -> list[Sketch[Any]]:
-    return sketch._leaves()

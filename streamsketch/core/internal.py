@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
 from streamsketch.core.bundle import Bundle
+from streamsketch.core.feeding import Feed
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.saving import Savable
-from streamsketch.core.sketch import AnySketch, Sketch
+from streamsketch.core.sketch import AnySketch, Sketch, exclusive
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.reader import Reader
@@ -23,7 +25,7 @@ def source(sketch: Sketch[Any], roles: RowColumns = NO_ROW_COLUMNS) -> Source:
 
 def reader(sketch: Sketch[Any]) -> Reader:
     """How the sketch reads a batch. For a bundle, how its first member does."""
-    return sketch._readers()[0]
+    return sketch._drivers[0].reader
 
 
 def centers(sketch: Sketch[Any]) -> bool:
@@ -31,40 +33,38 @@ def centers(sketch: Sketch[Any]) -> bool:
 
 
 def check_keyed(sketch: Sketch[Any]) -> None:
-    """Refuse steps that keyed updates cannot take."""
-    for each in sketch._readers():
-        each.steps.require_linear()
+    """Refuse a sketch, or steps, that keyed updates cannot be given to."""
+    sketch._require_keys()
+    for driver in sketch._drivers:
+        driver.reader.steps.require_linear()
 
 
 def take(
     sketch: Sketch[Any], batches: Iterable[Batch], taken: Callable[[int], None] = lambda rows: None
 ) -> None:
     """Update with each batch, and then call ``taken`` with its number of observations."""
-    sketch._take(batches, taken)
+    Feed(sketch._take, taken).take(batches)
 
 
 def consume(
     sketch: Sketch[Any], stream: Any, roles: RowColumns, taken: Callable[[int], None]
 ) -> None:
     """As the sketch's ``consume``, with a call of ``taken`` after each batch."""
-    sketch._check_steps(keyed=roles.keys is not None)
-    sketch._take_stream(sketch._source(roles), stream, taken)
+    sketch._consume(stream, roles, taken)
 
 
 def calls_user_code(sketch: Sketch[Any]) -> bool:
     """Whether any of its settings is a function."""
-    return sketch._calls_user_code()
+    return sketch._calls_user_code
 
 
+@exclusive
 def offered(sketch: Sketch[Any]) -> int:
     """The observations that it was given, including those that it skipped."""
-    return sketch._offered
+    return sketch._offered()
 
 
-def takes_keys(sketch: Sketch[Any]) -> bool:
-    return sketch._takes_keys
-
-
+@exclusive
 def shard(template: AnySketch, index: int) -> AnySketch:
     """``template.spawn(n)[index]``, without making the others."""
     return template._child(index)
@@ -72,10 +72,7 @@ def shard(template: AnySketch, index: int) -> AnySketch:
 
 def merge(total: AnySketch, other: AnySketch, allow_repeats: bool) -> bool:
     """Merge without a warning. If they share rows and may not, do nothing and return False."""
-    commit = total._prepare_merge(other)
-    if allowed := allow_repeats or not total._overlaps(other):
-        commit()
-    return allowed
+    return total._merge(other, lambda: allow_repeats)
 
 
 def call(sketch: Sketch[Any]) -> str:
@@ -87,25 +84,32 @@ def settings(sketch: Sketch[Any]) -> dict[str, Any]:
     return sketch._settings()
 
 
+def tuned(sketch: AnySketch, **changes: Any) -> AnySketch:
+    """Change settings that its state does not yet depend on, such as internal ones. Returns it."""
+    for driver in sketch._drivers:
+        driver.algorithm.settings = dataclasses.replace(driver.settings, **changes)
+    return sketch
+
+
 def members(bundle: Bundle) -> dict[str, Sketch[Any]]:
     return bundle._members
 
 
-def widths(sketch: MatrixSketch[Any, Any]) -> list[int]:
+def widths(sketch: MatrixSketch[Any]) -> list[int]:
     """The number of features seen so far in A and, if there is one, in B."""
-    return sketch._widths
+    return sketch._driver.context.seen_widths
 
 
-def features(sketch: MatrixSketch[Any, Any]) -> Features:
+def features(sketch: MatrixSketch[Any]) -> Features:
     """The features of A, which must not be changed."""
-    return sketch._features[0]
+    return sketch._driver.context.features[0]
 
 
-def name_features(sketch: MatrixSketch[Any, Any], names: list[str]) -> None:
+def name_features(sketch: MatrixSketch[Any], names: list[str]) -> None:
     """Give names to the features of a sketch of one matrix that was fed without any."""
-    axes = sketch._features[0].axes
-    sketch._features = [Features(len(names), names)]
-    sketch._features[0].axes = axes
+    named = Features(len(names), names)
+    named.axes = features(sketch).axes
+    sketch._driver.context.features = [named]
 
 
 def tree(saved: Savable) -> Tree:

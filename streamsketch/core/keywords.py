@@ -9,17 +9,19 @@ from __future__ import annotations
 import inspect
 import re
 import typing
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from streamsketch.numerics.randomness import Seed
 
+Precision = Literal["auto", "double", "single"]
+
 
 class Inputs(TypedDict, total=False):
-    by: str
+    by: Literal["rows", "columns"]
     features: Any
     targets: Any
     exclude: Any
-    missing: str
+    missing: Literal["error", "zero", "skip", "mean"]
     feature_dims: int | None
     preprocess: Any
 
@@ -62,9 +64,10 @@ def spell_out(cls: Any) -> tuple[str, ...] | None:
         return None
     signature = inspect.signature(init)
     *own, last = signature.parameters.values()
-    if "Unpack[" not in str(last.annotation):
+    hint = typing.get_type_hints(init).get(last.name) if last.kind is last.VAR_KEYWORD else None
+    if typing.get_origin(hint) is not typing.Unpack:
         return None
-    (group,) = typing.get_args(typing.get_type_hints(init)[last.name])
+    (group,) = typing.get_args(hint)
     names = tuple(name for name in SHARED if name in group.__annotations__)
     types = {name: group.__annotations__[name].__forward_arg__ for name in names}
     init.__signature__ = signature.replace(

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from streamsketch import tuning
 from streamsketch.inputs.block import Block
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.storage.trees import Tree
 
 _GRAIN = 256  # a low-rank block can end only at a multiple of this many rows
-_FIRST_ROWS, _MOST_ROWS = 512, 4096
 _AMPLE_ENTRIES, _MOST_ENTRIES = 2**24, 2**25
 _ENTRIES_PER_ROW, _ENTRIES_PER_BATCH = 4, 128
 
@@ -46,6 +46,7 @@ class Amortized:
     """
 
     size: int
+    rows: int = tuning.BLOCK_ROWS  # of a full block
     full_up_to: int = 0
 
 
@@ -136,7 +137,7 @@ class Pending:
             place, rows = before + stop, self.rows + stop - start
             if place % _GRAIN or rows < 4 * size:
                 continue
-            is_early = place >= _FIRST_ROWS and place.bit_count() == 1
+            is_early = place >= tuning.FIRST_BLOCK_ROWS and place.bit_count() == 1
             is_early &= not rule.full_up_to or self.reach > rule.full_up_to
             # Wait for three times the cost of a basis update, or for once if memory is short.
             cost = self.reach * size
@@ -144,7 +145,7 @@ class Pending:
             # Wide rows fill a block early. Ending it at a power of two saves copying batches.
             round_end = rows.bit_count() == 1 and place % rows == 0
             full = self.entries * (2 if round_end else 1) > _MOST_ENTRIES
-            if full or (paid and (is_early or place % _MOST_ROWS == 0)):
+            if full or (paid and (is_early or place % rule.rows == 0)):
                 return stop
         return None
 

@@ -13,8 +13,6 @@ from streamsketch.core.saving import Savable
 from streamsketch.display.summary import as_html
 from streamsketch.numerics.arrays import Array
 from streamsketch.storage import archive
-from streamsketch.storage.atomic import write_atomically
-from streamsketch.storage.locations import PathOrURL
 from streamsketch.storage.trees import require, to_names
 
 
@@ -29,10 +27,6 @@ class Result(Savable):
     def to_bytes(self) -> bytes:
         """The result in the saved format, which `from_bytes` opens."""
         return archive.pack(_for_json(self._saved()))
-
-    def save(self, path: PathOrURL) -> None:
-        """Write the result for `load`. A crash leaves any older file at ``path`` whole."""
-        write_atomically(path, self.to_bytes())
 
     def _repr_html_(self) -> str:
         return as_html(self)

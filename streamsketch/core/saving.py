@@ -7,6 +7,8 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from streamsketch.errors import FormatError
+from streamsketch.io.atomic import write_atomically
+from streamsketch.io.locations import PathOrURL
 from streamsketch.storage import archive
 from streamsketch.storage.migrations import migrated
 from streamsketch.storage.trees import Tree
@@ -21,6 +23,14 @@ class Savable:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         _KINDS.setdefault(cls.__name__, cls)
+
+    def to_bytes(self) -> bytes:
+        """All of it in the saved format, which `from_bytes` opens."""
+        return archive.pack(self._saved())
+
+    def save(self, path: PathOrURL) -> None:
+        """Write it for `load`. A crash leaves any older file at ``path`` whole."""
+        write_atomically(path, self.to_bytes())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpickle, (archive.FORMAT_VERSION, self._saved())
@@ -48,7 +58,7 @@ def unpickle(version: int, tree: Tree) -> Any:
     archive.check_version(version)
     kind = _KINDS.get(tree["type"])
     if kind is None or inspect.isabstract(kind):
-        raise FormatError(f"the sketch type {tree['type']!r} is unknown; upgrade streamsketch")
+        raise FormatError(f"the sketch type {tree['type']!r} is unknown", "upgrade streamsketch")
     return kind._from_saved(migrated(version, tree), lambda inner: unpickle(version, inner))
 
 

@@ -1,54 +1,56 @@
-"""The life that every sketch has: take batches, merge, finalize, travel."""
+"""What users call on every sketch: update, consume, merge, spawn, finalize and save."""
 
 from __future__ import annotations
 
 import copy
-import dataclasses
+import functools
 import inspect
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
-from streamsketch.checks import settings
-from streamsketch.core import held
+from streamsketch.checks import gaps, settings
+from streamsketch.core import feeding
+from streamsketch.core.driver import Commit, Driver, all_of
 from streamsketch.core.saving import Restore, Savable
 from streamsketch.display.progress import progress_bar
 from streamsketch.display.summary import as_html
 from streamsketch.display.text import brief, shortened
-from streamsketch.errors import InputError, MergeError, SketchError, warn, worded
-from streamsketch.inputs import gaps
+from streamsketch.errors import InputError, MergeError, Phrase, SketchError, warn
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.containers import is_pair
-from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import NO_ROW_COLUMNS, RowColumns, Source, is_one_shot
 from streamsketch.numerics import undo
-from streamsketch.storage import archive
 from streamsketch.storage import metadata as saved_metadata
-from streamsketch.storage.atomic import write_atomically
-from streamsketch.storage.locations import PathOrURL
 from streamsketch.storage.trees import Tree
 
 Outcome = TypeVar("Outcome", covariant=True)
 AnySketch = TypeVar("AnySketch", bound="Sketch[Any]")
-# Changes come in two steps. The first checks everything and returns the second, which cannot
-# be refused. So a refusal changes nothing, even when several sketches take the same batch.
-# The second can still be interrupted, so it runs under `undo.atomically`.
-Commit = Callable[[], None]
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def exclusive(method: Method) -> Method:
+    """Have a function of a sketch take effect whole, while other threads wait for that sketch."""
+
+    @functools.wraps(method)
+    def whole(self: Sketch[Any], /, *arguments: Any, **options: Any) -> Any:
+        return feeding.exclusively(self._gates, lambda: method(self, *arguments, **options))
+
+    return cast(Method, whole)
 
 
 class Sketch(Savable, ABC, Generic[Outcome]):
     """What every sketch offers. Use it for annotations and ``isinstance``; do not subclass it.
 
-    A sketch is not safe to share between threads: give each thread its own, and merge them.
+    Threads may share a sketch: each update, merge and read takes effect whole, and `consume` lets
+    others in between batches. They take turns, so for speed give each its own, and merge those.
     """
 
-    __slots__ = ("_metadata",)  # apart from `__dict__`, which spawning and merging copy
     _metadata: dict[str, Any]
-    _takes_pairs = False
-    _takes_keys = False
     _reads_like_others = False  # in a bundle, unless it has input settings of its own
 
+    @exclusive
     def update(self, A: Any, B: Any = None, *, weights: Any = None, keys: Any = None) -> None:
         """Take one observation or a batch. If it is refused or interrupted, nothing changes.
 
@@ -64,7 +66,6 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         keys
             For projected products only: an integer or a string that names each row.
         """
-        self._settle()
         try:
             undo.atomically(self._update, Batch(A, B, weights, keys))
         except InputError as error:
@@ -91,57 +92,65 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         """
         if self._takes_pairs and is_pair(source):
             raise InputError(
-                "a tuple of two could be A and B, or two batches; "
-                "pass [(A, B)] for a pair, or [first, second] for two batches"
+                "a tuple of two could be A and B, or two batches",
+                "pass [(A, B)] for a pair, or [first, second] for two batches",
             )
-        self._check_steps(keyed=keys is not None)
         again = not is_one_shot(source)
         with progress_bar(progress) as advance, gaps.advice(self._centers, again):
-            self._take_stream(self._source(RowColumns(keys, weights)), source, advance)
+            self._consume(source, RowColumns(keys, weights), advance)
 
     def merge(self, other: Self) -> None:
         """Absorb ``other``, which is left untouched. If they share rows, it warns."""
-        commit = self._prepare_merge(other)
-        if self._overlaps(other):
+
+        def allow_repeats() -> bool:
             warn(
-                "these two sketches hold some of the same rows, which now count twice; "
-                "do not merge a sketch with its copy, its checkpoint or a total that holds it"
+                "these two sketches hold some of the same rows, which now count twice",
+                "do not merge a sketch with its copy, its checkpoint or a total that holds it",
             )
-        commit()
+            return True
+
+        self._merge(other, allow_repeats)
 
     @abstractmethod
     def finalize(self) -> Outcome:
         """Return an immutable result. The sketch is unchanged, and the stream may go on."""
 
+    @exclusive
     def spawn(self, n: int) -> list[Self]:
         """``n`` empty sketches with the same settings and independent sampling randomness."""
-        self._settle()
         return [self._child(index) for index in range(settings.whole("n", n, least=0))]
 
+    @exclusive
     def decay(self, factor: float) -> None:
         """Multiply the weight of everything seen so far by ``factor``, in (0, 1]."""
         if (factor := settings.fraction("factor", factor, allow_one=True)) < 1:
-            self._settle()
-            undo.atomically(self._decay, factor)
+            undo.atomically(all_of(functools.partial(d.decay, factor) for d in self._drivers))
 
-    @abstractmethod
+    @exclusive
     def flush(self) -> None:
-        """Fold pending rows in, so that the sketch is as small as it gets."""
+        """Fold pending rows in, so that the sketch is as small as it gets.
+
+        A `QB` that has yet to choose its route keeps rows that are fewer than its features.
+        """
+        undo.atomically(all_of(driver.flush for driver in self._drivers))
 
     @property
-    @abstractmethod
+    @exclusive
     def count(self) -> int:
         """The exact number of observations taken."""
+        return max(driver.count for driver in self._drivers)
 
     @property
-    @abstractmethod
+    @exclusive
     def nbytes(self) -> int:
         """The bytes of numeric state held, pending rows included."""
+        return sum(driver.nbytes for driver in self._drivers)
 
     @property
+    @exclusive
     def skipped(self) -> int:
         """The observations that ``missing="skip"`` passed over. They are not in `count`."""
-        return self._offered - self.count
+        return self._offered() - self.count
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -149,9 +158,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
         A merge keeps the receiver's, and `spawn` gives empty ones.
         """
-        if not hasattr(self, "_metadata"):
-            self._metadata = {}
-        return self._metadata
+        return cast(dict[str, Any], vars(self).setdefault("_metadata", {}))
 
     @metadata.setter
     def metadata(self, values: dict[str, Any]) -> None:
@@ -159,33 +166,31 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             raise SketchError(f"metadata must be a dict, not {values!r:.60}")
         self._metadata = dict(values)
 
-    def to_bytes(self) -> bytes:
-        """The sketch in the saved format, which `from_bytes` opens."""
-        return archive.pack(self._saved())
+    to_bytes = exclusive(Savable.to_bytes)
 
-    def save(self, path: PathOrURL) -> None:
-        """Write the sketch for `load`. A crash leaves any older file at ``path`` whole."""
-        write_atomically(path, self.to_bytes())
+    @exclusive
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.deepcopy(super().__reduce__())  # the arrays are read after the lock is released
 
+    @exclusive
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        self._settle()
         clone = object.__new__(type(self))
-        clone.__dict__ = copy.deepcopy(self.__dict__, memo)
-        clone.metadata = copy.deepcopy(self.metadata, memo)
+        clone.__dict__ = copy.deepcopy(dict(vars(self)), memo)
         return clone
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
 
+    @exclusive
     def __repr__(self) -> str:
         call = shortened(self._call(), 200)
         return f"<{call}: {self.count:,} observations, {self.nbytes:,} bytes>"
 
+    @exclusive
     def _repr_html_(self) -> str:
         return as_html(self)
 
     def _saved(self) -> Tree:
-        self._settle()
         own = {"metadata": saved_metadata.encode(self.metadata)} if self.metadata else {}
         return super()._saved() | own
 
@@ -206,7 +211,8 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def _source(self, roles: RowColumns = NO_ROW_COLUMNS) -> Source:
-        readers, used = self._readers(), roles.checked(self._readers()[0].by)
+        readers = [driver.reader for driver in self._drivers]
+        used = roles.checked(readers[0].by)
 
         def needed(names: Sequence[str]) -> list[str]:
             wanted = {name for reader in readers for name in reader.selection.needed(names)}
@@ -218,71 +224,69 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         return Source(first.by, needed, missing, roles, self._takes_pairs, first.feature_dims)
 
     @property
-    def _centers(self) -> bool:
-        return False
+    def _gates(self) -> list[feeding.Gate]:
+        return [driver.gate for driver in self._drivers]
 
-    def _check_steps(self, keyed: bool) -> None:
-        """Refuse steps that cannot be applied, before anything is read."""
-        for reader in self._readers():
-            if keyed:
-                reader.steps.require_linear()
-            reader.steps.require_learned()
+    @property
+    def _takes_pairs(self) -> bool:
+        return any(driver.algorithm.takes_pairs for driver in self._drivers)
+
+    def _require_keys(self) -> None:
+        if not all(driver.algorithm.takes_keys for driver in self._drivers):
+            raise InputError(f"this {type(self).__name__} takes no keys", "use ProjectedProduct")
+
+    @property
+    def _centers(self) -> bool:
+        """Whether a zero in place of a gap would spoil it, as it does means and statistics."""
+        return any(d.context.centered or d.algorithm.learns_steps for d in self._drivers)
+
+    @property
+    def _calls_user_code(self) -> bool:
+        return any(callable(v) for d in self._drivers for v in d.settings.arguments().values())
+
+    def _offered(self) -> int:
+        """The number of observations offered, skipped ones included."""
+        return max(driver.context.tally.offered for driver in self._drivers)
 
     def _update(self, batch: Batch) -> None:
         if batch.b is not None and not self._takes_pairs:
             raise InputError(
-                f"{type(self).__name__} takes one matrix; only products take B. "
-                "Of a stream of pairs, give (a for a, b in pairs)"
+                f"{type(self).__name__} takes one matrix; only products take B",
+                "of a stream of pairs, give (a for a, b in pairs)",
             )
-        if batch.keys is not None and not self._takes_keys:
-            raise InputError(f"this {type(self).__name__} takes no keys; use ProjectedProduct")
+        if batch.keys is not None:
+            self._require_keys()
         self._prepare(batch)()
 
-    def _leaves(self) -> list[Sketch[Any]]:
-        """The sketches in this one that are made of no others."""
-        return [self]
+    @exclusive
+    def _take(self, batch: Batch) -> int:
+        """Update with one batch of a stream, and return its number of observations."""
+        before = self._offered()
+        undo.atomically(self._update, batch)
+        return self._offered() - before
 
-    def _calls_user_code(self) -> bool:
-        return any(callable(v) for leaf in self._leaves() for v in leaf._settings().values())
-
-    def _settle(self) -> None:
-        """Take the rows that a `consume` in progress holds back. Every use begins with this."""
-        held.settle(self._leaves)
-
-    def _take_stream(self, source: Source, stream: Any, advance: Callable[[int], None]) -> None:
-        leaves, start = self._leaves(), self._offered
+    def _consume(self, stream: Any, roles: RowColumns, advance: Callable[[int], None]) -> None:
+        for driver in self._drivers:
+            driver.check_steps(keyed=roles.keys is not None)
+        source, feed = self._source(roles), feeding.Feed(self._take, advance)
         # Nobody can foresee what a user's function refuses, so its rows are not held back.
-        if source.feature_dims or self._calls_user_code():
-            self._take(source.batches(stream), advance)
-            return
+        if source.feature_dims or self._calls_user_code:
+            feed.take(source.batches(stream))
+        else:
+            rules = feeding.rules([driver.reader for driver in self._drivers], source.roles)
+            feeding.HeldRows(self._gates, feed, source, rules, self._offered).consume(stream)
 
-        def take(rows: Any) -> None:
-            self._take([source.separated(Batch(rows))], advance, start)
+    def _merge(self, other: Any, allow_repeats: Callable[[], bool]) -> bool:
+        """Merge, unless some rows are in both and ``allow_repeats`` then says no."""
 
-        rules = held.rules(self._readers(), source.roles)
-        rows = held.HeldRows(leaves, rules, take, lambda: self._offered)
-        with rows.holding():
-            self._take(dataclasses.replace(source, sift=rows.sift).batches(stream), advance)
+        def merge() -> bool:
+            commit = self._prepare_merge(other)
+            if allowed := self._ids().isdisjoint(other._ids()) or allow_repeats():
+                undo.atomically(commit)
+            return allowed
 
-    def _take(
-        self, batches: Iterable[Batch], advance: Callable[[int], None], start: int | None = None
-    ) -> None:
-        """Update with each batch, and say how far after ``start`` a refused one began."""
-        origin, start = None, self._offered if start is None else start
-        for batch in batches:
-            before = self._offered
-            if batch.origin != origin:
-                origin, start = batch.origin, before
-            try:
-                undo.atomically(self._update, batch)
-            except InputError as error:
-                places = [repr(origin)] if origin else []
-                if before > start:
-                    places.append(f"the batch that starts at observation {before - start:,}")
-                if not places:
-                    raise
-                raise InputError(f"in {', '.join(places)}: {error}") from None
-            advance(self._offered - before)
+        theirs = other._gates if isinstance(other, Sketch) else []
+        return feeding.exclusively([*self._gates, *theirs], merge)
 
     def _prepare_merge(self, other: Any) -> Commit:
         if other is self:
@@ -290,61 +294,35 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         if type(other) is not type(self):
             raise MergeError(
                 f"cannot merge: the type is {type(self).__name__} here and "
-                f"{type(other).__name__} in the other; "
-                + worded("build shards with spawn()", "make all sketches with the same options")
+                f"{type(other).__name__} in the other",
+                Phrase("build shards with spawn()", "same type"),
             )
-        self._settle()
-        other._settle()
-        theirs = other._settings()
-        for name, value in self._settings().items():
-            if _comparable(name, value) != _comparable(name, theirs[name]):
-                if name == "preprocess":
-                    self._readers()[0].steps.check_equal(other._readers()[0].steps)
-                raise mismatch(name, value, theirs[name])
-        commit = self._prepare_absorb(other)
-        return lambda: undo.atomically(commit)
+        return self._prepare_absorb(other)
 
-    def _overlaps(self, other: Self) -> bool:
-        """Whether it is certain that some rows are in both."""
-        return not self._ids().isdisjoint(other._ids())
-
-    def _require_data(self) -> None:
-        if not self.count:
-            raise SketchError(f"this {type(self).__name__} has no data; {self._why_empty()}")
-
-    def _why_empty(self) -> str:
-        return "update it first"
+    def _ids(self) -> set[int]:
+        """A random id for each sketch whose rows are in this one; see `Tally`."""
+        return {each for driver in self._drivers for each in driver.context.tally.ids.tolist()}
 
     @property
     @abstractmethod
-    def _offered(self) -> int:
-        """The number of observations offered, skipped ones included."""
+    def _drivers(self) -> list[Driver]:
+        """Its one driver, or those of all its members."""
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
         """The constructor's arguments, but for the seed."""
 
     @abstractmethod
-    def _ids(self) -> set[int]:
-        """A random id for each sketch whose rows are in this one; see `Tally`."""
-
-    @abstractmethod
-    def _readers(self) -> list[Reader]:
-        """Every way in which this sketch reads a batch."""
-
-    @abstractmethod
-    def _prepare(self, batch: Batch) -> Commit: ...
+    def _prepare(self, batch: Batch) -> Commit:
+        """Check a batch, and return the commit that takes it."""
 
     @abstractmethod
     def _prepare_absorb(self, other: Self) -> Commit:
-        """Check a sketch of the same type and settings, and return the step that absorbs it."""
+        """Check a sketch of the same type, and return the commit that absorbs it."""
 
     @abstractmethod
     def _child(self, index: int) -> Self:
         """``spawn(n)[index]``, for any n."""
-
-    @abstractmethod
-    def _decay(self, factor: float) -> None: ...
 
 
 def merge(sketches: Iterable[AnySketch]) -> AnySketch:
@@ -377,22 +355,3 @@ def merge(sketches: Iterable[AnySketch]) -> AnySketch:
     if total is None:
         raise MergeError("there are no sketches to merge")
     return total
-
-
-def mismatch(field: str, ours: Any, theirs: Any) -> MergeError:
-    return MergeError(
-        f"cannot merge: {field} is {ours!r} here and {theirs!r} in the other; "
-        + worded(
-            "build the shards with spawn(), or give them all the same value",
-            "give all the same value",
-        )
-    )
-
-
-def _comparable(name: str, value: Any) -> Any:
-    """A function is known by its name, since one that has travelled is a new object."""
-    if name == "exact_width":  # it need not match
-        return None
-    if name == "precision" and value == "auto":
-        return "double"
-    return getattr(value, "__qualname__", type(value).__qualname__) if callable(value) else value

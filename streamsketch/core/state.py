@@ -1,4 +1,4 @@
-"""A sketch's state is a dataclass of numbers, arrays, lists of arrays and such dataclasses.
+"""A sketch's state is a dataclass of numbers ≥ 0, arrays, lists of arrays and such dataclasses.
 
 That one rule lets the life cycle measure, realign, decay, save and restore the state of any sketch,
 and undo a change to it that was interrupted.

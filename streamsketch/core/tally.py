@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsketch.core import centering, state
-from streamsketch.core.moments import Moments
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides, widened
-from streamsketch.numerics.columns import SummingSweep
+from streamsketch.numerics.columns import Moments, SummingSweep, column_moments, degrees
 from streamsketch.numerics.rows import Rows
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
@@ -47,6 +46,27 @@ class WeightedBlock:
 
 
 @dataclass
+class Spreads:
+    """For a sketch that scales: each side's `Moments`, whose weight is that of the `Tally`."""
+
+    means: Sides = state.weighted(0)
+    squares: Sides = state.weighted(1)
+
+    def of(self, side: int, weight: float) -> Moments:
+        return Moments(weight, self.means[side], self.squares[side])
+
+    def add(self, side: int, new: Moments, before: float) -> None:
+        """Take in rows of positive total weight. Those so far weigh ``before``."""
+        both = self.of(side, before).pooled(new)
+        self.means[side], self.squares[side] = both.mean if before else new.mean, both.squares
+
+    def deviations(self, side: int, weight: float, constant: Array | float = 1.0) -> Array:
+        """The standard deviations, with ``constant`` for a feature that does not vary."""
+        spread = np.sqrt(self.squares[side]) / np.sqrt(degrees(weight))
+        return np.where(self.of(side, weight).varies(), spread, constant)
+
+
+@dataclass
 class Tally:
     """Totals over the stream.
 
@@ -62,13 +82,13 @@ class Tally:
     weight: float
     energy: Array
     means: Sides
-    moments: Moments | None
+    moments: Spreads | None
     ids: Array
 
     @classmethod
     def blank(cls, widths: Sequence[int], center: bool, scale: bool) -> Tally:
         means = Sides(np.zeros(width) for width in widths if center)
-        moments = Moments.blank(widths) if scale else None
+        moments = Spreads(*(Sides(map(np.zeros, widths)) for _ in range(2))) if scale else None
         return cls(0, 0, False, 0.0, np.zeros(len(widths)), means, moments, np.zeros(0, np.uint64))
 
     def count_rows(self, count: int) -> None:
@@ -82,16 +102,30 @@ class Tally:
 
     def deviations(self, side: int, width: int) -> Array:
         """What each feature is divided by."""
-        return (
-            np.ones(width) if self.moments is None else self.moments.deviations(side, self.weight)
-        )
+        return self.moments.deviations(side, self.weight) if self.moments else np.ones(width)
+
+    def scales(self) -> Sides | None:
+        """Each side's `deviations`, if the sketch scales.
+
+        A centered constant feature is divided by its mean, so that its rounding stays negligible.
+        """
+        if (moments := self.moments) is None:
+            return None
+        constants = (np.maximum(abs(mean), 1) if self.means else 1.0 for mean in moments.means)
+        return Sides(moments.deviations(side, self.weight, c) for side, c in enumerate(constants))
 
     def by_feature(self, side: int = 0) -> Array | None:
         """A side's energy in each feature, if the sketch scales."""
-        return self.moments.energies(side, self.weight, bool(self.means)) if self.moments else None
+        if (moments := self.moments) is None:
+            return None
+        of_mean = 0.0 if self.means else self.weight * moments.means[side] ** 2
+        return moments.squares[side] + of_mean
 
     def take(self, block: Block, widths: Sequence[int], precision: str = "double") -> WeightedBlock:
-        """Under ``"auto"``, float32 rows are marked single; the sketch may overrule that."""
+        """Add a block to the totals, and return its rows weighted and centered.
+
+        Under ``"auto"``, float32 rows are marked single; the algorithm may overrule that.
+        """
         weights = block.weights_or_ones()
         weight = float(weights.sum())
         scale = None if block.weights is None else np.sqrt(block.weights)
@@ -102,7 +136,7 @@ class Tally:
             data, offset = data if data.shape[1] == width else widened(data, width), None
             single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
             if self.moments and weight > 0 and block.index[0] != MEAN_CORRECTION:
-                self.moments.take(side, data, weights, self.weight)
+                self.moments.add(side, Moments(weight, *column_moments(data, weights)), self.weight)
             if self.means and weight > 0:
                 own = sweep.mean_of(data) if isinstance(sweep, SummingSweep) else None
                 data, squares[side], offset, self.means[side], energy[side] = centering.center(
@@ -127,8 +161,9 @@ class Tally:
         self.offered += other.offered
         self.energy += other.energy
         self.ids = np.union1d(self.ids, other.ids)[:_MOST_IDS]
-        if self.moments and other.moments:
-            self.moments.absorb(other.moments, other.weight, self.weight)
+        if self.moments and other.moments and other.weight:
+            for side in range(len(widths)):
+                self.moments.add(side, other.moments.of(side, other.weight), self.weight)
         if not self.means:
             self.weight += other.weight
             return None

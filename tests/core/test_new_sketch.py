@@ -1,4 +1,4 @@
-"""A new sketch needs four methods, and the shared keywords show on every class."""
+"""A new sketch is one algorithm, and the shared keywords show on every class."""
 
 import inspect
 import pickle
@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
+from streamsketch.core.algorithm import Algorithm, Settings
 from streamsketch.core.keywords import SHARED, Centered
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.state import weighted
@@ -22,31 +23,42 @@ class Sums:
     squares: Sides = weighted(1)
 
 
-class ColumnSquares(MatrixSketch):
-    def __init__(self, **shared: Unpack[Centered]):
-        super().__init__(shared)
-
-    def _blank(self, widths):
+class Squaring(Algorithm):
+    @classmethod
+    def blank(cls, settings, widths):
         return Sums(Sides([np.zeros(widths[0])]))
 
-    def _fold(self, block):
-        self._state.squares[0] += (block.sides[0].to_array() ** 2).sum(axis=0)
+    def fold(self, block):
+        self.state.squares[0] += (block.sides[0].to_array() ** 2).sum(axis=0)
+        return self
 
-    def _combine(self, other, merge):
-        self._state.squares[0] += other._state.squares[0]
-        if merge.mean_correction:
-            self._fold(merge.mean_correction)
+    def combine(self, other, merge):
+        self.state.squares[0] += other.state.squares[0]
+        return self.fold(merge.mean_correction) if merge.mean_correction else self
 
-    def _result(self):
-        return self._state.squares[0]
+    def result(self):
+        return self.settings.factor * self.state.squares[0]
 
 
-def test_four_methods_give_the_whole_life_cycle():
+@dataclass(frozen=True)
+class Factor(Settings):
+    factor: int
+
+
+class ColumnSquares(MatrixSketch):
+    def __init__(self, factor=1, **shared: Unpack[Centered]):
+        super().__init__(Squaring, Factor(factor), shared)
+
+
+def test_one_algorithm_gives_the_whole_life_cycle():
     A = rows(3000)
-    total = ss.merge(map(fed, ColumnSquares(center=True).spawn(3), np.split(A, 3)))
+    total = ss.merge(map(fed, ColumnSquares(3, center=True).spawn(3), np.split(A, 3)))
     total.decay(0.5)
     total = pickle.loads(pickle.dumps(ss.from_bytes(total.to_bytes())))
-    np.testing.assert_allclose(total.finalize(), 1500 * A.var(axis=0))
+    np.testing.assert_allclose(total.finalize(), 3 * 1500 * A.var(axis=0))
+    assert repr(total).startswith("<ColumnSquares(factor=3, center=True): 3,000 observations")
+    with pytest.raises(ss.MergeError, match="factor is 3 here and 1 in the other"):
+        total.merge(fed(ColumnSquares(center=True), A))
 
 
 CLASSES = {type(kind()) for kind in KINDS.values() if isinstance(kind(), MatrixSketch)}
