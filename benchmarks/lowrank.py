@@ -23,6 +23,7 @@ from benchmarks.harness import (
     race,
     within,
 )
+from streamsketch.core import internal
 from streamsketch.subspace.range_finder import sample_count
 
 
@@ -55,7 +56,7 @@ def arrow(options: Options) -> Iterator[Line]:
 def wide(options: Options) -> Iterator[Line]:
     matrix = data.decaying(32768, 4096)
     stream, judge = data.batches(matrix), data.over_optimal(matrix, 50, center=True)
-    held = ss.QB(50)._size  # each step multiplies by the directions it holds, and by fresh ones
+    held = 50 + internal.settings(ss.QB(50))["oversample"]  # a step also tries fresh directions
     directions = np.random.default_rng(0).normal(size=(held + sample_count(held), 4096))
 
     def bare_products() -> None:

@@ -29,13 +29,14 @@ CX.__module__ = "streamsketch"  # so that pickles hold no private name
 
 
 def choose_columns(b: Array, n: int, names: Names | None) -> CX:
-    """Choose by pivoted QR. As A ≈ QB, whatever spans B's columns spans A's too."""
+    """Choose ``n`` columns of B by pivoted QR. As A ≈ QB, the same columns nearly span A."""
     from scipy.linalg import qr
 
     if settings.whole("n", n) > len(b):
         raise SketchError(
-            f"a factorization of rank {len(b)} cannot choose {n} columns; "
-            f"ask for at most {len(b)}, or use a larger rank"
+            f"a factorization of rank {len(b)} cannot choose {n} columns",
+            f"ask for at most {len(b)}",
+            "use a larger rank",
         )
     indices = qr(b, mode="r", pivoting=True)[1][:n].astype(np.intp)
     x = np.linalg.lstsq(b[:, indices], b, rcond=1e-13)[0]

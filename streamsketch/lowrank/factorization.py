@@ -1,4 +1,4 @@
-"""A low-rank factorization that says how far off it is."""
+"""The result of QB: a low-rank factorization with its error."""
 
 from __future__ import annotations
 
@@ -6,14 +6,15 @@ import json
 import math
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import numpy as np
+import pyarrow as pa
 
-from streamsketch.core.moments import degrees
+from streamsketch.checks.settings import GivenPatterns
 from streamsketch.core.result import Result, feature_table, saved_array, saved_count, saved_number
 from streamsketch.core.saving import Restore
-from streamsketch.errors import InputError, SketchError
+from streamsketch.errors import InputError, Phrase, SketchError
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.fitted import FittedReader
 from streamsketch.inputs.named import Names
@@ -21,14 +22,18 @@ from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.inputs.values.numbers import from_array
+from streamsketch.io.locations import PathOrURL
 from streamsketch.lowrank.cx import CX, choose_columns
-from streamsketch.lowrank.dispatch import Route
 from streamsketch.numerics.arrays import Array, read_only
+from streamsketch.numerics.columns import degrees
 from streamsketch.scoring import output
-from streamsketch.scoring.scorer import Scorer
-from streamsketch.scoring.style import Style
-from streamsketch.storage.locations import PathOrURL
+from streamsketch.scoring.scorer import Scorer, ScoreType, Style
 from streamsketch.storage.trees import Tree, require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+RouteName = Literal["exact", "tiers", "oblivious"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,11 +54,11 @@ class Factorization(Result):
     error
         ‖A - QB‖ in the Frobenius norm. Projecting A on ``components`` loses at most this.
     count
-        The number of observations behind it.
+        The number of observations that were factorized.
     passes
         How often the data was read.
     route
-        ``"exact"``, ``"tiers"`` or ``"oblivious"``; None from an older file that cannot tell.
+        ``"exact"``, ``"tiers"`` or ``"oblivious"``; None if an older file did not record it.
     resolved
         How many leading components can be trusted; None where that is unknown. The others may
         be mixed with noise, or stand in the place of stronger ones that were missed.
@@ -73,7 +78,7 @@ class Factorization(Result):
     _long: Array | None
     _features: Features
     _reader: Reader
-    route: str | None = None
+    route: RouteName | None = None
     resolved: int | None = None
 
     @property
@@ -87,7 +92,7 @@ class Factorization(Result):
 
     @property
     def preprocess(self) -> list[Step]:
-        """The steps as they were learned. The other attributes are about the rows after them."""
+        """The learned steps. The other attributes describe the rows after these steps."""
         return list(self._reader.steps.steps)
 
     @property
@@ -121,7 +126,7 @@ class Factorization(Result):
         return read_only(self.singular_values[:, None] * rows)
 
     def transform(
-        self, X: Any, *, whiten: bool = False, normalize: bool = False, dtype: Any = None
+        self, X: Any, *, whiten: bool = False, normalize: bool = False, dtype: ScoreType = None
     ) -> Array:
         """The coordinates of observations, which are given as to ``update``.
 
@@ -145,13 +150,13 @@ class Factorization(Result):
         self,
         source: Any,
         *,
-        keep: Any = None,
+        keep: GivenPatterns = None,
         whiten: bool = False,
         normalize: bool = False,
-        dtype: Any = None,
+        dtype: ScoreType = None,
         as_list: str | None = None,
         progress: bool = False,
-    ) -> Any:
+    ) -> pa.RecordBatchReader:
         """The coordinates of a whole stream, as a ``pyarrow.RecordBatchReader``.
 
         It has a row for each observation, in order: the kept columns, then ``component_0`` and
@@ -185,10 +190,10 @@ class Factorization(Result):
         source: Any,
         path: PathOrURL,
         *,
-        keep: Any = None,
+        keep: GivenPatterns = None,
         whiten: bool = False,
         normalize: bool = False,
-        dtype: Any = None,
+        dtype: ScoreType = None,
         as_list: str | None = None,
         progress: bool = False,
     ) -> None:
@@ -207,7 +212,8 @@ class Factorization(Result):
         if coordinates.shape[1] != self.rank:
             raise InputError(
                 f"expected {self.rank} coordinates for each observation, got "
-                f"{coordinates.shape[1]}; pass what transform() returns"
+                f"{coordinates.shape[1]}",
+                "pass what transform() returns",
             )
         out: Array = coordinates @ (self.components * self.scale) + self.mean
         return out[0] if given.vector else self._oriented(out)
@@ -222,13 +228,13 @@ class Factorization(Result):
         >>> ss.factorize(np.ones((10, 2, 3)), 1, feature_dims=2).maps().shape
         (1, 2, 3)
         """
-        return self._features.spread(self.components)
+        return self._features.in_raw_shape(self.components)
 
     def cx(self, n: int) -> CX:
         """``n`` actual columns of A, and the X for which A ≈ A[:, indices] @ X."""
         return choose_columns(self.B, n, self.features if self._reader.by == "rows" else None)
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """A table with a row for each feature: ``feature``, ``mean``, ``component_0`` and so on.
 
         A scaled result has ``scale`` after ``mean``. The schema's metadata holds
@@ -240,7 +246,7 @@ class Factorization(Result):
         facts = {"singular_values": self.singular_values.tolist(), "error": self.error}
         return table.replace_schema_metadata({k: json.dumps(v) for k, v in facts.items()})
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A matplotlib figure of the spectrum and the explained variance (the plot extra).
 
         If the features have two axes, it also shows the leading `maps`.
@@ -257,9 +263,8 @@ class Factorization(Result):
 
     def __repr__(self) -> str:
         return (
-            f"<Factorization of rank {self.rank}: {self.count:,} observations, "
-            f"{len(self.mean):,} features, error {self.error:.3g}, "
-            f"relative error {self.relative_error:.3g}>"
+            f"<Factorization of rank {self.rank}: {self.count:,} observations, {len(self.mean):,} "
+            f"features, error {self.error:.3g}, relative error {self.relative_error:.3g}>"
         )
 
     @cached_property
@@ -293,7 +298,7 @@ class Factorization(Result):
         negative = any((array < 0).any() for array in (values, squares, spread))
         require(not negative and bool((scale > 0).all()), "a number is out of range")
         route, resolved = tree["route"], tree["resolved"]
-        require(route is None or route in list(Route), "its route is unknown")
+        require(route is None or route in get_args(RouteName), "its route is unknown")
         require(resolved is None or saved_count(resolved) <= rank, "a count is out of range")
         return cls(
             components,
@@ -315,6 +320,7 @@ class Factorization(Result):
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the state in a pickle of format 1."""
         values, uncut = state["singular_values"], state["error"] ** 2 <= 1e-14 * state["_energy"]
         state["_reader"] = state.pop("_reading")
         state |= {"scale": np.ones(len(state["mean"])), "passes": 1, "_squares": values**2}
@@ -328,14 +334,15 @@ class Factorization(Result):
     def _long_factor(self, name: str) -> Array:
         if self._long is None:
             raise SketchError(
-                f"{name} grows with the stream and was not kept; build the sketch with "
-                "both_factors=True, or use transform() on the data"
+                f"{name} grows with the stream and was not kept",
+                Phrase("build the sketch with {both_factors:True}"),
+                "use transform() on the data",
             )
         return self._long
 
 
 def scorer_of(result: Factorization) -> Scorer:
-    """What scores rows for ``result``. Unlike it, this is small enough to send to workers."""
+    """The result's `Scorer`, which unlike the result is small enough to send to workers."""
     return result._scorer
 
 

@@ -1,17 +1,16 @@
-"""QB sketches of format 1, which held a single basis and no residual sketch."""
+"""QB sketches of format 1, which summary a single basis and no residual sketch."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 
-from streamsketch.core.saving import Restore
+from streamsketch.core.driver import Driver
 from streamsketch.core.state import saved_as
-from streamsketch.lowrank.dispatch import Route
 from streamsketch.lowrank.exact.scatter import Scatter
-from streamsketch.lowrank.routed import State
+from streamsketch.lowrank.routes.base import QBSettings, RouteState
+from streamsketch.lowrank.routes.undecided import Undecided
 from streamsketch.lowrank.tiered.basis import Basis
 from streamsketch.lowrank.tiered.long_factor import LongFactor
 from streamsketch.numerics.arrays import Sides, sum_squares
@@ -20,62 +19,47 @@ from streamsketch.storage import trees
 from streamsketch.subspace import range_finder
 from streamsketch.subspace.tiers import Tiers
 
-Sketch = TypeVar("Sketch")
-
 
 @dataclass
 class _OneBasis:
     kept: Sides
     long_factor: LongFactor | None = saved_as("history")
 
+    def as_basis(self, weight: float) -> Basis:
+        no_residual = Sides.zeros(0, self.kept[0].shape[1:])
+        return Basis(Tiers.of(self.kept, weight), no_residual, self.long_factor)
 
-def opened(kind: type[Sketch], saved: trees.Tree, restore: Restore) -> Sketch:
-    """The QB of class ``kind`` that gives the saved one's result, and goes on in today's way."""
-    options, width = saved["settings"], saved["widths"][0]
-    if options["method"] == "adaptive":  # it has no use for a projection
-        options = options | {"projection": "gaussian"}
-    empty: Any = kind(**options)
-    blank = _OneBasis(Sides.zeros(0, [width]), LongFactor() if options["both_factors"] else None)
-    old = trees.from_tree(saved["state"], blank)
-    _as_basis(old, 0.0).check(empty._size)
-    empty._check_memory([width])
-    empty._clear([width])
-    state = trees.to_tree(State(empty._blank_route(_is_exact(empty, width)), by_width=True))
-    sketch = empty._from_tree(saved | {"settings": options, "state": state}, restore)
-    if sketch._pending.rows and not sketch._oblivious:
-        _fold_waiting(sketch, old)
-    kept, energy = old.kept[0], float(sketch._tally.energy[0])
-    exact = _is_exact(sketch, kept.shape[1])
-    if not sketch.count:
-        sketch._state = State()
-    else:
-        sketch._state.route = Scatter.of(kept) if exact else _as_basis(old, sketch._tally.weight)
+
+def restore(driver: Driver, tree: trees.Tree) -> None:
+    """Give a restored driver the route that has the saved result, and goes on in today's way."""
+    settings: QBSettings = driver.settings
+    long_factor = LongFactor() if settings.both_factors else None
+    old = trees.from_tree(tree, _OneBasis(Sides.zeros(0, driver.context.widths), long_factor))
+    old.as_basis(0.0).check(settings.size)
+    if not driver.count:
+        return
+    if driver.pending.rows and settings.method != "oblivious":
+        _fold_waiting(driver, old)
+    kept, tally = old.kept[0], driver.context.tally
+    route = Undecided(settings, driver.context, RouteState(None, by_width=True)).without_trial()
+    route.state.summary = Scatter.of(kept) if route.name == "exact" else old.as_basis(tally.weight)
     # Where there was room for all, a small difference is only rounding.
-    had_room = len(kept) < sketch._size or kept.shape[1] <= sketch._size
-    if (lost := energy - sum_squares(kept)) > (1e-11 if had_room else 1e-14) * energy:
-        sketch._state.uncounted = lost
-    whole: Sketch = sketch
-    return whole
+    had_room, energy = len(kept) < settings.size or kept.shape[1] <= settings.size, tally.energy[0]
+    if (lost := float(energy - sum_squares(kept))) > (1e-11 if had_room else 1e-14) * energy:
+        route.state.uncounted = lost
+    driver.algorithm = route
 
 
-def _is_exact(sketch: Any, width: int) -> bool:
-    return sketch._routing.by_width(width) is Route.EXACT
-
-
-def _as_basis(old: _OneBasis, weight: float) -> Basis:
-    return Basis(Tiers.of(old.kept, weight), Sides.zeros(0, old.kept[0].shape[1:]), old.long_factor)
-
-
-def _fold_waiting(sketch: Any, old: _OneBasis) -> None:
+def _fold_waiting(driver: Driver, old: _OneBasis) -> None:
     """Take the rows that still waited in one step, as the release that saved them would."""
-    sketch._widen([None], sketch._widths)
-    kept = np.pad(old.kept[0], ((0, 0), (0, sketch._held[0] - old.kept[0].shape[1])))
-    block = sketch._tally.take(sketch._pending.drain(), sketch._held, sketch._options["precision"])
-    key = derive("mixtures", sketch._stream.key, sketch._stream.take(len(block)))
-    power = sketch._options["power"]
+    driver.widen()
+    settings, context = driver.settings, driver.context
+    kept = np.pad(old.kept[0], ((0, 0), (0, context.widths[0] - old.kept[0].shape[1])))
+    block = context.tally.take(driver.pending.drain(), context.widths, settings.precision)
+    key = derive("mixtures", context.stream.key, context.stream.take(len(block)))
     step = range_finder.adaptive_step(
-        kept, block.sides[0], block.energy[0], sketch._size, power, key
+        kept, block.sides[0], block.energy[0], settings.size, settings.power, key
     )
     old.kept = Sides([step.kept])
     if old.long_factor is not None:
-        old.long_factor.take(step, block, sketch._center)
+        old.long_factor.take(step, block, context.centered)

@@ -16,7 +16,7 @@ a whole stream: the pass in which they learn.
 from streamsketch.inputs.steps.base import Step, unpickle
 from streamsketch.inputs.steps.fixed import Log1p, Normalize, Select, Weight
 from streamsketch.inputs.steps.learned import FillMean, Idf, MostVariable, Scale
-from streamsketch.preprocessing.learning import fit
+from streamsketch.passes.learning import fit
 
 __all__ = [
     "FillMean",

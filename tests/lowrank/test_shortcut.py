@@ -109,7 +109,7 @@ def test_wide_float32_rows_of_low_rank_certify_nothing_by_rounding(rank):
     rng = np.random.default_rng(0)
     A = (rng.normal(size=(6144, rank)) @ rng.normal(size=(rank, 400))).astype(np.float32)
     sketch = fed(ss.QB(40), *np.split(A, 3))
-    assert sketch._state.route.bound(single=True).any() == (rank == 400)
+    assert sketch._driver.algorithm.state.summary.bound(single=True).any() == (rank == 400)
     truth = np.linalg.svd(A.astype(float), compute_uv=False)
     assert_allclose(sketch.finalize().singular_values, truth[:40], rtol=1e-5)
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
+from streamsketch import tuning
 from streamsketch.lowrank import textbook
 from streamsketch.lowrank.exact import shortcut
 from streamsketch.numerics.arrays import sum_squares
@@ -50,7 +51,7 @@ def test_a_step_equals_the_plain_range_finder(layout, rounding, method, new_tier
     if method == "fixed":
         step, counts = range_finder.fixed_step(kept, block, omega, SIZE), [0]
     else:
-        counts = range(power, power + range_finder.MOST_EXTRA + 1)  # it chooses among these
+        counts = range(power, power + tuning.MOST_EXTRA_ITERATIONS + 1)  # it chooses among these
         if method == "fast":
             step = fast_step(kept, block, energy, start, omega[SIZE:], power)
         else:

@@ -133,7 +133,7 @@ def test_memory_is_bounded_whatever_the_weights():
         total.merge(shard)
         total.flush()
         assert total.nbytes <= 8 * (8 * 15 + 128 + 1) * WIDTH
-    assert len(total._state.route.tiers) > 5
+    assert len(total._driver.algorithm.state.summary.tiers) > 5
 
 
 @pytest.mark.parametrize("center", [False, True])

@@ -257,10 +257,14 @@ def test_the_floor_of_shorter_blocks_is_near_their_noise_edges(lengths):
     """Unit noise has its edge at (√b + √m)² in a block of b rows, whether measured or borrowed."""
     sketch = fed(qb(exact_width=0), noise(8192, WIDTH))
     for seed, length in enumerate(lengths, 1):
-        before = sketch._floor().total
+        before = sketch._driver.algorithm.floor().total
         fed(sketch, noise(length, WIDTH, seed)).flush()
         # The eigenvalue that counts is the 14th, and a few Lanczos steps understate it.
-        assert 0.75 < (sketch._floor().total - before) / (length**0.5 + WIDTH**0.5) ** 2 < 1
+        assert (
+            0.75
+            < (sketch._driver.algorithm.floor().total - before) / (length**0.5 + WIDTH**0.5) ** 2
+            < 1
+        )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -271,7 +275,7 @@ def test_a_new_regime_does_not_inflate_the_floor_that_later_blocks_borrow(seed):
     sketch = ss.QB(3, exact_width=0, seed=seed)
     sketch.consume(blocks)
     truth = np.linalg.eigvalsh(blocks[-1].T @ blocks[-1])[-14] / 4096
-    assert 0.9 < sketch._floor().level / truth < 2
+    assert 0.9 < sketch._driver.algorithm.floor().level / truth < 2
 
 
 def test_decay_fades_the_floor():

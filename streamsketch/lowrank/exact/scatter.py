@@ -14,6 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch.checks import limits
 from streamsketch.core.state import Move, weighted
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank.exact import certificates
@@ -203,6 +204,15 @@ class Scatter:
         if len(self.matrix):
             return self.matrix.diagonal()
         return np.asarray(np.einsum("ij,ij->j", self.rows, self.rows))
+
+
+def exact_floats(width: int) -> int:
+    """The numbers that the exact route needs room for: AᵀA, and two more like it to work in."""
+    return 3 * width**2
+
+
+def fits_memory(width: int) -> bool:
+    return 8 * exact_floats(width) <= limits.memory_limit()
 
 
 def _square_root(correlations: Array) -> Array:

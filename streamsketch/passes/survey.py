@@ -9,12 +9,12 @@ from typing import Self, Unpack
 
 import numpy as np
 
-from streamsketch.core.folding import MergeContext
+from streamsketch.core.algorithm import Algorithm, Context, MergeContext, Settings
 from streamsketch.core.keywords import Inputs
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.tally import WeightedBlock
-from streamsketch.errors import InputError, worded
+from streamsketch.errors import InputError, Phrase
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import column_of
@@ -28,14 +28,20 @@ from streamsketch.inputs.steps.cells import (
 )
 from streamsketch.inputs.steps.fixed import Log1p
 from streamsketch.inputs.steps.pipeline import Pipeline, with_null_lists
-from streamsketch.inputs.steps.summary import Moments, Statistic, Summary
+from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.kernels.moments import nonzero_moments
 from streamsketch.numerics.arrays import Array, Matrix, Sides
+from streamsketch.numerics.columns import Moments
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import Tree
 
 _LARGEST_LOGARITHM = 88.0  # whose exponential float32 can hold
 _ROUNDING = 1e-12  # the share of the total weight up to which a difference of weights is zero
+
+
+@dataclass(frozen=True)
+class SurveySettings(Settings):
+    pairs: bool = False
 
 
 @dataclass
@@ -50,7 +56,7 @@ class _Totals:
     missing: Sides  # the weight of its gaps, and that of the rows since it first came
 
 
-class Survey(MatrixSketch[Pipeline, _Totals]):
+class Survey(MatrixSketch[Pipeline]):
     """Gathers what the next steps need to learn, and finalizes to all the steps.
 
     Parameters
@@ -59,32 +65,32 @@ class Survey(MatrixSketch[Pipeline, _Totals]):
         Whether the stream may hold a B, as that of a product does.
     """
 
-    _takes_pairs = True
-    _has_null_lists = False  # in the last batch
-
     def __init__(self, pairs: bool, **shared: Unpack[Inputs]) -> None:
-        super().__init__(shared, pairs=bool(pairs))
-        self._takes_pairs = bool(pairs)
-        steps = self._reader.steps.steps
-        self._start, self._stop, self._needed = self._reader.steps.next_pass()
+        super().__init__(Surveying, SurveySettings(bool(pairs)), shared)
+
+    def _to_tree(self) -> Tree:
+        self.flush()  # rows that wait may hold gaps, which a saved sketch may not
+        return super()._to_tree()
+
+
+class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
+    learns_steps = True
+
+    def __init__(self, settings: SurveySettings, context: Context, state: _Totals) -> None:
+        super().__init__(settings, context, state)
+        self.takes_pairs, steps = settings.pairs, context.reader.steps
+        self._start, _, self._needed = steps.next_pass()
         # Counts are wanted from before a last Log1p, which is cheaper to put off than to undo.
-        self._unlogged = Statistic.COUNTS in self._needed and steps[: self._start][-1:] == (
-            Log1p(),
-        )
-        self._before = Pipeline(steps[: self._start - self._unlogged])
+        ends_in_log = steps.steps[: self._start][-1:] == (Log1p(),)
+        self._unlogged = Statistic.COUNTS in self._needed and ends_in_log
+        self._before = Pipeline(steps.steps[: self._start - self._unlogged])
 
-    @property
-    def _centers(self) -> bool:
-        """A zero for a gap would spoil its statistics as it would centered data."""
-        return True
+    def _has_null_lists(self, block: Block) -> bool:
+        return block.given[0].partial and self.context.reader.steps.fills
 
-    def _check_steps(self, keyed: bool) -> None:
-        """Its steps have yet to learn."""
-
-    def _preprocessed(self, block: Block) -> tuple[Block, list[NamedMatrix]]:
-        given, known = block.given[0], self._features[0]
-        self._has_null_lists = given.partial and self._reader.steps.fills
-        if self._has_null_lists and not self._start:
+    def preprocess(self, block: Block) -> tuple[Block, list[NamedMatrix]]:
+        given, known = block.given[0], self.context.features[0]
+        if self._has_null_lists(block) and not self._start:
             rows = with_null_lists(dataclasses.replace(given, data=block.sides[0]), known.names)
             sides = with_null_lists(given, known.names), *block.given[1:]
             block = dataclasses.replace(block, sides=(rows.data, *block.sides[1:]), given=sides)
@@ -96,29 +102,28 @@ class Survey(MatrixSketch[Pipeline, _Totals]):
             Statistic.COUNTS in self._needed
             and (large := stored(rows.data) > _LARGEST_LOGARITHM).any()
         ):
-            steps = self._reader.steps.steps[self._start :]
+            steps = self.context.reader.steps.steps[self._start :]
             step = next(s for s in steps if getattr(s, "needs", None) is Statistic.COUNTS)
-            log = worded("Log1p()", "log1p")
-            raise cells.refusal(step, large, f"it takes logged counts; put {log} before it")
+            cure = Phrase("put {log} before it", log=Phrase("Log1p()", "Log1p"))
+            raise cells.refusal(step, large, "it takes logged counts").with_remedies(cure)
         return block, [rows, *block.given[1:]]
 
-    def _blocking(self) -> Blocking:
+    def blocking(self, block: Block) -> Blocking:
         """Rows with null lists of unknown length must not be widened with zeros as they wait."""
-        return AtLeast(1 if self._has_null_lists else 256)
+        return AtLeast(1 if self._has_null_lists(block) else 256)
 
-    def _blank(self, widths: Sequence[int]) -> _Totals:
+    @classmethod
+    def blank(cls, settings: SurveySettings, widths: Sequence[int]) -> _Totals:
         return _Totals(*(Sides.zeros(rows, widths[:1]) for rows in (3, 3, 2)))
 
-    def _fold_block(self, block: Block, last: bool = False) -> None:
-        """The tally is passed over, since it would add up the gaps that are to be filled."""
-        self._protect()
-        self._widen([None] * len(self._widths), self._widths)
+    def weigh(self, block: Block) -> WeightedBlock:
+        """Only the weight is tallied, since other totals would add up the gaps."""
         rows = WeightedBlock([Rows(block.sides[0])], block, [], np.zeros(0))
-        self._tally.weight += rows.weight
-        self._fold(rows)
+        self.tally.weight += rows.weight
+        return rows
 
-    def _fold(self, block: WeightedBlock) -> None:
-        data, weights, totals = block.sides[0].data, block.source.weights_or_ones(), self._state
+    def fold(self, block: WeightedBlock) -> Self:
+        data, weights, totals = block.sides[0].data, block.source.weights_or_ones(), self.state
         part = np.s_[:, : data.shape[1]]
         missing = np.zeros(data.shape[1])
         if self._needed != Statistic.COUNTS:
@@ -131,15 +136,17 @@ class Survey(MatrixSketch[Pipeline, _Totals]):
             totals.counts[0][part] = _pooled(totals.counts[0][part], found)
         totals.missing[0][0, : len(missing)] += missing
         totals.missing[0][1] += block.weight
+        return self
 
-    def _combine(self, other: Self, merge: MergeContext) -> None:
-        ours, theirs = self._state, other._state
+    def combine(self, other: Self, merge: MergeContext) -> Self:
+        ours, theirs = self.state, other.state
         ours.values[0] = _pooled(ours.values[0], theirs.values[0])
         ours.counts[0] = _pooled(ours.counts[0], theirs.counts[0])
         ours.missing[0] += theirs.missing[0]
+        return self
 
-    def _result(self) -> Pipeline:
-        totals, weight, features = self._state, self._tally.weight, self._features[0]
+    def result(self) -> Pipeline:
+        totals, weight, features = self.state, self.tally.weight, self.context.features[0]
         if not weight:
             raise InputError("all weights are zero, so the steps have nothing to learn from")
         missing, nothing = self._missing(), np.zeros(features.width)
@@ -151,24 +158,20 @@ class Survey(MatrixSketch[Pipeline, _Totals]):
         values, counts = with_zeros(totals.values[0]), with_zeros(totals.counts[0])
         raw, nonzero = features.raw or features, totals.values[0][0]
         layout, grid = features.as_batch(features), raw.as_batch(raw)
-        summary = Summary(layout, grid, weight, nonzero, missing, values, counts)
-        return self._reader.steps.having_learned(summary)
+        statistics = FeatureStatistics(layout, grid, weight, nonzero, missing, values, counts)
+        return self.context.reader.steps.having_learned(statistics)
 
     def _missing(self) -> Array:
         """The weight of each feature's gaps.
 
         Until a list column has held a list, its nulls count for its first element alone.
         """
-        missing, since = self._state.missing[0].copy()
+        missing, since = self.state.missing[0].copy()
         firsts: dict[Hashable, float] = {}
-        for j, name in enumerate((missing.any() and self._features[0].names) or ()):
+        for j, name in enumerate((missing.any() and self.context.features[0].names) or ()):
             most = firsts.setdefault(column_of(name), missing[j])
-            missing[j] += np.clip(self._tally.weight - since[j], 0, most)
+            missing[j] += np.clip(self.tally.weight - since[j], 0, most)
         return np.asarray(missing)
-
-    def _to_tree(self) -> Tree:
-        self.flush()  # rows that wait may hold gaps, which a saved sketch may not
-        return super()._to_tree()
 
 
 def _mapped(function: Elementwise, data: Matrix) -> Matrix:

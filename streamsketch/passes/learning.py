@@ -7,15 +7,15 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from streamsketch.core.bundle import Bundle, leaves
-from streamsketch.core.matrix_sketch import MatrixSketch
+from streamsketch.checks import gaps
+from streamsketch.core.bundle import Bundle
+from streamsketch.core.driver import Driver
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
-from streamsketch.inputs import gaps
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import is_one_shot
 from streamsketch.inputs.steps.base import Step
-from streamsketch.preprocessing.survey import Survey
+from streamsketch.passes.survey import Survey
 
 
 def fit(
@@ -57,17 +57,22 @@ def fit(
     if (passes := reader.steps.passes_needed()) > 1 and is_one_shot(source):
         raise InputError(
             f"these steps need {passes} passes to learn, and this {type(source).__name__} can be "
-            "read only once; pass a list, paths or a function that returns the stream"
+            "read only once",
+            "pass a list, paths or a function that returns the stream",
         )
     before = None
     while not reader.steps.learned:
-        survey = Survey(True, **reader.settings())
-        with gaps.advice(centered=True, again=not is_one_shot(source)):
-            stream = source() if callable(source) else source
-            survey.consume(stream, progress=progress, weights=weights)
+        survey = feed(Survey(True, **reader.settings()), source, progress, weights)
         _check_rows(before, survey)
         reader, before = dataclasses.replace(reader, steps=survey.finalize()), survey
     return list(reader.steps.steps)
+
+
+def feed(sketch: AnySketch, source: Any, progress: bool, weights: str | None) -> AnySketch:
+    """Make one pass over a stream, or over the one that a function returns."""
+    with gaps.advice(sketch._centers, again=not is_one_shot(source)):
+        sketch.consume(source() if callable(source) else source, progress=progress, weights=weights)
+    return sketch
 
 
 def must_learn(template: Sketch[Any]) -> bool:
@@ -78,8 +83,9 @@ def require_rereadable(template: Sketch[Any], source: Any) -> None:
     if must_learn(template) and is_one_shot(source):
         raise InputError(
             f"the steps learn in a pass of their own, and this {type(source).__name__} can be read "
-            "only once; pass a list, paths or functions that return the streams, or learn from "
-            "other rows with preprocessing.fit(steps, source)"
+            "only once",
+            "pass a list, paths or functions that return the streams, or learn from "
+            "other rows with preprocessing.fit(steps, source)",
         )
 
 
@@ -104,36 +110,36 @@ def survey_for(template: Sketch[Any]) -> Sketch[Any] | None:
     surveys = {}
     for number, reader in enumerate(_unlearned(template)):
         survey = surveys[str(number)] = Survey(template._takes_pairs, **reader.settings())
-        survey._use_steps(reader.steps)
+        survey._driver.use_steps(reader.steps)
     return Bundle(**surveys) if len(surveys) > 1 else surveys.get("0")
 
 
 def taught(template: AnySketch, survey: Sketch[Any]) -> AnySketch:
     """A copy of the template with the steps as they are after the filled `survey_for` it."""
     template = copy.deepcopy(template)
-    surveys: list[Any] = leaves(survey)
-    for users, own in zip(_unlearned(template).values(), surveys, strict=True):
-        steps = own.finalize()
+    for users, own in zip(_unlearned(template).values(), survey._drivers, strict=True):
+        steps = own.finished().result()
         for user in users:
-            user._use_steps(steps)
+            user.use_steps(steps)
     return template
 
 
-def _unlearned(template: Sketch[Any]) -> dict[Reader, list[MatrixSketch[Any, Any]]]:
-    """The sketches in the template that have steps to learn, by the way in which they read."""
-    found: dict[Reader, list[MatrixSketch[Any, Any]]] = {}
-    for leaf in leaves(template):
-        if isinstance(leaf, MatrixSketch) and not leaf._reader.steps.learned:
-            found.setdefault(leaf._reader, []).append(leaf)
+def _unlearned(template: Sketch[Any]) -> dict[Reader, list[Driver]]:
+    """The drivers in the template that have steps to learn, by the way in which they read."""
+    found: dict[Reader, list[Driver]] = {}
+    for driver in template._drivers:
+        if not driver.reader.steps.learned:
+            found.setdefault(driver.reader, []).append(driver)
     return found
 
 
 def _check_rows(before: Sketch[Any] | None, now: Sketch[Any]) -> None:
-    if before is not None and before._offered != now._offered:
+    if before is not None and before._offered() != now._offered():
         raise InputError(
-            f"the source changed between passes ({before._offered:,} observations, then "
-            f"{now._offered:,}); it must give the same rows each time"
+            f"the source changed between passes ({before._offered():,} observations, then "
+            f"{now._offered():,})",
+            "it must give the same rows each time",
         )
     if not now.count:
-        why = now._why_empty() if now._offered else "the source is empty"
-        raise InputError(f"the steps have no rows to learn from: {why}")
+        why = now._drivers[0].why_empty() if now._offered() else "the source is empty"
+        raise InputError("the steps have no rows to learn from: " + why)

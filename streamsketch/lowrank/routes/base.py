@@ -1,0 +1,235 @@
+"""What QB's routes share: their settings, and the way from a spectrum to a factorization."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from streamsketch import tuning
+from streamsketch.core.algorithm import Algorithm, TierSettings, internal_setting
+from streamsketch.core.pending import Amortized, AtLeast, Blocking
+from streamsketch.core.state import saved_as, weighted
+from streamsketch.core.tally import WeightedBlock
+from streamsketch.errors import Phrase, SketchError, Words
+from streamsketch.inputs.block import Block
+from streamsketch.kernels.threads import serial_blas
+from streamsketch.lowrank.diagnostics import Verdict
+from streamsketch.lowrank.exact.scatter import exact_floats
+from streamsketch.lowrank.factorization import Factorization, RouteName
+from streamsketch.lowrank.plan import narrow_width
+from streamsketch.lowrank.spectrum import Spectrum
+from streamsketch.lowrank.tiered.floor import Floor
+from streamsketch.numerics import linalg
+from streamsketch.numerics.arrays import Array
+
+Kept = TypeVar("Kept")
+Next = TypeVar("Next", bound="Route[Any]")
+
+
+@dataclass(frozen=True)
+class QBSettings(TierSettings):
+    """The arguments of `QB`. An online estimator turns ``measures_floor`` off, to save time."""
+
+    rank: int
+    oversample: int = 10
+    method: str = "adaptive"
+    projection: str = "gaussian"
+    power: int = 0
+    both_factors: bool = False
+    scale: bool = False
+    precision: str = "auto"
+    exact_width: int = tuning.EXACT_WIDTH
+    measures_floor: bool = internal_setting(True)
+
+    @property
+    def size(self) -> int:
+        """The rows that a tier keeps."""
+        return self.rank + self.oversample
+
+    def for_merge(self) -> dict[str, Any]:
+        return super().for_merge() | {"exact_width": None}
+
+    def route_for(self, width: int, by_width: bool = False) -> RouteName | None:
+        """The route for this many features, or None if the first block is to choose it."""
+        if self.method != "adaptive":
+            return "exact" if self.method == "exact" else "oblivious"
+        if self.both_factors:
+            return "tiers"
+        if width <= self.narrow_share * narrow_width(self.size):
+            return "exact"
+        return None if width <= self.exact_width and not by_width else "tiers"
+
+
+@dataclass
+class RouteState(Generic[Kept]):
+    """``summary`` is what the route keeps of the rows. The rest comes from older formats."""
+
+    summary: Kept = saved_as("route")
+    uncounted: float = weighted(1, default=0.0)  # what a sketch of format 1 had truncated
+    by_width: bool = False  # true for a sketch from before format 3: its width alone decides
+
+
+class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
+    """One way of finding a QB. A subclass folds, combines, and gives its `spectrum`."""
+
+    name: RouteName
+    depends_on_width = True
+    result_spares_state = True
+
+    @abstractmethod
+    def spectrum(self, count: int) -> Spectrum:
+        """At least the ``count`` leading components, as far as the data has them."""
+
+    def verdict(self, spectrum: Spectrum, rank: int) -> Verdict:
+        """How many of the leading components are resolved. Without truncation, all are."""
+        return Verdict(rank if self.knows_residual else None)
+
+    def long_factor(self, spectrum: Spectrum, rank: int) -> Array | None:
+        """The leading columns of Q, as rows, if they were kept."""
+        return None
+
+    def floor(self) -> Floor | None:
+        """The noise floor, if there is one and it is known."""
+        return None
+
+    def drop_residual(self) -> None:
+        """Free what only `spectrum` needed, in a copy that will not go on."""
+
+    def becomes(self, kind: type[Next], summary: Any = None) -> Next:
+        """The route that goes on from this one, with ``summary`` or else with nothing."""
+        if summary is None:
+            summary = kind.blank(self.settings, self.context.widths).summary
+        return kind(self.settings, self.context, dataclasses.replace(self.state, summary=summary))
+
+    def route_for(self, width: int) -> RouteName | None:
+        return self.settings.route_for(width, self.state.by_width)
+
+    @property
+    def width(self) -> int:
+        return self.context.widths[0]
+
+    @property
+    def knows_residual(self) -> bool:
+        return not self.state.uncounted
+
+    def scales(self) -> Array | None:
+        """What each feature is divided by so far, if the sketch scales."""
+        return scales[0] if (scales := self.tally.scales()) else None
+
+    def mean_norms(self) -> Array:
+        """The norm of what centering took off each feature, after scaling."""
+        tally, scales = self.tally, self.scales()
+        norms = abs(tally.mean(0, self.width)) * math.sqrt(tally.weight)
+        return norms if scales is None else norms / scales
+
+    def energy(self) -> float:
+        """The sum of squares of all rows, after centering and scaling."""
+        scales, by_feature = self.scales(), self.tally.by_feature()
+        if scales is None or by_feature is None:
+            return float(self.tally.energy[0])
+        return float((by_feature / scales / scales).sum())
+
+    def weigh(self, block: Block) -> WeightedBlock:
+        weighed, scales = super().weigh(block), self.scales()
+        if scales is not None and not 1e-15 < scales.min() <= scales.max() < 1e15:
+            weighed.sides[0] = weighed.sides[0].in_double()
+        return weighed
+
+    def blocking(self, block: Block) -> Blocking:
+        settings, features = self.settings, self.context.features[0]
+        if self.sums_scatter and not features.open:
+            return AtLeast(self.least_exact_block, features.width**2)  # each costs a pass over AᵀA
+        # Blocks of dicts must not depend on features that come after them.
+        width = settings.exact_width if features.open else features.width
+        full_up_to = width if self.route_for(width) is None else 0
+        return Amortized(settings.size, settings.block_rows, full_up_to)
+
+    @property
+    def sums_scatter(self) -> bool:
+        """Whether the next block will take the exact route."""
+        return self.route_for(self.context.features[0].width) == "exact"
+
+    @property
+    def least_exact_block(self) -> int:
+        """The rows that are worth a product on the exact route."""
+        return min(max(1024, 2 * self.context.features[0].width), self.settings.block_rows)
+
+    @property
+    def keyed_by_name(self) -> bool:
+        return self.settings.method == "oblivious"
+
+    def meet(self, other: Route[Any]) -> None:
+        """The other's waiting rows are folded by the receiver's arguments."""
+        other.settings = dataclasses.replace(other.settings, **self.settings.arguments())
+        self.state.uncounted += other.state.uncounted
+
+    @classmethod
+    def floats(cls, settings: QBSettings, widths: Sequence[int]) -> int:
+        if (route := settings.route_for(widths[0])) == "exact":
+            return exact_floats(widths[0])
+        # A step holds a few arrays like a tier.
+        rows = 4 * min(settings.size, widths[0]) + tuning.RESIDUAL_ROWS * (route != "oblivious")
+        return rows * widths[0]
+
+    @classmethod
+    def memory_remedy(cls, settings: QBSettings) -> Words:
+        if settings.method == "exact":
+            return Phrase("use factorize(accuracy=) without {method}", "passes for exact")
+        return super().memory_remedy(settings)
+
+    def result(self) -> Factorization:
+        return self.judged()[0]
+
+    def judged(
+        self, rank: int | None = None, tolerance: float | None = None, is_copy: bool = False
+    ) -> tuple[Factorization, Verdict]:
+        """The factorization of a ``rank`` or to a ``tolerance``, and what there is to warn of."""
+        with serial_blas(self.wants_serial_blas()):
+            most = min(self.settings.size, self.width, self.tally.count)
+            rank = min(rank or self.settings.rank, most)
+            spectrum = self.spectrum(rank if tolerance is None else most)
+            if is_copy:
+                self.drop_residual()  # which makes room for the components
+            if tolerance is not None:
+                rank = spectrum.rank_within(tolerance, most)
+            verdict = self.verdict(spectrum, rank)
+            return self._factorization(spectrum, rank, verdict.resolved), verdict
+
+    def _factorization(self, spectrum: Spectrum, rank: int, resolved: int | None) -> Factorization:
+        """Where the data has fewer than ``rank`` components, others with no variance fill up."""
+        tally, features, reader = self.tally, self.context.features[0], self.context.reader
+        errors = spectrum.errors(rank)
+        if len(spectrum.values) and errors[0] < 1e-145:
+            raise SketchError("the data is so small that its squares underflow", "rescale it")
+        components = np.ascontiguousarray(linalg.completed(spectrum.components(rank), rank))
+        signs, long = linalg.leading_signs(components), self.long_factor(spectrum, rank)
+        squares, spread = spectrum.sums_of_squares
+        return Factorization(
+            components=np.multiply(components, signs, out=components),
+            singular_values=_padded(spectrum.values, rank),
+            mean=tally.mean(0, features.width),
+            scale=tally.deviations(0, features.width),
+            error=float(errors[rank]),
+            count=tally.count,
+            passes=1 + reader.steps.passes_made,
+            route=self.name,
+            resolved=resolved,
+            _squares=_padded(squares, rank),
+            _spread=_padded(spread, rank) if self.knows_residual else np.full(rank, np.nan),
+            _energy=float(errors[0] ** 2),
+            _weight=tally.weight,
+            _long=None if long is None else (long * signs).T,
+            _features=copy.deepcopy(features),
+            _reader=reader,
+        )
+
+
+def _padded(values: Array, length: int) -> Array:
+    return np.concatenate([values, np.zeros(length)])[:length]
