@@ -1,9 +1,9 @@
-"""An approximate count that says how far off it is."""
+"""The result of a Morris counter: an approximate count with its error."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from streamsketch.core.saving import Restore
 from streamsketch.inputs.named import Names
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
+from streamsketch.numerics.arrays import Array
 from streamsketch.storage.trees import Tree, from_names, require
 
 
@@ -24,8 +25,8 @@ class Count(Result):
     steady. ``features`` names the entries, if the features had names.
     """
 
-    value: Any
-    error: Any
+    value: float | Array
+    error: float | Array
     features: Names | None = None
     _steps: tuple[Step, ...] = ()
 
@@ -35,7 +36,7 @@ class Count(Result):
         return list(self._steps)
 
     def __repr__(self) -> str:
-        if np.ndim(self.value):
+        if isinstance(self.value, np.ndarray):
             return f"<Count of {len(self.value):,} features, {self.value.sum():,.0f} in all>"
         return f"<Count {self.value:,.0f} ± {self.error:,.0f}>"
 

@@ -1,4 +1,4 @@
-"""What the product sketches have in common."""
+"""What the product sketches, and their algorithms, have in common."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.checks import limits, settings
-from streamsketch.core.folding import State
+from streamsketch.core.algorithm import Algorithm, Chosen, State
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import SketchError
@@ -20,71 +20,67 @@ from streamsketch.products.product import Origin, Product
 from streamsketch.subspace.range_finder import Operator
 
 
-class ProductSketch(MatrixSketch[Product, State]):
-    _takes_pairs = True
+class ProductSketch(MatrixSketch[Product]):
+    """A sketch of AᵀB, or of AᵀA if it is given no B."""
 
-    def _product(
-        self, sides: Sequence[Array], spread: Spread, bound: Bound, **more: Any
-    ) -> Product:
+
+class SizedProductSketch(ProductSketch):
+    @property
+    def size(self) -> int:
+        return int(self._driver.settings.size)
+
+
+class ProductAlgorithm(Algorithm[Chosen, State, Product]):
+    takes_pairs = True
+
+    def product(self, sides: Sequence[Array], spread: Spread, bound: Bound, **more: Any) -> Product:
         """The result for the estimate ``sides[0].T @ sides[-1]``."""
-        if 0 < self._magnitude < limits.MIN_SQUARE:
+        if 0 < self.magnitude < limits.MIN_SQUARE:
             raise SketchError(
-                f"the data is so small (‖A‖‖B‖ = {self._magnitude:.3g}) that its squared error "
-                "would underflow; rescale it"
+                f"the data is so small (‖A‖‖B‖ = {self.magnitude:.3g}) that its squared error "
+                "would underflow",
+                "rescale it",
             )
-        return Product(sides[0].T, sides[-1], spread, bound, **self._labels(), **more)
+        return Product(sides[0].T, sides[-1], spread, bound, **self.labels(), **more)
 
-    def _labels(self) -> dict[str, Any]:
-        names = [features.names for features in self._features]
-        tally, sides = self._tally, [(side, self._widths[side]) for side in (0, -1)]
+    def labels(self) -> dict[str, Any]:
+        names = [features.names for features in self.context.features]
+        tally, sides = self.tally, [(side, self.context.seen_widths[side]) for side in (0, -1)]
         return {
-            "count": self.count,
+            "count": self.tally.count,
             "features": names[0],
             "targets": names[-1],
-            "preprocess": self._reader.steps.steps,
+            "preprocess": self.context.reader.steps.steps,
             "weight": float(tally.weight),
             "means": [tally.mean(*side) for side in sides],
             "scales": [tally.deviations(*side) for side in sides],
-            "origin": Origin(len(names) == 1, self._center, tally.moments is not None),
+            "origin": Origin(len(names) == 1, self.context.centered, tally.moments is not None),
         }
 
-    def _scales(self) -> Sides | None:
-        """What each side's features are divided by so far, if the sketch scales."""
-        if (moments := self._tally.moments) is None:
-            return None
-        sides = range(len(moments.means))
-        return Sides(moments.scales(self._tally.weight, self._center, side) for side in sides)
-
-    def _scaled(self, sides: Sequence[Array]) -> Sides:
+    def scaled(self, sides: Sequence[Array]) -> Sides:
         """Rows of A and of B, in the units of the result."""
-        return Sides(sides if (s := self._scales()) is None else map(np.divide, sides, s))
+        return Sides(sides if (s := self.tally.scales()) is None else map(np.divide, sides, s))
 
-    def _scaled_rows(self, sides: Sequence[Rows]) -> Sequence[Operator]:
-        """As `_scaled`, without forming anything."""
-        return sides if (scales := self._scales()) is None else list(map(Scaled, sides, scales))
+    def scaled_rows(self, sides: Sequence[Rows]) -> Sequence[Operator]:
+        """As `scaled`, without forming anything."""
+        return sides if (s := self.tally.scales()) is None else list(map(Scaled, sides, s))
 
-    def _energy(self, block: WeightedBlock | None = None) -> Array:
+    def energy(self, block: WeightedBlock | None = None) -> Array:
         """‖A‖² and ‖B‖² in the units of the result, of one block or of the stream so far."""
-        if (scales := self._scales()) is None:
-            return (self._tally if block is None else block).energy
+        if (scales := self.tally.scales()) is None:
+            return (self.tally if block is None else block).energy
         if block is None:
-            parts = [self._tally.by_feature(0), self._tally.by_feature(-1)]
+            parts = [self.tally.by_feature(0), self.tally.by_feature(-1)]
         else:
             parts = [block.by_feature, block.by_target]
         sides = zip(parts, scales, strict=False)
         return np.array([(energies / scale / scale).sum() for energies, scale in sides])
 
     @property
-    def _magnitude(self) -> float:
+    def magnitude(self) -> float:
         """‖A‖ ‖B‖."""
-        energy = self._energy()
+        energy = self.energy()
         return math.sqrt(energy[0]) * math.sqrt(energy[-1])
-
-
-class SizedProductSketch(ProductSketch[State]):
-    @property
-    def size(self) -> int:
-        return int(self._options["size"])
 
 
 def scale_and_precision(scale: bool, precision: str) -> dict[str, Any]:

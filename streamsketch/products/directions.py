@@ -9,24 +9,36 @@ from typing import Self, Unpack
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.checks import settings
-from streamsketch.core.folding import MergeContext
+from streamsketch.core.algorithm import MergeContext, Settings
 from streamsketch.core.keywords import Centered
 from streamsketch.core.pending import Blocking, Every
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
+from streamsketch.inputs.block import Block
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
 from streamsketch.numerics.projections import Projection
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import ROUNDING, MarkovBound, Spread
-from streamsketch.products.base import SizedProductSketch
+from streamsketch.products.base import ProductAlgorithm, SizedProductSketch
 from streamsketch.products.product import Product
 from streamsketch.storage.trees import require
 
 # The error's Frobenius norm is estimated from its products with a few fixed vectors.
-_PROBES = Projection("rademacher", 32, derive("probes"))
+_PROBES = Projection("rademacher", tuning.DIRECTION_PROBES, derive("probes"))
+
+
+@dataclass(frozen=True)
+class DirectionsSettings(Settings):
+    size: int
+
+    @property
+    def stride(self) -> int:
+        """The number of rows taken between shrinks."""
+        return max(self.size, 32)
 
 
 @dataclass
@@ -38,7 +50,7 @@ class _Directions:
     nuclear: float = weighted(1, default=0.0)
 
 
-class FrequentDirections(SizedProductSketch[_Directions]):
+class FrequentDirections(SizedProductSketch):
     """A deterministic product with a certain bound on its spectral error.
 
     Whenever its rows run out it takes the same amount off every singular value. The sum of
@@ -67,21 +79,20 @@ class FrequentDirections(SizedProductSketch[_Directions]):
     """
 
     def __init__(self, size: int, **shared: Unpack[Centered]) -> None:
-        super().__init__(shared, size=settings.whole("size", size))
+        super().__init__(Shrinking, DirectionsSettings(settings.whole("size", size)), shared)
 
-    @property
-    def _stride(self) -> int:
-        """The number of rows taken between shrinks."""
-        return max(self.size, 32)
 
-    def _blank(self, widths: Sequence[int]) -> _Directions:
+class Shrinking(ProductAlgorithm[DirectionsSettings, _Directions]):
+    @classmethod
+    def blank(cls, settings: DirectionsSettings, widths: Sequence[int]) -> _Directions:
         return _Directions(Sides.zeros(0, widths), Sides.zeros(_PROBES.size, widths[:1]))
 
-    def _fold(self, block: WeightedBlock) -> None:
+    def fold(self, block: WeightedBlock) -> Self:
         self._take_rows(block.sides)
+        return self
 
-    def _combine(self, other: Self, merge: MergeContext) -> None:
-        ours, theirs = self._state, other._state
+    def combine(self, other: Self, merge: MergeContext) -> Self:
+        ours, theirs = self.state, other.state
         if merge.reordered:
             ours.unprobed += math.sqrt(sum_squares(theirs.missed[0]))
         else:
@@ -91,17 +102,18 @@ class FrequentDirections(SizedProductSketch[_Directions]):
         ours.nuclear += theirs.nuclear
         self._take_rows(list(map(Rows, theirs.kept)))
         if merge.mean_correction:
-            self._fold(merge.mean_correction)
+            self.fold(merge.mean_correction)
+        return self
 
     def _take_rows(self, sides: list[Rows]) -> None:
         probes = self._probes()
         whole = self._probe_estimate(probes) + sides[0].rmatmat(sides[-1].matmat(probes))
-        for start in range(0, len(sides[0]), self._stride):
-            parts = zip(self._state.kept, sides, strict=True)
-            stop = start + self._stride
+        for start in range(0, len(sides[0]), self.settings.stride):
+            parts = zip(self.state.kept, sides, strict=True)
+            stop = start + self.settings.stride
             stacks = [np.concatenate([kept, rows[start:stop].to_array()]) for kept, rows in parts]
-            self._state.kept = self._shrink_pair(*stacks) if stacks[1:] else self._shrink(*stacks)
-        self._state.missed[0] += whole - self._probe_estimate(probes)
+            self.state.kept = self._shrink_pair(*stacks) if stacks[1:] else self._shrink(*stacks)
+        self.state.missed[0] += whole - self._probe_estimate(probes)
 
     def _shrink(self, rows: Array) -> Sides:
         wide = len(rows) <= rows.shape[1]
@@ -117,32 +129,30 @@ class FrequentDirections(SizedProductSketch[_Directions]):
         u, values, vt = linalg.small_svd((basis_a @ a.T) @ (b @ basis_b.T))
         roots = np.sqrt(self._shrunk(values))[:, None]
         # Split each singular value in the ratio of ‖A‖ to ‖B‖, or later stacks would lose digits.
-        energy = self._tally.energy
+        energy = self.tally.energy
         ratio = energy[0] ** 0.25 / energy[1] ** 0.25 if energy.all() else 1.0
         count = len(roots)
         return Sides([roots * ratio * u.T[:count] @ basis_a, roots / ratio * vt[:count] @ basis_b])
 
     def _shrunk(self, values: Array) -> Array:
         """Subtract the (size + 1)-th singular value from all, and keep the positive ones."""
-        shrinkage = float(values[self.size]) if len(values) > self.size else 0.0
-        self._state.spectral += shrinkage
-        self._state.nuclear += float(values.clip(max=shrinkage).sum())
-        left: Array = values[values > shrinkage] - shrinkage
-        return left
+        shrinkage = float(values[self.settings.size]) if len(values) > self.settings.size else 0.0
+        self.state.spectral += shrinkage
+        self.state.nuclear += float(values.clip(max=shrinkage).sum())
+        return np.asarray(values[values > shrinkage] - shrinkage)
 
     def _probes(self) -> Array:
-        return _PROBES.matrix(range(self._widths[-1]))
+        return _PROBES.matrix(range(self.context.seen_widths[-1]))
 
     def _probe_estimate(self, probes: Array) -> Array:
-        probed: Array = probes @ self._state.kept[-1].T @ self._state.kept[0]
-        return probed
+        return np.asarray(probes @ self.state.kept[-1].T @ self.state.kept[0])
 
-    def _result(self) -> Product:
-        state, rounding = self._state, ROUNDING * self._magnitude
+    def result(self) -> Product:
+        state, rounding = self.state, ROUNDING * self.magnitude
         frobenius = math.sqrt(state.spectral) * math.sqrt(state.nuclear) + rounding
         error = min(math.sqrt(sum_squares(state.missed[0])) + state.unprobed, frobenius)
         norm = math.sqrt(sum_squares(state.missed[0] + self._probe_estimate(self._probes())))
-        return self._product(
+        return self.product(
             state.kept,
             Spread(error**2),
             MarkovBound(certain=frobenius),
@@ -150,12 +160,13 @@ class FrequentDirections(SizedProductSketch[_Directions]):
             norm=norm,
         )
 
-    def _blocking(self) -> Blocking:
-        return Every(self._stride * math.ceil(512 / self._stride))
+    def blocking(self, block: Block) -> Blocking:
+        return Every(self.settings.stride * math.ceil(512 / self.settings.stride))
 
-    def _floats(self, widths: Sequence[int]) -> int:
-        return (min(self.size, sum(widths)) + self._stride + _PROBES.size) * sum(widths)
+    @classmethod
+    def floats(cls, settings: DirectionsSettings, widths: Sequence[int]) -> int:
+        return (min(settings.size, sum(widths)) + settings.stride + _PROBES.size) * sum(widths)
 
-    def _check_restored(self) -> None:
-        kept = self._state.kept
-        require(len(kept[0]) == len(kept[-1]) <= self.size, "its kept rows are miscounted")
+    def check(self) -> None:
+        kept = self.state.kept
+        require(len(kept[0]) == len(kept[-1]) <= self.settings.size, "its kept rows are miscounted")

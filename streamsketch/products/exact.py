@@ -9,15 +9,22 @@ from typing import Self, Unpack
 import numpy as np
 
 from streamsketch.checks import settings
-from streamsketch.core.folding import MergeContext
-from streamsketch.core.keywords import Centered
+from streamsketch.core.algorithm import MergeContext, Settings
+from streamsketch.core.keywords import Centered, Precision
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.state import Move, weighted
 from streamsketch.core.tally import WeightedBlock
+from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array
 from streamsketch.products.accuracy import MarkovBound, Spread
-from streamsketch.products.base import ProductSketch
+from streamsketch.products.base import ProductAlgorithm, ProductSketch
 from streamsketch.products.product import Product
+
+
+@dataclass(frozen=True)
+class ExactSettings(Settings):
+    scale: bool = False
+    precision: str = "double"
 
 
 @dataclass
@@ -26,7 +33,7 @@ class _Sum:
     not_copied = ("product",)
 
 
-class ExactProduct(ProductSketch[_Sum]):
+class ExactProduct(ProductSketch):
     """The exact product, in width × width memory: the right choice for narrow data.
 
     Parameters
@@ -48,41 +55,46 @@ class ExactProduct(ProductSketch[_Sum]):
     """
 
     def __init__(
-        self, *, scale: bool = False, precision: str = "double", **shared: Unpack[Centered]
+        self, *, scale: bool = False, precision: Precision = "double", **shared: Unpack[Centered]
     ) -> None:
-        scale, precision = settings.flag("scale", scale), settings.precision(precision)
-        super().__init__(
-            shared, scale=scale, precision="double" if precision == "auto" else precision
-        )
+        scale, is_single = settings.flag("scale", scale), settings.precision(precision) == "single"
+        super().__init__(Summing, ExactSettings(scale, "single" if is_single else "double"), shared)
 
-    def _blank(self, widths: Sequence[int]) -> _Sum:
+
+class Summing(ProductAlgorithm[ExactSettings, _Sum]):
+    @classmethod
+    def blank(cls, settings: ExactSettings, widths: Sequence[int]) -> _Sum:
         return _Sum(np.zeros((widths[0], widths[-1])))
 
-    def _fold(self, block: WeightedBlock) -> None:
+    def fold(self, block: WeightedBlock) -> Self:
         self._add_to(block.sides[0].inner_products(block.sides[-1]))
+        return self
 
-    def _combine(self, other: Self, merge: MergeContext) -> None:
-        self._add_to(other._state.product)
+    def combine(self, other: Self, merge: MergeContext) -> Self:
+        self._add_to(other.state.product)
         if merge.mean_correction:
-            self._fold(merge.mean_correction)
+            self.fold(merge.mean_correction)
+        return self
 
     def _add_to(self, term: Array) -> None:
         """The term's array becomes the sum, so that the old sum stays whole until the end."""
-        term += self._state.product
-        self._state.product = term
+        term += self.state.product
+        self.state.product = term
 
-    def _result(self) -> Product:
-        product = self._state.product
-        if self._tally.moments:
-            product /= self._tally.deviations(0, len(product))[:, None]
-            product /= self._tally.deviations(-1, product.shape[1])
-        return Product(product, None, Spread(), MarkovBound(), **self._labels())
+    def result(self) -> Product:
+        product = self.state.product
+        if self.tally.moments:
+            product /= self.tally.deviations(0, len(product))[:, None]
+            product /= self.tally.deviations(-1, product.shape[1])
+        return Product(product, None, Spread(), MarkovBound(), **self.labels())
 
-    def _move_features(self, move: Move) -> None:
-        self._state.product = move(-1, move(0, self._state.product.T).T)
+    def widen(self, move: Move) -> Self:
+        self.state.product = move(-1, move(0, self.state.product.T).T)
+        return self
 
-    def _floats(self, widths: Sequence[int]) -> int:
+    @classmethod
+    def floats(cls, settings: ExactSettings, widths: Sequence[int]) -> int:
         return 2 * widths[0] * widths[-1]  # the sum, and each batch's term
 
-    def _blocking(self) -> Blocking:
+    def blocking(self, block: Block) -> Blocking:
         return AtLeast(256)

@@ -5,13 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from streamsketch.core.folding import MergeContext
+from streamsketch.core.algorithm import MergeContext
 from streamsketch.core.state import weighted
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
-from streamsketch.numerics.randomness import bits, counters
+from streamsketch.numerics.randomness import shuffled
 from streamsketch.products.accuracy import Spread, correlated_excess
 
 Energy = Array | tuple[float, ...]  # ‖A‖² and ‖B‖² of the rows that were projected
@@ -45,11 +43,9 @@ class Images:
 
         Plain addition would be biased wherever the two sides had drawn the same columns of S.
         """
-        words = bits(np.uint64(merge.key), counters(len(self)))
-        order, signs = np.argsort(words), 1.0 - 2.0 * (words & 1)
         for image, theirs_image in zip(self.sides, other.sides, strict=True):
             undo.before_writing(image)
-            image += theirs_image[order] * signs[:, None]
+            image += shuffled(theirs_image, merge.key)
         self._merge_excess(other, merge.correlated, ours, theirs)
 
     def _merge_excess(self, other: Images, correlated: bool, ours: Energy, theirs: Energy) -> None:

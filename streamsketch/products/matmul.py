@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal, get_args
 
-from streamsketch.checks import settings
-from streamsketch.inputs import gaps
+from streamsketch.checks import gaps, settings
+from streamsketch.core import internal
 from streamsketch.inputs.convert import open_batch
 from streamsketch.inputs.named import Columns
 from streamsketch.numerics.randomness import Seed
-from streamsketch.preprocessing import learning
+from streamsketch.passes import learning
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
@@ -19,11 +19,12 @@ from streamsketch.products.product import Product
 from streamsketch.products.projected import ProjectedProduct
 from streamsketch.products.sampled import SampledProduct
 
-METHODS = ("deflated", "sampled", "projected", "directions", "exact", "lowrank")
+Method = Literal["deflated", "sampled", "projected", "directions", "exact", "lowrank"]
+METHODS = get_args(Method)
 SCALING = ("deflated", "exact", "lowrank")  # those that take scale=True
 
 
-def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) -> ProductSketch[Any]:
+def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) -> ProductSketch:
     """The sketch that a method's name stands for."""
     match settings.choice("method", method, METHODS):
         case "deflated":
@@ -42,7 +43,7 @@ def product_sketch(method: str, size: int, seed: Seed = None, **options: Any) ->
 
 @settings.forwards_keywords
 def matmul(
-    A: Any, B: Any, size: int, *, method: str = "deflated", seed: Seed = None, **options: Any
+    A: Any, B: Any, size: int, *, method: Method = "deflated", seed: Seed = None, **options: Any
 ) -> Product:
     """Approximate ``A @ B`` by shortening their shared dimension to ``size``.
 
@@ -69,7 +70,7 @@ def matmul(
         A = A.data  # a row, as for NumPy; a sketch would take it for one column
 
     def run(blank: Any) -> Any:
-        with gaps.advice(blank._centers, again=True):
+        with gaps.advice(internal.centers(blank), again=True):
             blank.update(A, B)
         return blank
 

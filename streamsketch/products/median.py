@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.checks import limits, settings
-from streamsketch.core.composite import Composite
-from streamsketch.core.sketch import Commit
+from streamsketch.core.bundle import Composite
+from streamsketch.core.driver import Commit
+from streamsketch.core.sketch import exclusive
 from streamsketch.errors import SketchError
 from streamsketch.inputs.batch import Batch
 from streamsketch.numerics.randomness import Stream, derive
@@ -58,12 +59,13 @@ class MedianProduct(Composite[Product]):
                 f"not {type(sketch).__name__}"
             )
         if sketch.count:
-            raise SketchError("MedianProduct needs an empty sketch; pass sketch.spawn(1)[0]")
+            raise SketchError("MedianProduct needs an empty sketch", "pass sketch.spawn(1)[0]")
         members: Sequence[Randomized] = sketch.spawn(settings.whole("replicas", replicas))
         for index, member in enumerate(members):
             # Keyed updates draw from the seed, which spawning alone would leave the same.
-            seed = derive("replica", sketch._stream.seed, index)
-            member._stream = Stream.start(seed, member._stream.key)
+            context = member._driver.context
+            seed = derive("replica", context.stream.seed, index)
+            context.stream = Stream.start(seed, context.stream.key)
         super().__init__({f"replica {index}": member for index, member in enumerate(members)})
 
     @classmethod
@@ -85,10 +87,10 @@ class MedianProduct(Composite[Product]):
     def replicas(self) -> int:
         return len(self._members)
 
+    @exclusive
     def finalize(self) -> Product:
         """The replica whose median distance to the others is least."""
-        self._require_data()
-        products: list[Product] = [member.finalize() for member in self._members.values()]
+        products: list[Product] = list(self._member_results().values())
         count = len(products)
         if count == 1:
             return products[0]
@@ -107,22 +109,19 @@ class MedianProduct(Composite[Product]):
         bound = MedianBound(tuple(product._bound for product in products))
         return products[best]._reassessed(Spread(float(squared)), bound)
 
-    @property
-    def _first(self) -> Any:
-        return next(iter(self._members.values()))
-
     def _prepare(self, batch: Batch) -> Commit:
-        self._first._check_steps(batch.keys is not None)
-        block = batch.read(self._first._reader)
-        sides = self._first._preprocessed(block)[1] if block.offered else block.given
+        first = self._drivers[0]
+        first.check_steps(batch.keys is not None)
+        block = batch.read(first.reader)
+        sides = first.algorithm.preprocess(block)[1] if block.offered else block.given
         widths = [side.data.shape[1] for side in sides]
         what = f"the state of {self.replicas:,} replicas for {sum(widths):,} features"
-        cure = "use fewer or smaller replicas"
-        limits.check_memory(8 * self.replicas * self._first._floats(widths), what, cure)
+        floats = self.replicas * first.kind.floats(first.settings, widths)
+        limits.check_memory(8 * floats, what, "use fewer or smaller replicas")
         return super()._prepare(batch)
 
     def _settings(self) -> dict[str, Any]:
         return {"replicas": self.replicas}
 
     def _call(self) -> str:
-        return f"MedianProduct({self._first._call()}, {self.replicas})"
+        return f"MedianProduct({next(iter(self._members.values()))._call()}, {self.replicas})"

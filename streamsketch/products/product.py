@@ -1,19 +1,19 @@
-"""An approximate matrix product that says how far off it is."""
+"""The result of a product sketch: an approximate matrix product with its error."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import FrozenInstanceError, dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import DTypeLike
 from scipy.sparse.linalg import LinearOperator
 
 from streamsketch.checks import limits, settings
-from streamsketch.core.moments import degrees
 from streamsketch.core.result import (
     Result,
     feature_table,
@@ -28,14 +28,19 @@ from streamsketch.inputs.named import Names
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, read_only, sum_squares
+from streamsketch.numerics.columns import degrees
 from streamsketch.products.accuracy import Bound, Spread, bound_from_tree, bound_to_tree, inner
-from streamsketch.products.largest import largest_entries
 from streamsketch.storage.trees import Tree, from_names, from_tree, require
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TILE_ROWS, _TILE_COLUMNS = 1024, 1024  # 8 MiB, and large enough for BLAS's full speed
 
 
 @dataclass(frozen=True)
 class Origin:
-    """How a product was made: of A alone, centered, scaled, and divided by n - 1."""
+    """How a product was made: whether of A alone, centered, scaled, or divided by n - 1."""
 
     gram: bool = False
     centered: bool = False
@@ -53,7 +58,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
     features, targets
         The names of the estimate's rows and columns, or None if they had none.
     count
-        The number of observations behind it.
+        The number of observations that were multiplied.
     weight
         Their total weight.
     mean, target_mean
@@ -107,6 +112,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         self._frozen = True
 
     def _likely_origin(self) -> Origin:
+        """Infer the origin, which formats 1 and 2 did not save, from the factors."""
         mirror = self.left if self._right is None else self._right
         gram = self.features == self.targets and self.left.shape == mirror.T.shape
         gram = gram and np.allclose(self.left, mirror.T, rtol=1e-6, atol=0)
@@ -185,8 +191,8 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         if self._means:
             return self._means[side]
         warn(
-            "this result was pickled by a release that kept no means, so zeros stand in for them; "
-            "if its sketch centered, finalize that again"
+            "this result was pickled by a release that kept no means, so zeros stand in for them",
+            "if its sketch centered, finalize that again",
         )
         return read_only(np.zeros(self.shape[side]))
 
@@ -222,7 +228,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         return self._bound.at(settings.fraction("delta", delta))
 
     def covariance(self) -> Product:
-        """This product over n - 1, and so are its errors. n is the total ``weight``.
+        """This product, and its errors, divided by n - 1, where n is the total ``weight``.
 
         After ``center=True`` it holds covariances, and with ``scale=True`` too, correlations.
         A second call changes nothing.
@@ -239,7 +245,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         changes["origin"] = replace(self._origin, averaged=True)
         return Product(**changes)
 
-    def top(self, n: int) -> Any:
+    def top(self, n: int) -> pa.Table:
         """The ``n`` entries of largest magnitude, largest first, without forming the product.
 
         They come as an Arrow table of ``feature``, ``target`` and ``value``. Positions stand in for
@@ -269,12 +275,12 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         limits.check_memory(8 * math.prod(self.shape), what, "use its factors, left and right")
         return self.left.copy() if self._right is None else self.left @ self._right
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """The estimate as a table: a ``feature`` column, then one column for each target."""
         names = [str(name) for name in self.targets or range(self.shape[1])]
         return feature_table(self.features, names, self.to_array())
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise ValueError("a factored product cannot become an array without a copy")
         return np.asarray(self.to_array(), dtype)
@@ -286,7 +292,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
             f"error {self.error:.3g}, relative error {self.relative_error:.3g}{noise}>"
         )
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """A matplotlib figure of the estimate's spectrum beside its error (the plot extra)."""
         from streamsketch.display import figures
 
@@ -297,7 +303,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         return figures.spectrum_and_error(values, self.error, self.relative_error)
 
     def _reassessed(self, spread: Spread, bound: Bound) -> Product:
-        """The same estimate, with another account of its error."""
+        """The same estimate, with another spread and another bound for its error."""
         changes: dict[str, Any] = {"spread": spread, "bound": bound}
         return Product(**self._arguments() | changes)
 
@@ -319,10 +325,54 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
     _rmatvec = _rmatmat
 
 
-def _labels(names: Names | None, places: Array) -> Any:
+def _labels(names: Names | None, places: Array) -> pa.Array:
     """An Arrow column of the names at ``places``: integers if all names are, and else text."""
     if names is None:
         return pa.array(places)
     if all(type(name) is int and abs(name) < 2**63 for name in names):
         return pa.array([names[place] for place in places], pa.int64())
     return pa.array([str(names[place]) for place in places], pa.string())
+
+
+def largest_entries(
+    left: Array, right: Array | None, count: int, above_diagonal: bool
+) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of the ``count`` entries of ``left @ right`` largest in size.
+
+    They come largest first, and equal ones by row and then by column. Without ``right``, ``left``
+    is the matrix itself.
+    """
+    rows, columns, values = np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0)
+    for top, first, tile in _tiles(left, right, above_diagonal) if count else ():
+        least = abs(values[-1]) if len(values) == count else 0.0
+        if max(tile.max(), -tile.min()) < least:
+            continue
+        sizes = abs(tile)
+        if above_diagonal and first < top + len(tile):
+            sizes[np.tri(len(tile), tile.shape[1], top - first, dtype=bool)] = -1.0
+        down, across = np.divmod(_largest_places(sizes.ravel(), count, least), tile.shape[1])
+        rows, columns = np.append(rows, top + down), np.append(columns, first + across)
+        values = np.append(values, tile[down, across])
+        order = np.lexsort((columns, rows, -abs(values)))[:count]
+        rows, columns, values = rows[order], columns[order], values[order]
+    return rows, columns, values
+
+
+def _tiles(left: Array, right: Array | None, upper: bool) -> Iterator[tuple[int, int, Array]]:
+    """Yield each tile's first row, first column and values; if ``upper``, skip the lower ones."""
+    width = (left if right is None else right).shape[1]
+    for top in range(0, len(left), _TILE_ROWS):
+        band = left[top : top + _TILE_ROWS]
+        for first in range(top + 1 if upper else 0, width, _TILE_COLUMNS):
+            columns = slice(first, first + _TILE_COLUMNS)
+            yield top, first, band[:, columns] if right is None else band @ right[:, columns]
+
+
+def _largest_places(sizes: Array, count: int, least: float) -> Array:
+    """The places of the ``count`` largest sizes that reach ``least``; of equal ones, the first."""
+    places = np.flatnonzero(sizes >= least)
+    if len(places) <= count:
+        return places
+    last = np.partition(sizes[places], -count)[-count]
+    above = np.flatnonzero(sizes > last)
+    return np.append(above, np.flatnonzero(sizes == last)[: count - len(above)])

@@ -7,21 +7,31 @@ from dataclasses import dataclass
 from typing import Any, Self, Unpack
 
 from streamsketch.checks import settings
-from streamsketch.core.folding import MergeContext
+from streamsketch.core.algorithm import MergeContext, Settings
 from streamsketch.core.keywords import Seeded
-from streamsketch.core.sketch import Commit
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import InputError
-from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Sides, sum_squares
-from streamsketch.numerics.projections import FAMILIES, SPARSE_FAMILIES, ProjectingSweep, Projection
+from streamsketch.numerics.projections import (
+    FAMILIES,
+    SPARSE_FAMILIES,
+    Family,
+    ProjectingSweep,
+    Projection,
+)
 from streamsketch.products.accuracy import KeyedBound, MarkovBound, size_for
-from streamsketch.products.base import SizedProductSketch
+from streamsketch.products.base import ProductAlgorithm, SizedProductSketch
 from streamsketch.products.images import Images
 from streamsketch.products.product import Product
+
+
+@dataclass(frozen=True)
+class ProjectedSettings(Settings):
+    size: int
+    projection: Family = "sparse"
 
 
 @dataclass
@@ -30,7 +40,7 @@ class _Projected:
     squares: float = weighted(2, default=0.0)  # Σ ‖aᵢ‖²‖bᵢ‖²
 
 
-class ProjectedProduct(SizedProductSketch[_Projected]):
+class ProjectedProduct(SizedProductSketch):
     """An unbiased product (SA)ᵀ(SB), for a random S that does not depend on the data.
 
     The mean squared error is at most (‖A‖²‖B‖² + ‖AᵀB‖²) / size.
@@ -62,12 +72,13 @@ class ProjectedProduct(SizedProductSketch[_Projected]):
     Sarlós, "Improved approximation algorithms for large matrices via random projections", 2006.
     """
 
-    _takes_keys = True
-
-    def __init__(self, size: int, *, projection: str = "sparse", **shared: Unpack[Seeded]) -> None:
-        self._family = settings.choice("projection", projection, FAMILIES)
-        size = settings.whole("size", size)
-        super().__init__(shared, size=size, projection=self._family)
+    def __init__(
+        self, size: int, *, projection: Family = "sparse", **shared: Unpack[Seeded]
+    ) -> None:
+        family = settings.choice("projection", projection, FAMILIES)
+        super().__init__(
+            Projecting, ProjectedSettings(settings.whole("size", size), family), shared
+        )
 
     @classmethod
     @settings.forwards_keywords
@@ -78,51 +89,56 @@ class ProjectedProduct(SizedProductSketch[_Projected]):
         """
         return cls(size_for(eps, delta, 2), **options)
 
-    def _blank(self, widths: Sequence[int]) -> _Projected:
-        return _Projected(Images(Sides.zeros(self.size, widths)))
 
-    def _fold(self, block: WeightedBlock) -> None:
-        keys, start = block.source.keys, self._stream.take(len(block))
-        images, ids = self._state.images.sides, range(start, start + len(block))
+class Projecting(ProductAlgorithm[ProjectedSettings, _Projected]):
+    takes_keys = True
+
+    @classmethod
+    def blank(cls, settings: ProjectedSettings, widths: Sequence[int]) -> _Projected:
+        return _Projected(Images(Sides.zeros(settings.size, widths)))
+
+    def fold(self, block: WeightedBlock) -> Self:
+        keys, start = block.source.keys, self.stream.take(len(block))
+        images, ids = self.state.images.sides, range(start, start + len(block))
         projection = self._projection(keyed=keys is not None)
         if keys is None and isinstance(block.source.sweep, ProjectingSweep):
             for side, rows in enumerate(block.sides):
                 images[side] = block.source.sweep.added(projection, images[side], rows, ids)
         else:
             projection.add(images, block.sides, ids if keys is None else keys)
-        self._state.squares += float((block.sizes() ** 2).sum())
+        self.state.squares += float((block.sizes() ** 2).sum())
+        return self
 
     def _projection(self, keyed: bool) -> Projection:
-        key = self._stream.shared_key if keyed else self._stream.key
-        return Projection(self._family, self.size, key)
+        key = self.stream.shared_key if keyed else self.stream.key
+        return Projection(self.settings.projection, self.settings.size, key)
 
-    def _prepare(self, batch: Batch) -> Commit:
-        unchanged = batch.weights is None and not (self._center or self._pending.rows)
-        if unchanged and batch.keys is None and self._family in SPARSE_FAMILIES:
-            images = self._state.images.sides if self.count else []
-            sweep = ProjectingSweep(self._projection(False), self._stream.position, images)
-            batch.read(self._reader, sweep)
-        return super()._prepare(batch)
+    def sweep(self, is_plain: bool) -> ProjectingSweep | None:
+        if not (is_plain and self.settings.projection in SPARSE_FAMILIES):
+            return None
+        images = self.state.images.sides if self.tally.count else []
+        return ProjectingSweep(self._projection(False), self.stream.position, images)
 
-    def _combine(self, other: Self, merge: MergeContext) -> None:
-        ours, theirs = self._state.images, other._state.images
-        if self._tally.keyed:
+    def combine(self, other: Self, merge: MergeContext) -> Self:
+        ours, theirs = self.state.images, other.state.images
+        if self.tally.keyed:
             for image, addend in zip(ours.sides, theirs.sides, strict=True):
                 undo.before_writing(image)
                 image += addend
         else:
-            ours.absorb(theirs, merge, merge.energy, other._tally.energy)
-        self._state.squares += other._state.squares
+            ours.absorb(theirs, merge, merge.energy, other.tally.energy)
+        self.state.squares += other.state.squares
         if merge.mean_correction:
-            self._fold(merge.mean_correction)
+            self.fold(merge.mean_correction)
+        return self
 
-    def _result(self) -> Product:
-        images, energy = self._state.images, self._tally.energy
+    def result(self) -> Product:
+        images, energy = self.state.images, self.tally.energy
         # Only a Gaussian S errs on a row's product with itself.
-        squares = 0.0 if self._family == "gaussian" else self._state.squares
-        if not self._tally.keyed:
+        squares = 0.0 if self.settings.projection == "gaussian" else self.state.squares
+        if not self.tally.keyed:
             bound = MarkovBound(images.variance(energy))
-            return self._product(images.sides, images.spread(energy, squares), bound)
+            return self.product(images.sides, images.spread(energy, squares), bound)
         # Updates to one key add up, so ‖A‖² and ‖B‖² must be estimated from ‖SA‖² and ‖SB‖². If
         # those are near the updates' own norms, keys rarely repeat and `squares` still holds.
         sketched = tuple(map(sum_squares, images.sides))
@@ -130,19 +146,24 @@ class ProjectedProduct(SizedProductSketch[_Projected]):
         if agree and squares:
             squares *= min(sketched[0] / energy[0] * sketched[-1] / energy[-1], 1.0)
         spread = images.spread(sketched, squares if agree else 0.0)
-        keyed = KeyedBound(self.size, sketched, tuple(self.count * float(e) for e in energy))
-        return self._product(images.sides, spread, keyed)
+        keyed = KeyedBound(
+            self.settings.size, sketched, tuple(self.tally.count * float(e) for e in energy)
+        )
+        return self.product(images.sides, spread, keyed)
 
-    def _annotate(self, block: Block) -> Block:
-        if block.keys is not None and self._center:
+    def screen(self, block: Block) -> Block:
+        if block.keys is not None and self.context.centered:
             raise InputError(
                 "keys cannot be used with center=True, since the number of distinct rows is "
-                "unknown; center the rows first, or drop the keys"
+                "unknown",
+                "center the rows first",
+                "drop the keys",
             )
         return block
 
-    def _witness(self) -> float:
-        return sum(map(sum_squares, self._state.images.sides))
+    def witness(self) -> float:
+        return sum(map(sum_squares, self.state.images.sides))
 
-    def _floats(self, widths: Sequence[int]) -> int:
-        return self.size * (sum(widths) + 1)
+    @classmethod
+    def floats(cls, settings: ProjectedSettings, widths: Sequence[int]) -> int:
+        return settings.size * (sum(widths) + 1)

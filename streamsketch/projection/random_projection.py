@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -15,11 +16,12 @@ from streamsketch.inputs.convert import by_name, open_batch
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.identity import name_ids
 from streamsketch.inputs.named import Columns
-from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.reader import Missing, Reader
 from streamsketch.inputs.selection import unmatched
 from streamsketch.inputs.steps import pipeline
+from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, is_dense
-from streamsketch.numerics.projections import FAMILIES, Projection
+from streamsketch.numerics.projections import FAMILIES, Family, Projection
 from streamsketch.numerics.randomness import Seed, derive, plain_seed
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import Tree
@@ -52,12 +54,12 @@ class RandomProjection(Savable):
         self,
         n_components: int,
         *,
-        projection: str = "sparse",
+        projection: Family = "sparse",
         seed: Seed = None,
-        features: Any = None,
-        exclude: Any = None,
-        missing: str = "error",
-        preprocess: Any = None,
+        features: settings.GivenPatterns = None,
+        exclude: settings.GivenPatterns = None,
+        missing: Missing = "error",
+        preprocess: Step | Iterable[Step] | None = None,
     ) -> None:
         self._map = Projection(
             settings.choice("projection", projection, FAMILIES),
@@ -82,7 +84,7 @@ class RandomProjection(Savable):
         data, names = block.sides[0], given[0].names
         if is_dense(data):
             used, columns = np.arange(data.shape[1]), data.T
-        else:  # only the features that occur, of what may be billions
+        else:  # there may be billions of features, so take only those that occur
             used, slots = np.unique(data.indices, return_inverse=True)
             shape = (len(used), data.shape[0])
             columns = sparse.csc_array((data.data, slots, data.indptr), shape=shape).tocsr()
@@ -94,14 +96,14 @@ class RandomProjection(Savable):
         return out[0] if block.given[0].vector else out
 
     def _read(self, X: Any) -> Block:
-        """The map fits any table, so one that lacks a column to exclude is not refused."""
+        """Read a batch. The map suits any table, so an absent column to exclude only warns."""
         selection = self._reader.selection
         source = by_name(open_batch(X)) if selection.exclude else X
         if not isinstance(source, Columns) or not source.strict:
             return self._reader.read(source)
         inside = selection.elements(source.names)
         if absent := [p for p in unmatched(selection.exclude, source.names) if p not in inside]:
-            warn(f"exclude asks for {listed(absent)}, but no column matches; check the spelling")
+            warn(f"exclude asks for {listed(absent)}, but no column matches", "check the spelling")
         return self._reader.lenient().read(source)
 
     def __repr__(self) -> str:

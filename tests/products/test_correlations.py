@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.products import largest
+from streamsketch.products import product as product_module
 from tests.support.catalog import KINDS, fed, rows
 
 SKETCHES = {
@@ -171,8 +171,8 @@ def test_a_covariance_is_the_product_over_n_minus_1_with_all_its_errors(name):
 @pytest.mark.parametrize("gram", [False, True])
 @pytest.mark.parametrize("n", [0, 1, 7, 60, 10**15])
 def test_top_equals_sorting_the_formed_product(method, gram, n, monkeypatch):
-    monkeypatch.setattr(largest, "_TILE_ROWS", 4)
-    monkeypatch.setattr(largest, "_TILE_COLUMNS", 6)
+    monkeypatch.setattr(product_module, "_TILE_ROWS", 4)
+    monkeypatch.setattr(product_module, "_TILE_COLUMNS", 6)
     A = np.random.default_rng(0).integers(-1, 2, size=(12, 17)).astype(float)  # with many ties
     sketch = ss.ExactProduct() if method == "exact" else ss.DeflatedProduct(8, seed=0)
     sketch.update(A, None if gram else A)

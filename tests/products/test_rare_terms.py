@@ -61,8 +61,8 @@ def test_terms_that_do_agree_are_not_doubted():
 def test_a_sample_of_format_1_is_checked_from_its_next_row():
     sketch = ss.load(FOLDER / "sampled.sketch")
     sketch.flush()
-    assert not sketch._state.control.started
+    assert not sketch._driver.algorithm.state.control.started
     result = sketch.finalize()
     sketch.update([dict.fromkeys([*result.features, *result.targets], 1.0)])
     sketch.flush()
-    assert sketch._state.control.started
+    assert sketch._driver.algorithm.state.control.started

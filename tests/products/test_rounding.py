@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
-from streamsketch.products.deflated import sketch as deflated
+from streamsketch.products import deflated
 from tests.support.catalog import assert_same, fed
 
 NORMAL = np.random.default_rng(0).normal(size=(9000, 40))

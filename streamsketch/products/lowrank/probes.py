@@ -3,6 +3,12 @@
 This is the a posteriori estimate of Tropp, Yurtsever, Udell and Cevher, "Streaming low-rank matrix
 approximation with an application to scientific simulation", 2019.
 Ω is the same under every seed, so that shards add. It must play no part in making the estimate.
+
+Under ``scale=True``, the tiers and the probes are held in the scales known so far. The tiers
+convert exactly, and so does the A side of the probed error EΩ. Its B side cannot, since Ω has
+summed over B's features: the error so far is multiplied by the root mean square of their changes
+instead. That is exact if they all change alike, and `Scaling.slack` bounds what it can have cost
+otherwise.
 """
 
 from __future__ import annotations
@@ -13,6 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.core.state import weighted
 from streamsketch.inputs.features import Features
 from streamsketch.numerics import linalg
@@ -22,9 +29,9 @@ from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import require
 from streamsketch.subspace.range_finder import Operator
+from streamsketch.subspace.tiers import Tiers
 
-COUNT = 48
-_OMEGA = Projection("gaussian", COUNT, derive("low-rank probes"))
+_OMEGA = Projection("gaussian", tuning.LOW_RANK_PROBES, derive("low-rank probes"))
 
 
 @dataclass
@@ -51,8 +58,10 @@ class Probes:
     def omega(self, sides: Sequence[Operator], features: Features) -> Array:
         """Ωᵀ, for each Ω that is known, stacked."""
         if not (len(self.by_place[0]) or len(self.by_name[0])):
-            self.by_place = Sides.zeros(COUNT, [sides[0].width])
-            self.by_name = Sides.zeros(0 if features.names is None else COUNT, [sides[0].width])
+            self.by_place = Sides.zeros(tuning.LOW_RANK_PROBES, [sides[0].width])
+            self.by_name = Sides.zeros(
+                0 if features.names is None else tuning.LOW_RANK_PROBES, [sides[0].width]
+            )
         return linalg.stacked([omega for _, omega in self._known(features, sides[-1].width)])
 
     def add(self, probed: Array) -> None:
@@ -73,12 +82,15 @@ class Probes:
         """
         for probed, omega in self._known(features, estimate[-1].shape[1])[:1] if guess else ():
             sides = probed, _probed(estimate, omega)  # scaled by rows, so that neither is copied
-            true, own = (COUNT * np.array([sum_squares(r / guess) for r in side]) for side in sides)
+            true, own = (
+                tuning.LOW_RANK_PROBES * np.array([sum_squares(r / guess) for r in side])
+                for side in sides
+            )
             known = sum_squares(np.vecdot(estimate[0], estimate[0]) / guess)
             covariance = np.cov(true, own)
             slope = np.clip(covariance[0, 1] / (covariance[1, 1] or 1.0), 0, 1)
             samples = true - slope * (own - known) + (self.unprobed / guess) ** 2
-            if abs(samples.mean() - 1) > 3 * samples.std() / math.sqrt(COUNT):
+            if abs(samples.mean() - 1) > 3 * samples.std() / math.sqrt(tuning.LOW_RANK_PROBES):
                 return guess * math.sqrt(max(samples.mean(), 0.0))
         return guess
 
@@ -122,7 +134,7 @@ class Probes:
 
     def check(self) -> None:
         lengths = {len(self.by_place[0]), len(self.by_name[0])}
-        require(lengths <= {0, COUNT}, "its probes are misshapen")
+        require(lengths <= {0, tuning.LOW_RANK_PROBES}, "its probes are misshapen")
 
     def _known(self, features: Features, width: int) -> list[tuple[Array, Array]]:
         known = []
@@ -131,6 +143,39 @@ class Probes:
         if len(self.by_name[0]):
             known.append((self.by_name[0], _OMEGA.matrix(features.ids()[:width])))
         return known
+
+
+@dataclass
+class Scaling:
+    """``scales`` are those that the state is in, with zero for a feature that has no part in it.
+
+    ``slack`` bounds the distance between the true error and the one that the probes measure.
+    """
+
+    scales: Sides = weighted(0)
+    slack: float = weighted(1, default=0.0)
+
+    @classmethod
+    def blank(cls, widths: Sequence[int]) -> Scaling:
+        return cls(Sides(map(np.zeros, widths)))
+
+    def convert(
+        self, tiers: Tiers, probes: Probes, targets: Features, scales: Sides, live: Sequence[Array]
+    ) -> None:
+        """Go over to ``scales``. ``live`` marks the features that are not all zero by now."""
+        ratios = [old / new for old, new in zip(self.scales, scales, strict=True)]
+        self.scales = Sides(new * mask for new, mask in zip(scales, live, strict=True))
+        before = tiers.rows
+        tiers.rows = Sides(rows * ratio for rows, ratio in zip(before, ratios, strict=True))
+        of_a, of_b = (r[r > 0] if r.any() else np.zeros(1) for r in (ratios[0], ratios[-1]))
+        usual_a, usual_b = (float(np.sqrt(np.mean(ratio**2))) for ratio in (of_a, of_b))
+        most = float(of_a.max() * of_b.max())
+        error = probes.rescale(before, tiers.rows, ratios[0], usual_b, targets)
+        self.slack = (self.slack + probes.unprobed) * most + error * float(
+            abs(of_b - usual_b).max()
+        )
+        probes.unprobed *= usual_a * usual_b
+        self.slack = max(self.slack - probes.unprobed, 0.0)
 
 
 def _probed(estimate: Sides, omega: Array) -> Array:

@@ -1,3 +1,3 @@
-"""The sampled product: its sketch, reservoirs, users' scores, and a check on its error."""
+"""The sampled product: its sketch, reservoirs, and a check on its error."""
 
 from streamsketch.products.sampled.sketch import SampledProduct as SampledProduct

@@ -12,13 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.kernels.sums import squares_and_dots
 from streamsketch.numerics.arrays import Array, Matrix, Sides, is_dense
 from streamsketch.numerics.rows import row_squares
-
-_EXPECTED = 4  # a squared difference of up to this many variances is put down to chance
 
 
 @dataclass
@@ -65,8 +64,7 @@ class Control:
     def terms(self, sides: Sequence[Array]) -> Array:
         """(aᵢ·u)(bᵢ·v) for each row."""
         dots = [_dots(rows, u) for rows, (u,) in zip(sides, self.directions, strict=True)]
-        terms: Array = dots[0] * dots[-1]
-        return terms
+        return np.asarray(dots[0] * dots[-1])
 
     def missed(self, terms: Array, fpc: Array) -> float:
         """The squared error in uᵀPv, beyond what the variance of the sample's `terms` explains.
@@ -76,7 +74,9 @@ class Control:
         if not fpc.any():
             return 0.0
         variance = fpc @ (terms - fpc @ terms / fpc.sum()) ** 2
-        return max(float((terms.sum() - self.total[0]) ** 2 - _EXPECTED * variance), 0.0)
+        return max(
+            float((terms.sum() - self.total[0]) ** 2 - tuning.CONTROL_VARIANCES * variance), 0.0
+        )
 
 
 class ControlSweep:
@@ -106,12 +106,10 @@ class ControlSweep:
 
 def _unit(row: Array) -> Array:
     row = row / (abs(row).max() or 1.0)
-    unit: Array = row / (np.linalg.norm(row) or 1.0)
-    return unit
+    return np.asarray(row / (np.linalg.norm(row) or 1.0))
 
 
 def _dots(data: Matrix, direction: Array) -> Array:
     if is_dense(data):
         return squares_and_dots(data, direction)[1]
-    dots: Array = data @ direction
-    return dots
+    return np.asarray(data @ direction)

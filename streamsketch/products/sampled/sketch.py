@@ -3,30 +3,45 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 
 from streamsketch.checks import settings
-from streamsketch.core.folding import MergeContext
+from streamsketch.core.algorithm import MergeContext, Settings
 from streamsketch.core.keywords import Seeded
-from streamsketch.core.sketch import Commit
 from streamsketch.core.state import saved_as, weighted
 from streamsketch.core.tally import MEAN_CORRECTION, WeightedBlock
-from streamsketch.inputs.batch import Batch
+from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.values.numbers import as_floats
 from streamsketch.kernels.sampling import copy_rows
-from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.arrays import Array, Sides, is_dense, read_only
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
-from streamsketch.products.base import SizedProductSketch
+from streamsketch.products.base import ProductAlgorithm, SizedProductSketch
 from streamsketch.products.product import Product
 from streamsketch.products.sampled.control import Control, ControlSweep
 from streamsketch.products.sampled.reservoirs import Independent, VarOpt
-from streamsketch.products.sampled.scores import call_scores
 from streamsketch.storage.trees import require
+
+_RANGE = (1e-140, 1e140)  # of the scores that a user's function may give
+
+
+@dataclass(frozen=True)
+class SampledSettings(Settings):
+    size: int
+    probabilities: str | Callable[..., Any] = "norm"
+    replace: bool = False
+
+    def for_merge(self) -> dict[str, Any]:
+        """A function is known by its name, since one that has travelled is a new object."""
+        if not callable(function := self.probabilities):
+            return {}
+        return {"probabilities": getattr(function, "__qualname__", type(function).__qualname__)}
 
 
 @dataclass
@@ -44,7 +59,7 @@ class _Sample:
 
     reservoir: Any
     rows: Sides
-    held: _Items
+    items: _Items = saved_as("held")
     control: Control = saved_as("gauge")
     moment: float = weighted(1, default=0.0)
     squares: float = weighted(2, default=0.0)
@@ -52,7 +67,7 @@ class _Sample:
     not_copied = ("rows",)
 
 
-class SampledProduct(SizedProductSketch[_Sample]):
+class SampledProduct(SizedProductSketch):
     """An unbiased product from a weighted reservoir of real observations.
 
     With norm probabilities the mean squared error is about (W² - ‖AᵀB‖²) / size, where
@@ -86,22 +101,19 @@ class SampledProduct(SizedProductSketch[_Sample]):
     subset sums", 2009.
     """
 
-    _result_copies = True
-
     def __init__(
         self,
         size: int,
         *,
-        probabilities: str | Callable[..., Any] = "norm",
+        probabilities: Literal["norm", "uniform"] | Callable[..., Any] = "norm",
         replace: bool = False,
         **shared: Unpack[Seeded],
     ) -> None:
         if not callable(probabilities):
-            probabilities = settings.choice("probabilities", probabilities, ("norm", "uniform"))
-        self._probabilities = probabilities
-        self._replace = settings.flag("replace", replace)
-        size = settings.whole("size", size)
-        super().__init__(shared, size=size, probabilities=probabilities, replace=self._replace)
+            settings.choice("probabilities", probabilities, ("norm", "uniform"))
+        replace, size = settings.flag("replace", replace), settings.whole("size", size)
+        scoring = probabilities if callable(probabilities) else str(probabilities)
+        super().__init__(Sampling, SampledSettings(size, scoring, replace), shared)
 
     @classmethod
     @settings.forwards_keywords
@@ -116,22 +128,28 @@ class SampledProduct(SizedProductSketch[_Sample]):
         settings.choice("for_accuracy's probabilities", probabilities, ["norm"])
         return cls(size_for(eps, delta, 1 if replace else 2), replace=replace, **options)
 
-    def _blank(self, widths: Sequence[int]) -> _Sample:
-        held = _Items(np.zeros(self.size, np.int64), np.zeros(self.size), np.zeros(self.size))
-        reservoir = (Independent if self._replace else VarOpt).blank(self.size)
-        return _Sample(reservoir, Sides.zeros(self.size, widths), held, Control.blank(widths))
 
-    def _prepare(self, batch: Batch) -> Commit:
-        if not (self._center or self._pending.rows):
-            batch.read(self._reader, ControlSweep(self._state.control))
-        return super()._prepare(batch)
+class Sampling(ProductAlgorithm[SampledSettings, _Sample]):
+    result_spares_state = True
 
-    def _fold(self, block: WeightedBlock) -> None:
+    @classmethod
+    def blank(cls, settings: SampledSettings, widths: Sequence[int]) -> _Sample:
+        items = _Items(
+            np.zeros(settings.size, np.int64), np.zeros(settings.size), np.zeros(settings.size)
+        )
+        reservoir = (Independent if settings.replace else VarOpt).blank(settings.size)
+        return _Sample(reservoir, Sides.zeros(settings.size, widths), items, Control.blank(widths))
+
+    def sweep(self, is_plain: bool) -> ControlSweep:
+        return ControlSweep(self.state.control)
+
+    def fold(self, block: WeightedBlock) -> Self:
         sizes = block.sizes()
         self._offer(block, self._scores(block.source, sizes), sizes)
+        return self
 
     def _scores(self, block: Block, sizes: Array) -> Array:
-        if self._probabilities == "norm":
+        if self.settings.probabilities == "norm":
             return sizes
         return block.weights_or_ones() * (1.0 if block.scores is None else block.scores)
 
@@ -139,21 +157,21 @@ class SampledProduct(SizedProductSketch[_Sample]):
         # Scores that differ only by rounding, as unit vectors' do, must tie in every container.
         digits, exponents = np.frexp(scores)
         scores = np.ldexp(np.round(digits * 2.0**38), exponents - 38)
-        certain, control = self._certain(), self._state.control
+        certain, control = self._certain(), self.state.control
         if not control.started and sizes.any() and block.source.index[-1] >= control.start:
             first = int((sizes > 0).argmax())
             rows = [side[first : first + 1].to_array() for side in block.sides]
-            control.begin(rows, self._state.rows, self._factors())
+            control.begin(rows, self.state.rows, self._factors())
         if control.started:
             control.take(block)
-        start = self._stream.take(len(block))
-        source = self._state.reservoir.offer(scores, self._stream.key, start)
+        start = self.stream.take(len(block))
+        source = self.state.reservoir.offer(scores, self.stream.key, start)
         items = _Items(block.source.index, scores, sizes)
         self._admit(source, block.sides, items, np.ones(len(block), bool), certain)
 
-    def _combine(self, other: Self, merge: MergeContext) -> None:
-        ours, theirs = self._state, other._state
-        if merge.correlated and not self._replace:
+    def combine(self, other: Self, merge: MergeContext) -> Self:
+        ours, theirs = self.state, other.state
+        if merge.correlated and not self.settings.replace:
             ours.excess += correlated_excess(self._variance(), other._variance())
         ours.excess += theirs.excess
         ours.moment += theirs.moment
@@ -164,61 +182,60 @@ class SampledProduct(SizedProductSketch[_Sample]):
             ours.control.absorb(theirs.control, theirs.rows, other._factors())
         certain = self._certain()
         source = ours.reservoir.absorb(theirs.reservoir, merge.key)
-        self._admit(source, list(map(Rows, theirs.rows)), theirs.held, other._certain(), certain)
+        self._admit(source, list(map(Rows, theirs.rows)), theirs.items, other._certain(), certain)
         if merge.mean_correction:
             scores = sizes = merge.mean_correction.sizes()
-            if self._probabilities != "norm" and sizes.any():  # its share of the product
-                scores = sizes / self._magnitude * (ours.reservoir.adjusted().sum() or 1.0)
+            if self.settings.probabilities != "norm" and sizes.any():  # its share of the product
+                scores = sizes / self.magnitude * (ours.reservoir.adjusted().sum() or 1.0)
             self._offer(merge.mean_correction, scores, sizes)
+        return self
 
     def _admit(
         self, source: Array, sides: list[Rows], new: _Items, new_certain: Array, certain: Array
     ) -> None:
         """Copy in the rows that took a slot, and account for all that are no longer certain."""
-        sample, held = self._state, self._state.held
+        sample, items = self.state, self.state.items
         slots = np.flatnonzero(source >= 0)
         entrants = source[slots]
-        before = _Items(held.index, held.scores.copy(), held.sizes.copy())
+        before = _Items(items.index, items.scores.copy(), items.sizes.copy())
         for stored, rows in zip(sample.rows, sides, strict=True):
             rows.copy_into(stored, slots, entrants)
-        held.scores[slots], held.sizes[slots] = new.scores[entrants], new.sizes[entrants]
-        held.index[slots] = new.index[entrants]
+        items.scores[slots], items.sizes[slots] = new.scores[entrants], new.sizes[entrants]
+        items.index[slots] = new.index[entrants]
         still = self._certain()
         new_certain[entrants[still[slots]]] = False
-        for items, lost in ((before, certain & ~(still & (source < 0))), (new, new_certain)):
-            lost = lost & (items.scores > 0)
-            sizes = items.sizes[lost]
-            sample.moment += float((sizes / items.scores[lost] * sizes).sum())
+        for some, lost in ((before, certain & ~(still & (source < 0))), (new, new_certain)):
+            lost = lost & (some.scores > 0)
+            sizes = some.sizes[lost]
+            sample.moment += float((sizes / some.scores[lost] * sizes).sum())
             sample.squares += float((sizes**2).sum())
 
     def _certain(self) -> Array:
         """The slots whose item was sure to be kept."""
-        if self._replace:
-            return np.zeros(self.size, bool)
-        certain: Array = self._state.reservoir.adjusted() <= self._state.held.scores
-        return certain
+        if self.settings.replace:
+            return np.zeros(self.settings.size, bool)
+        return np.asarray(self.state.reservoir.adjusted() <= self.state.items.scores)
 
     def _factors(self) -> Array:
         """What each slot's term is multiplied by: one over its chance, and zero if it is empty."""
-        scores = self._state.held.scores
-        factors: Array = self._state.reservoir.adjusted() / np.where(scores > 0, scores, np.inf)
-        return factors
+        scores = self.state.items.scores
+        return np.asarray(self.state.reservoir.adjusted() / np.where(scores > 0, scores, np.inf))
 
-    def _result(self) -> Product:
-        sample = self._state
-        used = np.flatnonzero(sample.held.scores > 0)
-        used = used[np.argsort(sample.held.index[used], kind="stable")]
-        chances = sample.held.scores[used] / sample.reservoir.adjusted()[used]
+    def result(self) -> Product:
+        sample = self.state
+        used = np.flatnonzero(sample.items.scores > 0)
+        used = used[np.argsort(sample.items.index[used], kind="stable")]
+        chances = sample.items.scores[used] / sample.reservoir.adjusted()[used]
         sides = [np.empty((len(used), rows.shape[1])) for rows in sample.rows]
         for side, rows in zip(sides, sample.rows, strict=True):
             copy_rows(side, np.arange(len(used)), rows, used, chances**-0.5)
-        fpc = np.ones(len(used)) if self._replace else (1 - chances).clip(min=0)
-        spread = self._spread(sample.held.sizes[used] / chances, fpc)
+        fpc = np.ones(len(used)) if self.settings.replace else (1 - chances).clip(min=0)
+        spread = self._spread(sample.items.sizes[used] / chances, fpc)
         if sample.control.started:
             missed = sample.control.missed(sample.control.terms(sides), fpc)
             spread = dataclasses.replace(spread, base=spread.base + missed)
         bound = MarkovBound(self._variance())
-        return self._product(sides, spread, bound, indices=sample.held.index[used])
+        return self.product(sides, spread, bound, indices=sample.items.index[used])
 
     def _spread(self, terms: Array, fpc: Array) -> Spread:
         """The mean squared error, by Hájek's variance estimator in the form of a ratio.
@@ -226,8 +243,8 @@ class SampledProduct(SizedProductSketch[_Sample]):
         The sum of the terms' variances is known exactly. The sample estimates the share of it that
         cancels because its size is fixed. ``fpc`` holds the finite population corrections.
         """
-        total = self._threshold() * self._state.moment
-        total = max(total - (0 if self._replace else self._state.squares), 0.0)
+        total = self._threshold() * self.state.moment
+        total = max(total - (0 if self.settings.replace else self.state.squares), 0.0)
         uncertain, second = np.count_nonzero(fpc), float(fpc @ terms**2)
         if uncertain < 2 or not second:
             return Spread(total)
@@ -241,34 +258,67 @@ class SampledProduct(SizedProductSketch[_Sample]):
         Without replacement, items are negatively correlated. That can only help a Gram matrix,
         but for a pair, whose terms can point against each other, it can double the variance.
         """
-        factor = 1 if self._replace else len(self._features)
-        return factor * self._threshold() * self._state.moment + self._state.excess
+        factor = 1 if self.settings.replace else len(self.context.features)
+        return factor * self._threshold() * self.state.moment + self.state.excess
 
     def _threshold(self) -> float:
-        uncertain = self._state.reservoir.adjusted()[~self._certain()]
-        return max(float(uncertain.max(initial=0.0)), float(self._state.reservoir.threshold))
+        uncertain = self.state.reservoir.adjusted()[~self._certain()]
+        return max(float(uncertain.max(initial=0.0)), float(self.state.reservoir.threshold))
 
-    def _annotate(self, block: Block) -> Block:
-        if not callable(self._probabilities):
+    def screen(self, block: Block) -> Block:
+        if not callable(self.settings.probabilities):
             return block
-        scores = call_scores(self._probabilities, block, self._center)
+        scores = call_scores(self.settings.probabilities, block, self.context.centered)
         return dataclasses.replace(block, scores=scores)
 
-    def _renumber(self, offset: int) -> None:
-        index = self._state.held.index
+    def renumber(self, offset: int) -> None:
+        index = self.state.items.index
         index[index != MEAN_CORRECTION] += offset
 
-    def _witness(self) -> float:
-        return float(sum(rows.sum() ** 2 for rows in self._state.rows)) + super()._witness()
+    def witness(self) -> float:
+        return float(sum(rows.sum() ** 2 for rows in self.state.rows)) + super().witness()
 
-    def _floats(self, widths: Sequence[int]) -> int:
-        return self.size * (sum(widths) + 5)
+    @classmethod
+    def floats(cls, settings: SampledSettings, widths: Sequence[int]) -> int:
+        return settings.size * (sum(widths) + 5)
 
-    def _check_restored(self) -> None:
-        directions = self._state.control.directions
+    def check(self) -> None:
+        directions = self.state.control.directions
         require(len(directions[0]) == len(directions[-1]) <= 1, "its control total is misshapen")
-        if not self._replace:
-            reservoir = self._state.reservoir
-            require(reservoir.filled <= self.size, "its reservoir is overfull")
-            require(reservoir.filled == self.size or not reservoir.light.any(), "it has gaps")
+        if not self.settings.replace:
+            reservoir, size = self.state.reservoir, self.settings.size
+            require(reservoir.filled <= size, "its reservoir is overfull")
+            require(reservoir.filled == size or not reservoir.light.any(), "it has gaps")
             require(bool((reservoir.weights >= 0).all()), "it has a negative weight")
+
+
+def call_scores(function: Callable[..., Any], block: Block, centered: bool) -> Array:
+    """Call ``function(A, B)`` or ``function(A)``: whichever it accepts, the fuller first."""
+    sides = [read_only(side) if is_dense(side) else side.copy() for side in block.sides]
+    forms = [sides, sides[:1], sides * 2]
+    arguments = next((form for form in forms if _accepts(function, form)), sides)
+    scores = as_floats(function(*arguments)).astype(np.float64)
+    if scores.shape not in ((len(block),), (len(block), 1)):
+        raise InputError(
+            f"the probabilities function returned shape {scores.shape} for {len(block):,} "
+            "observations",
+            "return one score for each",
+        )
+    scores = scores.ravel()
+    # A row of zeros adds nothing to the product, so it alone may have no chance.
+    excused = (scores == 0) & ((block.squares[0] == 0) | (block.squares[-1] == 0)) & (not centered)
+    if (bad := np.flatnonzero(~(excused | (scores > _RANGE[0]) & (scores < _RANGE[1])))).size:
+        raise InputError(
+            f"the probabilities function gave {scores[bad[0]]} to observation "
+            f"{block.index[bad[0]]}",
+            f"scores must be positive and finite, from {_RANGE[0]:g} to {_RANGE[1]:g}",
+        )
+    return scores
+
+
+def _accepts(function: Callable[..., Any], arguments: list[Any]) -> bool:
+    try:
+        inspect.signature(function).bind(*arguments)
+    except (TypeError, ValueError):
+        return False
+    return True
