@@ -15,9 +15,9 @@ from streamsketch.inputs.entries import Entries
 from streamsketch.loading import from_bytes, load
 from streamsketch.lowrank.cx import CX
 from streamsketch.lowrank.factorization import Factorization
-from streamsketch.lowrank.passes import factorize
 from streamsketch.lowrank.qb import QB
 from streamsketch.parallel.executor import sketch_parallel
+from streamsketch.passes.factorize import factorize
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct
@@ -29,7 +29,7 @@ from streamsketch.products.projected import ProjectedProduct
 from streamsketch.products.sampled import SampledProduct
 from streamsketch.projection.random_projection import RandomProjection
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CX",

@@ -13,10 +13,13 @@ import types
 _MOVED = {
     ("bundle", "Bundle"): ("core.bundle", "Bundle"),
     ("inputs.reading", "Reading"): ("inputs.reader", "Reader"),
+    ("lowrank.passes", "factorize"): ("passes.factorize", "factorize"),
     ("lowrank.result", "Factorization"): ("lowrank.factorization", "Factorization"),
     ("morris", "Count"): ("counting.count", "Count"),
     ("morris", "MorrisCounter"): ("counting.morris", "MorrisCounter"),
     ("parallel", "sketch_parallel"): ("parallel.executor", "sketch_parallel"),
+    ("preprocessing.learning", "fit"): ("passes.learning", "fit"),
+    ("products.deflated.sketch", "DeflatedProduct"): ("products.deflated", "DeflatedProduct"),
     ("products.result", "Product"): ("products.product", "Product"),
     ("projections", "Projection"): ("numerics.projections", "Projection"),
     ("random_projection", "RandomProjection"): ("projection.random_projection", "RandomProjection"),

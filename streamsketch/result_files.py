@@ -1,6 +1,6 @@
 """The plain ``.npz`` and Parquet files of the command's ``-o``, as docs/cli.md specifies them.
 
-Those of a factorization can be read back. What an older file lacks takes its default.
+A factorization's file can be read back. A field that an older file lacks takes its default.
 """
 
 from __future__ import annotations
@@ -21,12 +21,12 @@ from streamsketch.core.saving import unpickle
 from streamsketch.counting.count import Count
 from streamsketch.errors import FormatError
 from streamsketch.inputs.reader import Reader
+from streamsketch.io.atomic import write_atomically
+from streamsketch.io.locations import Location, RemoteError, arrow_file
+from streamsketch.io.remote import Ranges
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.products.product import Product
 from streamsketch.storage.archive import FORMAT_VERSION
-from streamsketch.storage.atomic import write_atomically
-from streamsketch.storage.locations import Location, RemoteError, arrow_file
-from streamsketch.storage.ranges import Ranges
 from streamsketch.storage.trees import Tree, from_names, require
 
 _MODEL = ("reader", "passes", "weight", "energy", "route", "resolved")
@@ -135,7 +135,7 @@ def read(path: Location) -> Factorization | None:
         raise
     except Exception as error:
         raise FormatError(
-            f"it is cut short or damaged ({str(error)[:160]!r}); restore it from a copy"
+            f"it is cut short or damaged ({str(error)[:160]!r})", "restore it from a copy"
         ) from error
 
 

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 
 from streamsketch.checks import limits
-from streamsketch.errors import FormatError, SketchError, worded
+from streamsketch.errors import FormatError, Phrase, SketchError
+from streamsketch.io.locations import Location
 from streamsketch.numerics.arrays import Array
-from streamsketch.storage.locations import Location
 from streamsketch.storage.trees import Tree, require
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _HEADER = "header.json"
 _SEAL = re.compile(rb"streamsketch (\d{4}) ([0-9a-f]{64})")
@@ -35,8 +35,9 @@ def pack(tree: Tree) -> bytes:
     def set_aside(value: Any) -> dict[str, int]:
         if not isinstance(value, np.ndarray):
             raise SketchError(
-                f"this sketch holds the function {value!r}, and a saved file holds no code; use "
-                'probabilities="norm" or "uniform", or pickle it with a module-level function'
+                f"this sketch holds the function {value!r}, and a saved file holds no code",
+                'use probabilities="norm" or "uniform"',
+                "pickle it with a module-level function",
             )
         arrays.append(value)
         return {"$array": len(arrays) - 1}
@@ -89,8 +90,8 @@ def _digest(sealed: memoryview) -> bytes:
 def _unseal(tail: bytes) -> tuple[int, bytes]:
     if not (seal := _SEAL.fullmatch(tail)):
         raise FormatError(
-            "this is not a saved sketch, or it was cut short or damaged; "
-            "give a whole file written by save(), to_bytes(), --save or qb -o"
+            "this is not a saved sketch, or it was cut short or damaged",
+            "give a whole file written by save(), to_bytes(), --save or qb -o",
         )
     check_version(int(seal[1]))
     return int(seal[1]), seal[2]
@@ -101,16 +102,16 @@ def check_version(version: int) -> None:
     if version > FORMAT_VERSION:
         raise FormatError(
             f"the sketch has format version {version} and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade streamsketch"
+            f"{FORMAT_VERSION}",
+            "upgrade streamsketch",
         )
 
 
 def _check_header(size: int, error: type[SketchError]) -> None:
     if size > limits.MAX_HEADER_BYTES:
         raise error(
-            f"the sketch's header has {size:,} bytes and the limit is "
-            f"{limits.MAX_HEADER_BYTES:,}; "
-            + worded("use globs for {features}, or fewer members or replicas")
+            f"the sketch's header has {size:,} bytes and the limit is {limits.MAX_HEADER_BYTES:,}",
+            Phrase("use globs for {features}, or fewer members or replicas"),
         )
 
 

@@ -16,7 +16,7 @@ _DEEPEST = 100
 
 
 def encode(metadata: dict[str, Any]) -> Array:
-    """Refuse what would not come back equal, though a tuple may become a list."""
+    """The metadata as JSON bytes. Refuse what would come back changed, except for tuples."""
     return np.frombuffer(json.dumps(_checked(metadata, "metadata", 0)).encode(), np.uint8)
 
 
@@ -29,13 +29,13 @@ def decode(text: Array) -> dict[str, Any]:
 def _checked(value: Any, place: str, depth: int) -> Any:
     if depth > _DEEPEST:
         raise SketchError(
-            f"the metadata holds itself, or is over {_DEEPEST} levels deep; flatten it"
+            f"the metadata holds itself, or is over {_DEEPEST} levels deep", "flatten it"
         )
     if isinstance(value, dict):
         for key in value:
             if not isinstance(key, str):
                 raise SketchError(
-                    f"{place} has the key {key!r:.40}, and JSON's keys are text; use str(key)"
+                    f"{place} has the key {key!r:.40}, and JSON's keys are text", "use str(key)"
                 )
         return {key: _checked(item, f"{place}[{key!r}]", depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -47,6 +47,6 @@ def _checked(value: Any, place: str, depth: int) -> Any:
     if isinstance(value, float) and math.isfinite(value):
         return value
     raise SketchError(
-        f"{place} is {value!r:.40}, which JSON cannot hold; "
-        "use text, finite numbers, booleans, None, lists and dicts"
+        f"{place} is {value!r:.40}, which JSON cannot hold",
+        "use text, finite numbers, booleans, None, lists and dicts",
     )

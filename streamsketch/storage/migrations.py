@@ -14,7 +14,7 @@ from streamsketch.storage.trees import Tree
 def migrated(version: int, tree: Tree) -> Tree:
     if version == 1 and "tally" in tree:
         tree = _from_1(tree)
-    return _from_2(tree) if version <= 2 else tree
+    return _from_2(tree) if version <= 2 else tree  # version 4 adds only keys that may be absent
 
 
 def _from_2(tree: Tree) -> Tree:
@@ -55,6 +55,8 @@ def _trust(result: Tree) -> Tree:
 def _from_1(tree: Tree) -> Tree:
     # QB's state is left as it is: the sketch converts it, since that takes its algorithm.
     tally = tree["tally"] | {"ids": np.zeros(0, np.uint64), "moments": None}
+    if tree["type"] == "QB" and tree["settings"]["method"] == "adaptive":  # it uses no projection
+        tree = tree | {"settings": tree["settings"] | {"projection": "gaussian"}}
     return tree | {"tally": tally, "state": tree["state"] | _new_state(tree)}
 
 

@@ -85,4 +85,4 @@ def _tuples(value: Any) -> Any:
 
 def require(condition: bool, fault: str) -> None:
     if not condition:
-        raise FormatError(f"the saved sketch is damaged: {fault}; restore it from a copy")
+        raise FormatError(f"the saved sketch is damaged: {fault}", "restore it from a copy")

@@ -10,6 +10,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.integrations.river import OnlinePCA, RandomProjector, SubspaceAnomaly
+from tests.support.catalog import fed
 from tests.support.river import (
     LEARNERS,
     answers,
@@ -34,6 +35,16 @@ def test_merged_shards_equal_one_stream(kind):
     assert_close(abs(answers(total, second)), abs(answers(whole, second)))
     more = dicts(sample(512, 9, seed=1))
     assert_close(*(abs(answers(taught(model, more), more)) for model in (total, whole)))
+
+
+@pytest.mark.parametrize("kind", LEARNERS)
+def test_its_sketch_goes_on_alike_after_it_is_saved(kind):
+    data = np.random.default_rng(0).standard_t(2, (3000, 300))  # wide, with outlying rows
+    steady = taught(kind(3, seed=0), dicts(data[:300])).sketch
+    travelled = ss.from_bytes(steady.to_bytes())
+    results = [fed(sketch, dicts(data[300:])).finalize() for sketch in (steady, travelled)]
+    np.testing.assert_array_equal(*(result.components for result in results))
+    assert [result.resolved for result in results] == [None, None]
 
 
 def test_an_empty_estimator_is_the_identity_of_merge():

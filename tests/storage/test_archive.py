@@ -72,8 +72,8 @@ def test_every_truncation_and_every_flipped_byte_is_refused(name):
 
 
 def test_a_newer_version_says_to_upgrade():
-    data = resealed(ss.QB(2).to_bytes(), lambda members: None, version=4)
-    with pytest.raises(ss.FormatError, match=r"version 4 .* upgrade streamsketch"):
+    data = resealed(ss.QB(2).to_bytes(), lambda members: None, version=5)
+    with pytest.raises(ss.FormatError, match=r"version 5 .* upgrade streamsketch"):
         ss.from_bytes(data)
 
 
@@ -89,7 +89,7 @@ def test_the_layout_is_as_documented(tmp_path):
     sketch.flush()
     sketch.save(tmp_path / "saved")
     data = (tmp_path / "saved").read_bytes()
-    assert data[-82:] == b"streamsketch 0003 " + hashlib.sha256(data[:-64]).hexdigest().encode()
+    assert data[-82:] == b"streamsketch 0004 " + hashlib.sha256(data[:-64]).hexdigest().encode()
     with np.load(tmp_path / "saved") as archive:
         header = json.loads(archive["header.json"])
         assert archive[str(header["state"]["product"]["$array"])].tolist() == [[9, 12], [12, 16]]
@@ -117,6 +117,16 @@ def test_a_sealed_file_is_still_checked(content):
 
     with pytest.raises(ss.FormatError, match="damaged"):
         ss.from_bytes(resealed(sketch.to_bytes(), swap))
+
+
+@pytest.mark.parametrize("internal", [{"rank": 3}, {"measures_floor": 1}, {"tier_blocks": -1.0}])
+def test_internal_settings_are_checked(internal):
+    def add(members):
+        header = json.loads(members["header.json"])
+        members["header.json"] = json.dumps(header | {"internal": internal})
+
+    with pytest.raises(ss.FormatError):
+        ss.from_bytes(resealed(ss.QB(2).to_bytes(), add, version=4))
 
 
 def test_sizes_are_checked_before_anything_is_allocated():

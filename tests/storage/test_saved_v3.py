@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
+from streamsketch.core import internal
 from tests.storage.test_saved_v2 import assert_expected, more_rows
 from tests.support.catalog import KINDS, fed
 
@@ -55,3 +56,12 @@ def test_a_saved_result_opens_whole(name):
 def assert_expected_scores(result, name):
     scores = result.transform(later_rows(name))[0]
     np.testing.assert_allclose(scores, EXPECTED[name]["scores"], rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", sorted(EXPECTED.keys() - {"bundle", "median"}))
+def test_a_saved_sketch_merges_with_a_new_one_of_its_arguments(name):
+    old = ss.load(FOLDER / f"{name}.sketch")
+    seed = {"seed": old._driver.context.stream.seed} if "oblivious" in name else {}
+    new = fed(type(old)(**internal.settings(old), **seed), later_rows(name))
+    for pair in ([old, new], [new, old]):
+        assert ss.merge(pair).count == old.count + 20
