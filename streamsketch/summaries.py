@@ -11,13 +11,13 @@ import numpy as np
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.matrix_sketch import MatrixSketch
-from streamsketch.core.moments import degrees
 from streamsketch.core.sketch import Sketch
 from streamsketch.counting.count import Count
 from streamsketch.display.summary import LABEL_WIDTH, WIDTH, Summary, summarize, table_width
 from streamsketch.display.text import columns, joined, printable, shortened
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.columns import degrees
 from streamsketch.products.product import Product
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LOADINGS = 10, 5, 3
@@ -46,7 +46,9 @@ def of_sketch(sketch: Sketch[Any], width: int = WIDTH) -> Summary:
     """It does not finalize, which can be slow and can warn."""
     summary = heading(sketch, width)
     if isinstance(sketch, MatrixSketch) and sketch.count:
-        for label, side in zip(("features", "targets"), sketch._features, strict=False):
+        for label, side in zip(
+            ("features", "targets"), sketch._driver.context.features, strict=False
+        ):
             summary.facts[label] = _names(side.names, side.width, width)
     summary.facts["memory"] = f"{sketch.nbytes:,} byte" + "s" * (sketch.nbytes != 1)
     if isinstance(sketch, Bundle):
@@ -146,7 +148,7 @@ def largest(result: Product, n: int) -> list[dict[str, Any]]:
 
 @summarize.register
 def of_count(result: Count, width: int = WIDTH) -> Summary:
-    if not np.ndim(result.value):
+    if not isinstance(result.value, np.ndarray) or not isinstance(result.error, np.ndarray):
         return Summary(
             "Count", {"estimate": f"{result.value:,.0f}", "error": f"{result.error:,.0f}"}
         )

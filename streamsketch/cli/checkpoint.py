@@ -14,14 +14,14 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from streamsketch import loading
 from streamsketch.core.sketch import Sketch
 from streamsketch.errors import FormatError, InputError, listed
-from streamsketch.inputs.files import locate, statuses
-from streamsketch.storage.atomic import write_atomically
-from streamsketch.storage.locations import Location, Remote
+from streamsketch.io.atomic import write_atomically
+from streamsketch.io.files import locate, statuses
+from streamsketch.io.locations import Location, Remote
 
 VERSION = 1
 
@@ -34,7 +34,7 @@ _SAMPLES, _SAMPLE_BYTES = 64, 2**14
 class Run:
     """The sketch has taken all the files before number ``file``, and ``rows`` rows of that one.
 
-    A run that an older release began is ``as_stored``: it took a loom file's genes as observations.
+    ``as_stored`` marks a run of an older release, which took a loom file's genes as observations.
     """
 
     sketch: Sketch[Any]
@@ -48,9 +48,9 @@ class Run:
 
 
 class Checkpoint:
-    """The checkpoint at ``path`` of a run over ``inputs``. ``options`` shape its result.
+    """The checkpoint at ``path`` of a run over ``inputs``, with the ``options`` that shape it.
 
-    An option that it lacks, as one from an earlier release may, counts as in ``defaults``.
+    A checkpoint from an earlier release may lack an option, whose value is then in ``defaults``.
     """
 
     def __init__(
@@ -75,12 +75,13 @@ class Checkpoint:
             header, sketch = self._read()
             self._check_options(header["options"])
             self._check_inputs(header["inputs"], header.get("samples", {}))
-            return Run(loading.from_bytes(sketch), **{"as_stored": True} | header["position"])
+            saved = cast("Sketch[Any]", loading.from_bytes(sketch))
+            return Run(saved, **{"as_stored": True} | header["position"])
         except (FormatError, InputError) as error:
-            raise type(error)(f"the checkpoint {str(self._path)!r}: {error}") from None
+            raise error.at(f"the checkpoint {str(self._path)!r}") from None
 
     def save_if_due(self, run: Run) -> None:
-        """Save after each tenth of the time so far, or minute, but spend at most 5% on saving."""
+        """Save after a tenth of the time so far, or a minute, but spend under 5% of it saving."""
         if (before := time.monotonic()) >= self._due:
             self.save(run)
             now = time.monotonic()
@@ -103,15 +104,15 @@ class Checkpoint:
     def _read(self) -> tuple[dict[str, Any], bytes]:
         with self._path.open("rb") as file:
             if not (seal := _SEAL.fullmatch(file.readline(100))):
-                raise FormatError("it is damaged or another kind of file; give another path")
+                raise FormatError("it is damaged or another kind of file", "give another path")
             if int(seal[1]) > VERSION:
                 raise FormatError(
-                    f"it has version {int(seal[1])} and this release reads up to {VERSION}; "
-                    "upgrade streamsketch"
+                    f"it has version {int(seal[1])} and this release reads up to {VERSION}",
+                    "upgrade streamsketch",
                 )
             body = file.read()
         if _digest(body) != seal[2]:
-            raise FormatError("it is cut short or damaged; delete it to start again")
+            raise FormatError("it is cut short or damaged", "delete it to start again")
         header, _, sketch = body.partition(b"\n")
         return json.loads(header), sketch
 
@@ -121,8 +122,9 @@ class Checkpoint:
             if (now := self._options.get(name)) != value:
                 what = "the command" if name == "command" else f"--{name.replace('_', '-')}"
                 raise InputError(
-                    f"{what} was {_spelled(value)} and is now {_spelled(now)}; "
-                    "repeat the earlier options, or delete the checkpoint to start again"
+                    f"{what} was {_spelled(value)} and is now {_spelled(now)}",
+                    "repeat the earlier options",
+                    "delete the checkpoint to start again",
                 )
 
     def _check_inputs(self, saved: dict[str, list[int]], samples: dict[str, str]) -> None:
@@ -143,7 +145,7 @@ class Checkpoint:
             cause = "the order of the files has changed"
         else:
             return
-        raise InputError(f"{cause} since it was written; delete the checkpoint to start again")
+        raise InputError(f"{cause} since it was written", "delete the checkpoint to start again")
 
 
 def is_checkpoint(path: Path) -> bool:
@@ -166,7 +168,7 @@ def _by_name(inputs: Sequence[Location]) -> dict[str, Location]:
 
 
 def _is_unmarked(path: Location) -> bool:
-    """Whether nothing in a file's status is sure to change with its content."""
+    """Whether a file's content could change while its size and its times stay the same."""
     if isinstance(path, Remote):
         return path.is_file() and not path.stat().st_ctime_ns
     return not _has_change_times()
@@ -178,14 +180,14 @@ def _has_change_times() -> bool:
 
 
 def _stamp(path: Location) -> list[int]:
-    """A file's size and two times, or their sums over a store. A remote file's are its version."""
+    """Size, modification time and change time, summed over a store. A URL's times are versions."""
     # Copying tools restore the modification time, but none can restore the change time.
     stamps = [(each.st_size, each.st_mtime_ns, each.st_ctime_ns) for _, each in statuses(path)]
     return [sum(column) for column in zip(*stamps, strict=True)]
 
 
 def _sample(path: Location) -> str:
-    """A digest of blocks at even steps through the content: all of it, up to a megabyte."""
+    """A digest of evenly spaced blocks of the content. Up to a megabyte, they cover all of it."""
     sizes = {file: status.st_size for file, status in statuses(path)}
     chosen = list(sizes)[:: -(-len(sizes) // _SAMPLES)]
     digest = hashlib.sha256()

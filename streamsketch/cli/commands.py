@@ -8,17 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamsketch import loading
-from streamsketch.cli import (
-    advice,
-    export,
-    long_tables,
-    paths,
-    reading,
-    report,
-    scoring,
-    steps,
-    terminal,
-)
+from streamsketch.cli import advice, paths, reading, results, scoring, steps, terminal
 from streamsketch.cli.checkpoint import Checkpoint, Run, is_checkpoint
 from streamsketch.cli.options import STDIN, UsageError
 from streamsketch.core import internal
@@ -26,16 +16,16 @@ from streamsketch.core.bundle import Bundle
 from streamsketch.core.sketch import Sketch
 from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.files import as_stored, is_pipe
 from streamsketch.inputs.reader import Reader
-from streamsketch.lowrank import passes
+from streamsketch.io.atomic import identity
+from streamsketch.io.files import as_stored, is_pipe
+from streamsketch.io.locations import Location
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
-from streamsketch.preprocessing import learning
+from streamsketch.passes import learning
+from streamsketch.passes.factorize import first_pass, sharpened
 from streamsketch.products.matmul import product_sketch
 from streamsketch.products.product import Product
-from streamsketch.storage.atomic import identity
-from streamsketch.storage.locations import Location
 
 _MOST_NAMED = 50
 
@@ -52,15 +42,15 @@ def _sketch(arguments: Namespace) -> None:
     step_files = [given.file for given in arguments.preprocess or ()]
     paths.check_outputs([*outputs, arguments.scores], [*inputs, *step_files])
     paths.check_not_data(arguments.save)
-    data = reading.Data(inputs, arguments.weights, long_tables.opened(inputs, arguments))
+    data = reading.Data(inputs, arguments.weights, reading.entries_of(inputs, arguments))
     options = _options(arguments, data)
     if arguments.command == "qb":
         options |= {"method": arguments.method or "adaptive", "oversample": arguments.oversample}
-        run = Run(passes.first_pass(arguments.rank, options, arguments.accuracy, last=True))
+        run = Run(first_pass(arguments.rank, options, arguments.accuracy, last=True))
     else:
-        options["targets"] = long_tables.as_keys(arguments.targets, data.entries)
+        options["targets"] = reading.as_keys(arguments.targets, data.entries)
         run = Run(product_sketch(arguments.method, arguments.size, **options))
-    export.check(template := run.sketch, arguments.output, arguments.plot)
+    results.check(template := run.sketch, arguments.output, arguments.plot)
     if learning.must_learn(template) and not data.entries:
         _require_files(inputs, "--missing mean" if arguments.missing == "mean" else "--preprocess")
 
@@ -74,11 +64,11 @@ def _sketch(arguments: Namespace) -> None:
             if run.as_stored:
                 data = dataclasses.replace(data, inputs=[as_stored(path) for path in found])
             terminal.tell("note", f"going on after {internal.offered(run.sketch):,} {arguments.by}")
-    if run.sketch is template and inputs and (note := long_tables.note(inputs[0], arguments)):
+    if run.sketch is template and inputs and (note := advice.long_table_note(inputs[0], arguments)):
         terminal.tell("note", note)
 
     def after_batch() -> None:
-        export.check(run.sketch, arguments.output, None)  # by now the width is known
+        results.check(run.sketch, arguments.output, None)  # now that the width is known
         if checkpoint:
             checkpoint.save_if_due(run)
 
@@ -98,10 +88,10 @@ def _sketch(arguments: Namespace) -> None:
         result = _factorization(run.sketch, arguments, options, data)
     else:
         result = run.sketch.finalize()
-    export.write(result, arguments.output, arguments.plot)
+    results.write(result, arguments.output, arguments.plot)
     if arguments.scores:
         scoring.write(result, data, arguments)
-    report.show(run.sketch, result, arguments.json, arguments.top, left_out=run.left_out)
+    results.show(run.sketch, result, arguments.json, arguments.top, left_out=run.left_out)
     if checkpoint:
         checkpoint.remove()
 
@@ -112,7 +102,7 @@ def _factorization(
     notes = ["the further passes of --accuracy run in one process"] * bool(arguments.workers)
     notes += ["--save holds the first pass; -o writes the accurate result"] * bool(arguments.save)
 
-    def feed(sketch: QB) -> None:
+    def feed(sketch: Sketch[Any]) -> None:
         while notes:
             terminal.tell("note", notes.pop(0))
         reading.read(Run(sketch), data, lambda: None)
@@ -120,7 +110,7 @@ def _factorization(
     if arguments.accuracy is None:
         result = first.finalize()
     else:
-        result = passes.sharpened(first, feed, options, accuracy=arguments.accuracy)
+        result = sharpened(first, feed, options, accuracy=arguments.accuracy)
     for note in advice.notes(result, arguments.center, arguments.scale, arguments.by):
         terminal.tell("note", note)
     return result
@@ -130,7 +120,7 @@ def _transform(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     paths.check_outputs([arguments.scores], [arguments.model, *inputs])
     result = scoring.load_model(arguments.model)
-    data = reading.Data(inputs, entries=long_tables.opened(inputs, arguments))
+    data = reading.Data(inputs, entries=reading.entries_of(inputs, arguments))
     rows = scoring.write(result, data, arguments)
     if not is_pipe(arguments.scores):  # which may be standard output itself
         name = terminal.printable(repr(str(arguments.scores)))
@@ -139,7 +129,7 @@ def _transform(arguments: Namespace) -> None:
 
 def _merge(arguments: Namespace) -> None:
     if STDIN in arguments.sketches:
-        raise UsageError("merge does not read standard input; give the paths of saved sketches")
+        raise UsageError("merge does not read standard input", "give the paths of saved sketches")
     inputs = list(filter(None, paths.find(arguments.sketches)))
     paths.check_outputs([arguments.save], [])
     paths.check_not_data(arguments.save)
@@ -152,10 +142,12 @@ def _merge(arguments: Namespace) -> None:
                 if not internal.merge(total, _load_sketch(path), arguments.allow_repeats):
                     raise MergeError(
                         "the latter holds rows that are in the sketches before it, and they would "
-                        "count twice; leave out copies and earlier totals, or give --allow-repeats"
+                        "count twice",
+                        "leave out copies and earlier totals",
+                        "give --allow-repeats",
                     )
             except MergeError as error:
-                raise MergeError(f"{str(inputs[0])!r} with {str(path)!r}: {error}") from None
+                raise error.at(f"{str(inputs[0])!r} with {str(path)!r}") from None
             advance(1)
     total.save(arguments.save)
     name = terminal.printable(repr(str(arguments.save)))
@@ -169,8 +161,8 @@ def _merge(arguments: Namespace) -> None:
 def _load_sketch(path: Location) -> Sketch[Any]:
     if not isinstance(sketch := loading.load(path), Sketch):
         raise SketchError(
-            f"{str(path)!r} holds a finished result, and only sketches merge; "
-            "give the files that --save wrote"
+            f"{str(path)!r} holds a finished result, and only sketches merge",
+            "give the files that --save wrote",
         )
     return sketch
 
@@ -180,35 +172,35 @@ def _show(arguments: Namespace) -> None:
     sketch = loading.load(arguments.sketch)
     if arguments.member is not None:
         if not isinstance(sketch, Bundle):
-            raise SketchError(f"--member needs a Bundle, not a {type(sketch).__name__}; drop it")
+            raise SketchError(f"--member needs a Bundle, not a {type(sketch).__name__}", "drop it")
         try:
             sketch = sketch[arguments.member]
         except KeyError as error:
             raise SketchError(error.args[0]) from None
-    export.check(sketch, arguments.output, arguments.plot)
+    results.check(sketch, arguments.output, arguments.plot)
     if isinstance(sketch, Sketch) and not sketch.count and (arguments.output or arguments.plot):
         raise SketchError(
-            "the sketch has no data, so there is nothing to write; drop -o and --plot"
+            "the sketch has no data, so there is nothing to write", "drop -o and --plot"
         )
-    result = report.result_of(sketch)
+    result = results.result_of(sketch)
     if arguments.top and not isinstance(result, Product | None):
         cure = "choose one with --member" if isinstance(sketch, Bundle) else "drop it"
-        raise SketchError(f"--top needs a product, not a {type(sketch).__name__}; {cure}")
-    export.write(result, arguments.output, arguments.plot)
-    report.show(sketch, result, arguments.json, arguments.top)
+        raise SketchError(f"--top needs a product, not a {type(sketch).__name__}", cure)
+    results.write(result, arguments.output, arguments.plot)
+    results.show(sketch, result, arguments.json, arguments.top)
 
 
 def _find_data(arguments: Namespace) -> Sequence[Location | None]:
     inputs = paths.find(arguments.files)
     names = ["checkpoint", "workers", *(["accuracy", "scores"] * (arguments.command == "qb"))]
-    names = names[:1] if arguments.entries else names  # which keep their own copy of the table
+    names = names[:1] if arguments.entries else names  # Entries can read even a pipe again
     if flag := next((f"--{name}" for name in names if getattr(arguments, name)), None):
         _require_files(inputs, flag)
     if (checkpoint := arguments.checkpoint) is None:
         return inputs
     if checkpoint.exists() and not checkpoint.is_file():
         raise UsageError(f"--checkpoint needs an ordinary file, not {str(checkpoint)!r}")
-    # A checkpoint that lies among the data is not data.
+    # A checkpoint inside an input folder must not be read as an input.
     own = identity(checkpoint) if is_checkpoint(checkpoint) else None
     return [path for path in inputs if path and identity(path) != own]
 
@@ -217,19 +209,19 @@ def _require_files(inputs: Sequence[Location | None], flag: str) -> None:
     if pipes := [path for path in inputs if path is None or is_pipe(path)]:
         what = "standard input" if pipes[0] is None else f"the pipe {str(pipes[0])!r}"
         raise UsageError(
-            f"{flag} needs files, since {what} can be read only once; "
-            f"save the data to a file, or drop {flag}"
+            f"{flag} needs files, since {what} can be read only once",
+            "save the data to a file",
+            f"drop {flag}",
         )
 
 
 def _options(arguments: Namespace, data: reading.Data) -> dict[str, Any]:
     """The sketch's keywords."""
-    names = ("by", "center", "features", "exclude", "missing", "seed", *["scale"] * arguments.scale)
+    names = ("by", "center", "feature_dims", "missing", "seed", *["scale"] * arguments.scale)
     options = {name: getattr(arguments, name) for name in names}
-    options["feature_dims"] = arguments.feature_dims
     options["preprocess"] = [given.step for given in arguments.preprocess or ()]
     for name in ("features", "exclude"):
-        options[name] = long_tables.as_keys(options[name], data.entries)
+        options[name] = reading.as_keys(getattr(arguments, name), data.entries)
     if arguments.keep:
         reader = Reader.checked(features=arguments.features, exclude=arguments.exclude)
         found = list(filter(None, data.inputs))
@@ -240,9 +232,10 @@ def _options(arguments: Namespace, data: reading.Data) -> dict[str, Any]:
 
 def _require_rows(sketch: Sketch[Any], by: str) -> None:
     if not (offered := internal.offered(sketch)):
-        raise InputError(f"the input holds no {by}; check the program that writes it")
+        raise InputError(f"the input holds no {by}", "check the program that writes it")
     if not sketch.count:
         raise InputError(
-            f"each of the {offered:,} {by} has a missing value and was skipped; use --missing zero"
-            + ", or leave the emptiest columns out with --features" * (by == "rows")
+            f"each of the {offered:,} {by} has a missing value and was skipped",
+            "use --missing zero",
+            *["leave the emptiest columns out with --features"] * (by == "rows"),
         )

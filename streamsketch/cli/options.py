@@ -11,19 +11,19 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from streamsketch import __version__
-from streamsketch.errors import InputError
+from streamsketch.errors import Explained, InputError
+from streamsketch.io.locations import Location, Remote, location
+from streamsketch.io.remote import without_credentials
 from streamsketch.products.matmul import METHODS, SCALING
-from streamsketch.storage.locations import Location, Remote, location
-from streamsketch.storage.remote import without_credentials
 from streamsketch.storage.tables import SUFFIXES
 
 STDIN = "-"
 # Every other option shapes the sketch, and so must not change while a checkpoint lives.
 _FREE = {"files", "workers", "checkpoint", "save", "output", "plot", "json", "top", "scores"}
-_STYLE = ("whiten", "normalize", "float32", "as_list")  # those of scores, which are free too
+_STYLE = ("whiten", "normalize", "float32", "as_list")  # these affect only the scores
 
 
-class UsageError(Exception):
+class UsageError(Explained):
     """The options are wrong, whatever the files hold."""
 
 
@@ -33,9 +33,9 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        # It quotes the arguments that it does not know, which may be URLs.
+        # argparse quotes unknown arguments, which may be URLs with credentials.
         message = re.sub(r"\w+://[^\s']+", lambda url: without_credentials(url[0]), message)
-        raise UsageError(f"{message}; see {self.prog} --help")
+        raise UsageError(message, f"see {self.prog} --help")
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -113,29 +113,33 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         if getattr(arguments, name, None) and not arguments.scores:
             qb.error(f"--{name.replace('_', '-')} is about scores, and needs --scores")
     if getattr(arguments, "as_list", None) and arguments.scores.suffix.lower() in (".npy", ".csv"):
-        raise UsageError("that file holds no lists; for --as-list, write .parquet or .arrow")
+        raise UsageError("that file holds no lists", "for --as-list, write .parquet or .arrow")
     if arguments.keep and arguments.scores.suffix.lower() == ".npy":
         raise UsageError(
-            "a .npy file holds only the scores; for --keep, write .parquet, .arrow or .csv"
+            "a .npy file holds only the scores", "for --keep, write .parquet, .arrow or .csv"
         )
     if getattr(arguments, "by", None) == "columns":
         for name in ("keep", "targets", "weights", "entries"):
             if getattr(arguments, name, None):
-                raise UsageError(f"--{name} names columns of a table, and needs --by rows; drop it")
+                raise UsageError(
+                    f"--{name} names columns of a table, and needs --by rows", "drop it"
+                )
         if arguments.feature_dims:
-            raise UsageError("--feature-dims needs --by rows; put the observations' axes first")
+            raise UsageError("--feature-dims needs --by rows", "put the observations' axes first")
     for name in ("keep", "weights", "feature_dims") if getattr(arguments, "entries", None) else ():
         if getattr(arguments, name, None):
             raise UsageError(
-                f"--entries makes rows that have only their key and their entries, so "
-                f"--{name.replace('_', '-')} does not apply; drop it"
+                "--entries makes rows that have only their key and their entries, so "
+                f"--{name.replace('_', '-')} does not apply",
+                "drop it",
             )
     if isinstance(arguments.checkpoint, Remote):
-        raise UsageError("--checkpoint is written often, and must be local; give a path on disk")
+        raise UsageError("--checkpoint is written often, and must be local", "give a path on disk")
     if arguments.workers and arguments.checkpoint:
         raise UsageError(
-            "--checkpoint and --workers cannot be combined; drop one, or sketch parts of the "
-            "data in separate runs with --save, and merge them"
+            "--checkpoint and --workers cannot be combined",
+            "drop one",
+            "sketch parts of the data in separate runs with --save, and merge them",
         )
     own = commands.choices[arguments.command]
     shaping = [name for name in vars(arguments) if name not in {*_FREE, *_STYLE}]
@@ -237,7 +241,7 @@ def _add_path(
     def path(text: str) -> Location:
         try:
             found = location(os.path.expanduser(text))
-        except InputError as error:  # for any other, argparse would print the URL whole
+        except InputError as error:  # for another type of error, argparse prints the whole URL
             raise argparse.ArgumentTypeError(error) from None
         shown = str(found) if isinstance(found, Remote) else text
         if text == STDIN or not os.path.basename(text):

@@ -11,12 +11,12 @@ from collections.abc import Hashable, Iterable, Sequence
 from streamsketch import loading
 from streamsketch.cli.options import STDIN
 from streamsketch.errors import FormatError, InputError, SketchError
-from streamsketch.inputs import files
-from streamsketch.inputs.files.formats import ForeignFormatError, format_of
-from streamsketch.inputs.files.paths import is_empty_part
+from streamsketch.io import files
+from streamsketch.io.atomic import enclosing, identity, scratch_folder
+from streamsketch.io.formats import ForeignFormatError, format_of
+from streamsketch.io.locations import Location, Remote
+from streamsketch.io.paths import is_empty_part
 from streamsketch.storage import archive
-from streamsketch.storage.atomic import enclosing, identity
-from streamsketch.storage.locations import Location, Remote
 
 
 def find(names: Sequence[str]) -> list[Location | None]:
@@ -25,8 +25,8 @@ def find(names: Sequence[str]) -> list[Location | None]:
     for name in names:
         found += [None] if name == STDIN else files.expand(name)
     if found.count(None) > 1:
-        raise InputError("standard input can be read only once; give - once")
-    # A shell's glob names the empty parts that a folder would pass over.
+        raise InputError("standard input can be read only once", "give - once")
+    # Skip the empty part files that a shell's glob names, as the search of a folder does.
     found = [path for path in found if path is None or not is_empty_part(path)] or found
     seen: dict[Hashable, Location] = {}
     for path in filter(None, found):
@@ -47,14 +47,14 @@ def check_outputs(outputs: Iterable[Location | None], inputs: Iterable[Location 
     taken = {_standard_input() if path is None else identity(path): "an input" for path in sources}
     for path in filter(None, outputs):
         if any(folder in taken for folder in enclosing(path)):
-            raise SketchError(f"{str(path)!r} lies inside an input's store; give another path")
+            raise SketchError(f"{str(path)!r} lies inside an input's store", "give another path")
         if (key := identity(path)) in taken:
             raise SketchError(
-                f"{str(path)!r} is also {taken[key]}, and would be overwritten; give another path"
+                f"{str(path)!r} is also {taken[key]}, and would be overwritten", "give another path"
             )
         taken[key] = "another output"
         if cause := _obstacle(path):
-            raise SketchError(f"cannot write {str(path)!r}: {cause}; give another path")
+            raise SketchError(f"cannot write {str(path)!r}: {cause}", "give another path")
 
 
 def check_not_data(path: Location | None) -> None:
@@ -66,16 +66,16 @@ def check_not_data(path: Location | None) -> None:
             format_of(path)
     except InputError:
         return
-    except files.DAMAGE:  # an archive, though not a whole one
+    except files.DAMAGE:  # a damaged archive, which may still be data
         pass
     with path.open("rb") as file:
         is_zip = zipfile.is_zipfile(file)
-    if is_zip:  # as a saved sketch is, under any suffix
+    if is_zip:  # a saved sketch is a zip archive, whatever its suffix
         with contextlib.suppress(FormatError):
             loading.from_bytes(archive.read(path))
             return
     raise SketchError(
-        f"{str(path)!r} holds data, which a sketch would overwrite; give another path"
+        f"{str(path)!r} holds data, which a sketch would overwrite", "give another path"
     )
 
 
@@ -91,14 +91,13 @@ def _standard_input() -> Hashable:
 def _obstacle(path: Location) -> str | None:
     if path.is_dir():
         return "it is a folder"
-    if isinstance(path, Remote):  # only an upload would tell more, and it would leave an object
+    if isinstance(path, Remote):  # a trial upload would tell more, but would leave an object
         return "its bucket does not exist" if path.lacks_bucket() else None
     if path.exists() and not os.access(path, os.W_OK):
         return "it is read-only"
-    if path.exists() and not path.is_file():  # a pipe or a device, which is written in place
-        return None
     try:
-        tempfile.TemporaryFile(dir=os.path.dirname(os.path.realpath(path))).close()
+        if folder := scratch_folder(path):  # none for a pipe or a device, which is written in place
+            tempfile.TemporaryFile(dir=folder).close()
     except FileNotFoundError:
         return "its folder does not exist"
     except OSError as error:

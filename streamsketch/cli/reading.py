@@ -6,44 +6,47 @@ import contextlib
 import dataclasses
 import itertools
 import json
+import pickle
+import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from streamsketch.checks import gaps
 from streamsketch.cli import terminal
 from streamsketch.cli.checkpoint import Run
 from streamsketch.core import internal
 from streamsketch.core.sketch import Sketch
 from streamsketch.display.progress import progress_bar
-from streamsketch.errors import Audience, InputError, addressing, current_audience, listed, warn
-from streamsketch.inputs import files, gaps
+from streamsketch.errors import InputError, SketchWarning, listed, warn
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.entries import Entries
+from streamsketch.inputs.entries import Entries, column_keys
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import Selection
 from streamsketch.inputs.sources import RowColumns, Source
+from streamsketch.io import files
+from streamsketch.io.locations import Location
+from streamsketch.io.records import OnText
 from streamsketch.parallel.executor import sketch_parallel
 from streamsketch.parallel.processes import process_pool
 from streamsketch.parallel.sources import file_pieces
-from streamsketch.preprocessing import learning
-from streamsketch.preprocessing.survey import Survey
-from streamsketch.storage.locations import Location
+from streamsketch.passes import learning
+from streamsketch.passes.survey import Survey
 
 # A large Parquet file is read in pieces, so that a resumed run need not decode those behind it.
 _PIECE_BYTES, _MOST_PIECES = 2**28, 64
 
-_OnText = Callable[[list[str]], None]
-
 
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """The ``inputs``, of which None is standard input, and what the options say of their columns.
+    """What the command reads: the ``inputs``, with None for standard input, and their weights.
 
-    With ``entries``, those are read in place of the inputs, and count as one file.
+    With ``--entries``, the ``entries`` are read in place of the inputs, and count as one file.
     """
 
     inputs: Sequence[Location | None]
@@ -59,11 +62,12 @@ def read(run: Run, data: Data, after_batch: Callable[[], None]) -> None:
     """Feed the run's sketch the rest of the data."""
     source = internal.source(run.sketch, RowColumns(weights=data.weights))
     by, dims = source.by, source.feature_dims
+    rests: Sequence[Callable[[], Iterator[Batch]]]
     if data.entries:
-        rests, total = [partial(_rest_of_entries, run, source, data.entries)], None
-    else:  # cutting the pieces now finds an unknown type at once
+        rests = [lambda: _skipping(source.batches(data.entries), run.rows, source, None)]
+    else:  # the files are cut now, so that one of an unknown type is refused before any is read
         rests = [partial(_rest, run, source, _pieces(path, by, dims)) for path in data.inputs]
-        total = total_rows(data.inputs, by, dims)
+    total = None if data.entries else total_rows(data.inputs, by, dims)
     with progress_bar(True, by, total) as advance:
 
         def taken(rows: int) -> None:
@@ -78,12 +82,9 @@ def read(run: Run, data: Data, after_batch: Callable[[], None]) -> None:
 
 
 def learn_and_read(
-    run: Run,
-    template: Sketch[Any],
-    data: Data,
-    after_batch: Callable[[], None],
+    run: Run, template: Sketch[Any], data: Data, after_batch: Callable[[], None]
 ) -> None:
-    """As `read`, after the passes in which the template's steps learn. A run resumes in any."""
+    """Run the passes in which the template's steps learn, then `read`. A run can resume in any."""
     if run.sketch is template:
         run.sketch = learning.survey_for(template) or template
     while True:
@@ -127,34 +128,34 @@ def noting_pool(workers: int) -> Iterator[Executor]:
                 yield _Noting(pool, Path(folder))
         finally:
             for note in sorted(Path(folder).glob("*.warnings")):
-                for line in note.read_text().split("\n")[:-1]:
-                    warn(json.loads(line))
+                for line in note.read_text().split("\n")[:-1]:  # a killed worker may cut one short
+                    warning = pickle.loads(bytes.fromhex(line))
+                    warn(warning.cause, *warning.remedies)
 
 
 def standard_input() -> BinaryIO:
     if sys.stdin is None:
-        raise InputError("standard input is closed; pipe the data in, or give its path")
+        raise InputError("standard input is closed", "pipe the data in", "give its path")
     return sys.stdin.buffer
 
 
 class _Noting(Executor):
-    """Runs each task in a pool, with messages worded as here, and warnings going to a file."""
+    """Runs each task in a pool, and has it write its warnings to a file in ``folder``."""
 
     def __init__(self, pool: Executor, folder: Path) -> None:
         self._pool = pool
         self._notes = (folder / f"{number:09}.warnings" for number in itertools.count())
 
     def submit(self, task: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        call = partial(task, *args, **kwargs)
-        return self._pool.submit(_run_noting, next(self._notes), current_audience(), call)
+        return self._pool.submit(_run_noting, next(self._notes), partial(task, *args, **kwargs))
 
 
-def _run_noting(note: Path, audience: Audience, task: Callable[[], Any]) -> Any:
-    def append(message: str) -> None:
+def _run_noting(note: Path, task: Callable[[], Any]) -> Any:
+    def append(warning: SketchWarning) -> None:
         with note.open("a") as file:
-            file.write(json.dumps(message) + "\n")
+            file.write(pickle.dumps(warning).hex() + "\n")
 
-    with addressing(audience), terminal.warnings_to(append):
+    with terminal.warnings_to(append):
         return task()
 
 
@@ -162,17 +163,17 @@ def _write_note(path: Path, names: list[str]) -> None:
     path.write_text(json.dumps(names))
 
 
-def _on_text(sketch: Sketch[Any], record: _OnText) -> _OnText | None:
-    """Text columns are left out and recorded, but one that was asked for is an error."""
+def _on_text(sketch: Sketch[Any], record: OnText) -> OnText | None:
+    """What to do with columns of text: ``record`` them, or refuse them if features are named."""
     selection = internal.reader(sketch).selection
     return partial(_leave_out, selection, record) if selection.features is None else None
 
 
-def _leave_out(selection: Selection, record: _OnText, names: list[str]) -> None:
+def _leave_out(selection: Selection, record: OnText, names: list[str]) -> None:
     if targets := selection.split(names, strict=False)[1]:
         raise InputError(
-            f"there is text or a date, not numbers, in {listed(targets)}; "
-            "choose numeric columns with --targets"
+            f"there is text or a date, not numbers, in {listed(targets)}",
+            "choose numeric columns with --targets",
         )
     record(names)
 
@@ -192,30 +193,21 @@ def _rest(run: Run, source: Source, pieces: Sequence[files.Piece | None]) -> Ite
             if piece and (rest := files.after(piece, behind, by, dims)):
                 piece, behind = rest, 0
         batches = source.file_batches(piece or standard_input(), on_text)
-        for batch, length in _measured(batches, by):
-            if behind < length:
-                yield source.separated(_after(batch, behind, by, origin))
-            behind = max(behind - length, 0)
+        behind = yield from _skipping(batches, behind, source, origin)
 
 
-def _rest_of_entries(run: Run, source: Source, entries: Entries) -> Iterator[Batch]:
-    behind = run.rows
-    for batch, length in _measured(source.batches(entries), "rows"):
-        if behind < length:
-            yield _after(batch, behind, "rows", None)
-        behind = max(behind - length, 0)
-
-
-def _measured(batches: Iterator[Batch], by: str) -> Iterator[tuple[Batch, int]]:
+def _skipping(
+    batches: Iterator[Batch], count: int, source: Source, origin: str | None
+) -> Generator[Batch, None, int]:
+    """The batches without their first ``count`` observations. Returns how many are left to skip."""
     for batch in batches:
         shape = (batch.a.data if isinstance(batch.a, NamedMatrix) else batch.a).shape
-        yield batch, shape[by == "columns"]
-
-
-def _after(batch: Batch, count: int, by: str, origin: str | None) -> Batch:
-    """The batch without its first ``count`` observations."""
-    weights = None if batch.weights is None else batch.weights[count:]
-    return Batch(_without(batch.a, count, by) if count else batch.a, weights=weights, origin=origin)
+        if count < (length := shape[source.by == "columns"]):
+            data = _without(batch.a, count, source.by) if count else batch.a
+            weights = None if batch.weights is None else batch.weights[count:]
+            yield source.separated(Batch(data, weights=weights, origin=origin))
+        count = max(count - length, 0)
+    return count
 
 
 def _without(batch: Any, count: int, by: str) -> Any:
@@ -230,7 +222,7 @@ def _pieces(path: Location | None, by: str, dims: int | None) -> Sequence[files.
         return [None]
     size = path.stat().st_size if path.is_file() else 0
     pieces = files.split(path, min(size // _PIECE_BYTES, _MOST_PIECES), by, dims)
-    # A stored matrix can be entered at any row, and gains nothing from pieces.
+    # A stored matrix can be read from any row on, so resuming it needs no pieces.
     return [files.Piece(path)] if pieces[0].span else pieces
 
 
@@ -240,3 +232,18 @@ def total_rows(inputs: Sequence[Location | None], by: str, dims: int | None) -> 
         return None
     counts = [None if path is None else files.count_rows(path, by, dims) for path in inputs]
     return None if None in counts else sum(count or 0 for count in counts)
+
+
+def entries_of(inputs: Sequence[Location | None], arguments: Namespace) -> Entries | None:
+    """The inputs as one long table, if ``--entries`` is given. It is read when first needed."""
+    if not arguments.entries:
+        return None
+    pieces = [standard_input() if path is None else files.Piece(path) for path in inputs]
+    return Entries(pieces, *arguments.entries)
+
+
+def as_keys(names: list[str] | None, entries: Entries | None) -> list[Any] | None:
+    """Names from the command line, as integers if the table's column keys are."""
+    if not (names and entries) or isinstance(next(iter(column_keys(entries)), ""), str):
+        return names
+    return [int(name) if re.fullmatch(r"-?[0-9]+", name) else name for name in names]

@@ -17,26 +17,25 @@ import pyarrow as pa
 from streamsketch import loading
 from streamsketch.cli import reading
 from streamsketch.errors import SketchError
-from streamsketch.inputs import files
-from streamsketch.inputs.parts import KeepingSource
 from streamsketch.inputs.selection import Selection
+from streamsketch.inputs.sources import KeepingSource
+from streamsketch.io import files
+from streamsketch.io.atomic import scratch_folder
+from streamsketch.io.locations import Location
 from streamsketch.kernels.threads import limit_threads, thread_count
 from streamsketch.lowrank.factorization import Factorization, scorer_of
 from streamsketch.lowrank.qb import QB
 from streamsketch.parallel.executor import in_order
 from streamsketch.parallel.sources import file_pieces
 from streamsketch.scoring.output import write_batches
-from streamsketch.scoring.scorer import Scorer, check_collisions, warn_of_order
-from streamsketch.scoring.style import Style
-from streamsketch.storage.atomic import scratch_folder
-from streamsketch.storage.locations import Location
+from streamsketch.scoring.scorer import Scorer, Style, check_collisions, warn_of_order
 
 
 def load_model(path: Location) -> Factorization:
     if not isinstance(model := loading.load(path), QB | Factorization):
         raise SketchError(
-            f"{str(path)!r} holds a {type(model).__name__}, which gives no scores; "
-            "give what qb wrote with --save or -o"
+            f"{str(path)!r} holds a {type(model).__name__}, which gives no scores",
+            "give what qb wrote with --save or -o",
         )
     return model.finalize() if isinstance(model, QB) else model
 
@@ -60,7 +59,7 @@ def kept_features(
         part = next(source.parts(files.Piece(path, on_text=lambda names: None)), None)
         if part is not None and part.kept is not None:
             check_collisions(kept := part.kept.schema.names, arguments.rank, arguments.as_list)
-            is_matrix = files.observation_columns(path, dims)
+            is_matrix = files.annotation_names(path, dims)
             return [] if is_matrix else [name for name in kept if name in offered]
     return []
 
@@ -77,7 +76,7 @@ def write(result: Factorization, data: reading.Data, arguments: Namespace) -> in
     inputs = data.inputs
     with contextlib.ExitStack() as stack:
         if workers and len(pieces := list(file_pieces(list(inputs), by, dims))) > 1:
-            if not (scorer.keep or files.observation_columns(pieces[0], dims)):
+            if not (scorer.keep or files.annotation_names(pieces[0], dims)):
                 warn_of_order(map(str, inputs))
             place = scratch_folder(output)
             folder = tempfile.TemporaryDirectory(".tmp", f".{output.name[:100]}.", place)
@@ -93,7 +92,7 @@ def write(result: Factorization, data: reading.Data, arguments: Namespace) -> in
 def _in_workers(
     scorer: Scorer, pieces: Sequence[files.Piece], pool: Executor, workers: int, folder: Path
 ) -> Iterator[pa.RecordBatch]:
-    """Each piece is scored into a file. At most two for each worker wait to be copied."""
+    """Workers score each piece into a file. At most two files for each worker wait to be read."""
     threads = max(1, thread_count() // workers)
     tasks = (
         (repr(str(piece)), partial(_score_piece, scorer, piece, folder / str(number), threads))

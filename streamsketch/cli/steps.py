@@ -12,18 +12,11 @@ import numpy as np
 
 from streamsketch.cli.options import UsageError
 from streamsketch.errors import InputError, SketchError, listed
-from streamsketch.preprocessing import (
-    Idf,
-    Log1p,
-    MostVariable,
-    Normalize,
-    Scale,
-    Select,
-    Step,
-    Weight,
-)
-from streamsketch.storage.locations import Location, location
-from streamsketch.storage.remote import without_credentials
+from streamsketch.inputs.steps.base import Step
+from streamsketch.inputs.steps.fixed import Log1p, Normalize, Select, Weight
+from streamsketch.inputs.steps.learned import Idf, MostVariable, Scale
+from streamsketch.io.locations import Location, location
+from streamsketch.io.remote import without_credentials
 
 # For each name: the step without a value, the step with one, and how to write it.
 _FORMS: dict[str, tuple[Any, Callable[[str], Step] | None, str]] = {
@@ -40,7 +33,7 @@ _FORMS: dict[str, tuple[Any, Callable[[str], Step] | None, str]] = {
 
 @dataclass(frozen=True)
 class Given:
-    """A step, the file that it was read from, and the ``text`` by which a checkpoint knows it."""
+    """A step, the ``text`` that identifies it in a checkpoint, and the file it was read from."""
 
     step: Step
     text: str
@@ -58,26 +51,25 @@ def parse(words: Sequence[str] | None) -> list[Given] | None:
 def _given(word: str) -> Given:
     name, equals, value = word.partition("=")
     if name not in _FORMS:
-        cure = f"use {listed(_FORMS, len(_FORMS))}, or --missing mean"
-        raise UsageError(f"--preprocess has no step {without_credentials(name)!r}; {cure}")
+        cures = f"use {listed(_FORMS, len(_FORMS))}", "--missing mean"
+        raise UsageError(f"--preprocess has no step {without_credentials(name)!r}", *cures)
     if value and name in ("weight", "select"):
-        return _from_file(name, location(value))
+        return _from_file(name, location(value).expanduser())
     bare, with_value, example = _FORMS[name]
     try:
         if step := (with_value and with_value(value)) if equals else bare:
             return Given(step, word)
     except ValueError:
         example += ", with a positive number"
-    raise UsageError(f"--preprocess cannot read {word!r}; write {example}")
+    raise UsageError(f"--preprocess cannot read {word!r}", f"write {example}")
 
 
 def _from_file(name: str, path: Location) -> Given:
-    path = path.expanduser() if hasattr(path, "expanduser") else path
     content = path.read_bytes()
     try:
         step = Weight(_array(content)) if name == "weight" else Select(_features(content))
     except SketchError as error:
-        raise InputError(f"{str(path)!r}: {error}") from None
+        raise error.at(repr(str(path)), kind=InputError) from None
     digest = hashlib.sha256(content).hexdigest()[:16]
     return Given(step, f"{name}=(a file of digest {digest})", path)
 
@@ -86,7 +78,7 @@ def _array(content: bytes) -> Any:
     try:
         return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception:  # a damaged header raises one of several types
-        raise InputError("it is no intact .npy file of numbers; write it with np.save") from None
+        raise InputError("it is no intact .npy file of numbers", "write it with np.save") from None
 
 
 def _features(content: bytes) -> Any:
@@ -97,5 +89,5 @@ def _features(content: bytes) -> Any:
     try:
         text = content.decode("utf-16" if is_wide else "utf-8-sig")
     except UnicodeError:
-        raise InputError("it is not UTF-8 text; write a name on each line") from None
+        raise InputError("it is not UTF-8 text", "write a name on each line") from None
     return [line.strip() for line in text.replace("\r", "\n").split("\n") if line.strip()]

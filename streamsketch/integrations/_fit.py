@@ -19,7 +19,7 @@ from streamsketch.numerics.arrays import Array, Matrix, is_dense
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Components:
     components: Array
     singular_values: Array
     explained_variance: Array
@@ -48,7 +48,7 @@ class Fit:
         self.sketch, self.mean, self.variance, self.grows = sketch, mean, variance, grows
         self.weight = float(sketch.count) if weight is None else weight
         self.shown = shown or {}
-        self._spectrum: Spectrum | None = None
+        self._spectrum: Components | None = None
 
     def attribute(self, name: str) -> Any:
         if name not in self.shown:
@@ -67,7 +67,7 @@ class Fit:
         return bool(internal.settings(self.sketch)["scale"])
 
     def in_order(self, rows: Matrix, axes: Axes | None) -> Matrix:
-        """Rows with the coordinates ``axes``, in the order of the first that had any."""
+        """Put the columns of ``rows``, whose coordinates are ``axes``, in the sketch's order."""
         if axes is None:
             return rows
         return internal.features(self.sketch).align(NamedMatrix(rows, axes=axes)).apply(rows)
@@ -87,31 +87,28 @@ class Fit:
             self._pool(other.weight, *self.in_order(moments, internal.features(other.sketch).axes))
         self._forget()
 
-    def spectrum(self) -> Spectrum:
+    def spectrum(self) -> Components:
         if self._spectrum is None:
             self._spectrum = self._finalized()
         return self._spectrum
 
     def to_state(self) -> dict[str, Any]:
+        """The arguments that build it again."""
         changed = {k: v for k, v in self.shown.items() if not np.array_equal(v, self._computed(k))}
         fields = ("sketch", "mean", "variance", "grows", "weight")
         return {name: getattr(self, name) for name in fields} | {"shown": changed}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Fit:
-        return cls(**copy.deepcopy(state))
 
     def _forget(self) -> None:
         self._spectrum, self.shown = None, {}
 
     def _pool(self, weight: float, mean: Array, variance: Array) -> None:
-        """Take in the moments of further rows, of this total weight."""
+        """Pool the mean and the variance with those of further rows, of this total weight."""
         self.weight += weight
         share, gap = weight / self.weight, mean - self.mean
         self.mean = self.mean + share * gap
         self.variance = (1 - share) * (self.variance + share * gap**2) + share * variance
 
-    def _finalized(self) -> Spectrum:
+    def _finalized(self) -> Components:
         result, count, rank = self.sketch.finalize(), self.sketch.count, self.n_components
         components = result.components
         if result.rank < rank:
@@ -123,7 +120,7 @@ class Fit:
         singular, explained, ratio = (np.pad(v, (0, rank - len(v))) for v in values)
         left_out = min(count, len(self.mean)) - rank
         noise = unexplained / left_out if left_out > 0 else 0.0
-        return Spectrum(components, singular, explained, ratio, noise, result.scale)
+        return Components(components, singular, explained, ratio, noise, result.scale)
 
 
 def _moments(rows: Matrix, weights: Array | None) -> tuple[Array, Array]:

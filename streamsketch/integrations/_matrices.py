@@ -1,4 +1,4 @@
-"""Whatever a sketch reads, as the matrices and the names that scikit-learn can check."""
+"""Convert any input of a sketch to a matrix and column names that scikit-learn can check."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from streamsketch.inputs.values.foreign import has
 
 
 def parts_of(X: Any) -> tuple[Iterable[Any], int | None]:
-    """An array that may be on disk in slices, and its length. Anything else is one part."""
+    """The slices and the length of an array that may be on disk; else ``[X]`` and None."""
     shape = tuple(X.shape or ()) if adapt(X).is_lazy and has(X, "shape") else ()
     if len(shape) == 2 and all(size > 0 for size in shape):
         return adapt(X).slices("rows"), int(shape[0])
@@ -27,7 +27,7 @@ def parts_of(X: Any) -> tuple[Iterable[Any], int | None]:
 
 
 def read(X: Any) -> tuple[Any, Any, Axes | None]:
-    """The values of ``X``, something in which scikit-learn finds its names, and its axes."""
+    """The values of ``X``, an object from which scikit-learn reads its names, and its axes."""
     if type(X) is np.ndarray and X.dtype.kind in "biuf":
         return X, X, None
     try:
@@ -39,7 +39,7 @@ def read(X: Any) -> tuple[Any, Any, Axes | None]:
     values = given.data
     if sparse.issparse(X) and X.dtype == np.float32:
         values = values.astype(np.float32, copy=False)
-    if given.vector:  # which scikit-learn refuses, with its usual advice
+    if given.vector:  # keep it one-dimensional, so that scikit-learn refuses it in its own words
         values = (values.toarray() if sparse.issparse(values) else values)[0]
     pandas, names = sys.modules.get("pandas"), given.names or ()
     if has(X, "columns", "shape") and not adapt(X).is_scan and X.shape[1:] == (len(names),):

@@ -21,6 +21,7 @@ def unstamped(state: dict[str, Any]) -> dict[str, Any]:
     if state[_KEY] > _VERSION:
         raise FormatError(
             f"the pickled estimator has version {state[_KEY]} and this release reads up to "
-            f"{_VERSION}; upgrade streamsketch"
+            f"{_VERSION}",
+            "upgrade streamsketch",
         )
     return {name: value for name, value in state.items() if name != _KEY}

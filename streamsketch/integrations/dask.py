@@ -17,7 +17,7 @@ from streamsketch.inputs.named import too_many_dimensions
 from streamsketch.inputs.sources import RowColumns
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
-from streamsketch.preprocessing import learning
+from streamsketch.passes import learning
 
 try:
     import dask.array as da
@@ -81,7 +81,9 @@ def _fill(template: Sketch[Any], index: int, part: Any, roles: RowColumns, prune
     if isinstance(part, Iterator):
         raise InputError(
             f"partition {index} is a {type(part).__name__}, which a task that runs again would "
-            "find half read; return a list of batches, or a function that opens the stream"
+            "find half read",
+            "return a list of batches",
+            "a function that opens the stream",
         )
     feed = functools.partial(shards.feed_columns if pruned else shards.feed, part, roles)
     return shards.fill(internal.shard(template, index), feed, f"partition {index}")
@@ -106,7 +108,8 @@ def _partitions(template: Sketch[Any], data: Any, roles: RowColumns) -> list[Any
         if not all(isinstance(member, Delayed) for member in members):
             raise InputError(
                 f"cannot sketch a {type(data).__name__} on Dask: give a Dask array or data frame, "
-                "or a list of delayed batches; sketch_parallel takes files and local batches"
+                "or a list of delayed batches",
+                "sketch_parallel takes files and local batches",
             )
     return parts
 
@@ -121,7 +124,7 @@ def _is_array(data: Any) -> bool:
 
 
 def _blocks(data: Any, axis: int, dims: int | None, lengths: Any = None) -> list[Any]:
-    """Blocks of whole observations. ``lengths`` gives the chunks of the axes that run over them."""
+    """Delayed blocks that each have all features. For B, ``lengths`` are A's chunks of rows."""
     array, labels = adapt(data, dims).unwrap()
     if labels is not None and labels.flattens:
         feature_axes = list(range(array.ndim - (dims or 0), array.ndim))
@@ -131,8 +134,8 @@ def _blocks(data: Any, axis: int, dims: int | None, lengths: Any = None) -> list
             raise too_many_dimensions(array.shape)
         if array.ndim != 2:
             raise InputError(
-                f"expected a two-dimensional Dask array, got one of shape {array.shape}; "
-                "reshape it, with an observation to a row"
+                f"expected a two-dimensional Dask array, got one of shape {array.shape}",
+                "reshape it, with an observation to a row",
             )
         feature_axes = [1 - axis]
         labels = Labels(axes=labels.row_axes) if labels and axis else labels
@@ -150,14 +153,16 @@ def _blocks(data: Any, axis: int, dims: int | None, lengths: Any = None) -> list
 def _paired_blocks(a: Any, b: Any, axis: int, dims: int | None) -> list[Any]:
     if not _is_array(a) or not _is_array(b):
         raise InputError(
-            "a tuple of two must be the Dask arrays (A, B); for a data frame, name the columns "
-            "of B with targets=, and give delayed batches in a list"
+            "a tuple of two must be the Dask arrays (A, B)",
+            "for a data frame, name the columns of B with targets=, and give delayed batches in a "
+            "list",
         )
     blocks = _blocks(a, axis, dims)
     if b.shape[:1] != (a.shape[axis],) or math.isnan(b.shape[0]):
         raise InputError(
-            f"A has shape {a.shape} and B has shape {b.shape}; give B one row for each "
-            "observation, and call compute_chunk_sizes() where a length is unknown"
+            f"A has shape {a.shape} and B has shape {b.shape}",
+            "give B one row for each observation, and call compute_chunk_sizes() where a length is "
+            "unknown",
         )
     chunks = adapt(a).unwrap()[0].chunks
     lengths = chunks[:-dims] if dims else chunks[axis : axis + 1]

@@ -26,10 +26,9 @@ from streamsketch.inputs.named import Axes
 from streamsketch.inputs.reader import checked_weights
 from streamsketch.integrations import _matrices, _pickles
 from streamsketch.integrations._fit import Fit
-from streamsketch.lowrank.dispatch import EXACT_WIDTH
-from streamsketch.lowrank.qb import QB
-from streamsketch.lowrank.routed import end_stream
+from streamsketch.lowrank.qb import QB, end_stream
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.tuning import EXACT_WIDTH
 
 # Stored pickles name this class by this module, so it must stay in it.
 __all__ = ["StreamingPCA"]
@@ -107,7 +106,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         whiten: bool = False,
         copy: bool = True,
         batch_size: int | None = None,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
         scale: bool = False,
         exact_width: int = EXACT_WIDTH,
     ) -> None:
@@ -134,7 +133,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
                 taken = slice(fit.sketch.count, fit.sketch.count + batch.stop - batch.start)
                 fit.update(rows[batch], axes, None if weights is None else weights[taken])
         if not fit.weight:
-            raise InputError("every sample_weight is zero; give some row a weight above zero")
+            raise InputError("every sample_weight is zero", "give some row a weight above zero")
         end_stream(fit.sketch)
         fit.spectrum()
         self._adopt(fit, header)
@@ -165,7 +164,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         if other is self:
             raise MergeError("an estimator cannot be merged into itself; that counts rows twice")
         if not isinstance(other, StreamingPCA):
-            raise MergeError(f"cannot merge a {type(other).__name__}; give a StreamingPCA")
+            raise MergeError(f"cannot merge a {type(other).__name__}", "give a StreamingPCA")
         _require_same("n_components", self.n_components, other.n_components)
         _require_same("scale", self.scale, other.scale)
         if not other.__sklearn_is_fitted__():
@@ -180,7 +179,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         if ours != theirs:
             raise MergeError(
                 f"cannot merge: the columns are {listed(ours) or 'unnamed'} here and "
-                f"{listed(theirs) or 'unnamed'} in the other; give both the same, in one order"
+                f"{listed(theirs) or 'unnamed'} in the other",
+                "give both the same, in one order",
             )
         _require_same("the number of components", self._fit.sketch.rank, other._fit.sketch.rank)
         self._fit.merge(other._fit)
@@ -213,7 +213,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     @property
     def sketch_(self) -> QB:
-        """A copy of the fitted sketch, with the features' names. Changing it changes no more."""
+        """A copy of the fitted sketch, with the features' names. The estimator keeps its own."""
         sketch = copy.deepcopy(self._fitted().sketch)
         if hasattr(self, "feature_names_in_"):
             names = list(map(str, self.feature_names_in_))
@@ -242,11 +242,10 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return _pickles.stamped(vars(self) | fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            {"scale": False, "exact_width": EXACT_WIDTH} | _pickles.unstamped(state)
-        )
+        defaults = {"scale": False, "exact_width": EXACT_WIDTH}  # older pickles lack these
+        self.__dict__.update(defaults | _pickles.unstamped(state))
         if "_fit" in state:
-            self._fit = Fit.from_state(state["_fit"])
+            self._fit = Fit(**copy.deepcopy(state["_fit"]))
 
     def _fitted(self) -> Fit:
         if not self.__sklearn_is_fitted__():
@@ -254,16 +253,13 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return self._fit
 
     def _checked(self, X: Any) -> tuple[Matrix, Any, Axes | None]:
-        """A first batch and what has its names, of which nothing is recorded yet."""
+        """Read and check a first batch. Its names are recorded later, by `_adopt`."""
         values, header, axes = _matrices.read(X)
-        return (
-            check_array(values, accept_sparse="csr", estimator=self, input_name="X"),
-            header,
-            axes,
-        )
+        rows = check_array(values, accept_sparse="csr", estimator=self, input_name="X")
+        return rows, header, axes
 
     def _matching(self, X: Any, **options: Any) -> tuple[Matrix, Axes | None]:
-        """A later batch, which must have the features of the first."""
+        """Read and check a later batch, which must have the features of the first."""
         values, header, axes = _matrices.read(X)
         if header is values:
             return validate_data(self, values, reset=False, **options), axes
@@ -273,7 +269,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     def _blank(self, width: int, most: int) -> Fit:
         if self.n_components is not None and self.n_components > width:
             raise InputError(
-                f"n_components={self.n_components} is more than n_features={width}; ask for fewer"
+                f"n_components={self.n_components} is more than n_features={width}", "ask for fewer"
             )
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
@@ -292,8 +288,9 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         for name, before in {"n_components": rank, "scale": self._fit.scales}.items():
             if (now := getattr(self, name)) != before:
                 raise SketchError(
-                    f"{name} was {before} for the rows so far and is now {now}; "
-                    "set it back, or start afresh with fit"
+                    f"{name} was {before} for the rows so far and is now {now}",
+                    "set it back",
+                    "start afresh with fit",
                 )
 
 
@@ -301,12 +298,12 @@ def _weights(sample_weight: Any, length: int) -> Array | None:
     try:
         return None if sample_weight is None else checked_weights(sample_weight, length)
     except InputError as error:
-        raise InputError(f"sample_weight: {error}") from None
+        raise error.at("sample_weight") from None
 
 
 def _require_same(what: str, ours: Any, theirs: Any) -> None:
     if ours != theirs:
         raise MergeError(
-            f"cannot merge: {what} is {ours!r} here and {theirs!r} in the other; "
-            "fit both with the same n_components and scale on the same features"
+            f"cannot merge: {what} is {ours!r} here and {theirs!r} in the other",
+            "fit both with the same n_components and scale on the same features",
         )

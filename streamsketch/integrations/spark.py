@@ -22,7 +22,7 @@ from streamsketch.inputs.named import check_distinct
 from streamsketch.inputs.sources import RowColumns
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
-from streamsketch.preprocessing import learning
+from streamsketch.passes import learning
 
 __all__ = ["sketch"]
 
@@ -70,8 +70,9 @@ def sketch(
     roles = shards.check(template, keys, weights)
     if not hasattr(frame, "mapInArrow"):
         raise InputError(
-            f"expected a PySpark data frame, got a {type(frame).__name__}; "
-            "make one with createDataFrame(), or with to_spark() from pandas on Spark"
+            f"expected a PySpark data frame, got a {type(frame).__name__}",
+            "make one with createDataFrame()",
+            "with to_spark() from pandas on Spark",
         )
     names = shards.needed_columns(template, frame.columns, roles)
     check_distinct(names)
@@ -98,7 +99,7 @@ def sketch(
 
 
 def _result_limit(frame: Any) -> int:
-    """The bytes that one job may send to the driver, or 0 for any number."""
+    """The bytes that one job may send to the driver, or 0 if there is no limit."""
     from pyspark.errors import PySparkException
 
     setting = "1g"
@@ -108,14 +109,14 @@ def _result_limit(frame: Any) -> int:
     limit = int(found[1]) << 10 * " kmgtp".index(found[2] or " ") if found else 0
     if 0 < limit < _LEAST_LIMIT:
         raise SketchError(
-            f"{_RESULT_LIMIT} is {setting}, too little to bring a sketch to the driver; "
-            f"start the session with at least {_LEAST_LIMIT // 1024}k"
+            f"{_RESULT_LIMIT} is {setting}, too little to bring a sketch to the driver",
+            f"start the session with at least {_LEAST_LIMIT // 1024}k",
         )
     return limit
 
 
 def _fetch(level: Any, budget: int) -> Generator[Any, None, None]:
-    """The slices in order, stored on the executors and fetched in jobs of ``budget`` bytes."""
+    """Bring the slices to the driver in order, in jobs that return ``budget`` bytes at most."""
     from pyspark import StorageLevel
     from pyspark.errors import PySparkException
     from pyspark.sql.functions import col, length
@@ -150,11 +151,10 @@ def _select(frame: Any, names: list[str]) -> Any:
     from pyspark.sql.functions import col, unwrap_udt
 
     fields = {field.name: (f"c{j}", field.dataType) for j, field in enumerate(frame.schema.fields)}
-    vectors = {name for name in names if type(fields[name][1]).__name__ == "VectorUDT"}
-    columns = []
-    for name in names:
-        alias = fields[name][0]
-        columns.append(unwrap_udt(alias).alias(alias) if name in vectors else col(alias))
+    columns = [
+        unwrap_udt(alias).alias(alias) if type(kind).__name__ == "VectorUDT" else col(alias)
+        for alias, kind in (fields[name] for name in names)
+    ]
     return frame.toDF(*(f"c{j}" for j in range(len(frame.columns)))).select(columns)
 
 
@@ -175,7 +175,7 @@ def _fill(
 
 
 def _merge(size: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Merge each run of neighbouring shards. They arrive sorted, and no run is divided."""
+    """Merge the shards that share a parent in the tree. They come sorted, in one partition."""
     slices = (
         tuple(column[row].as_py() for column in batch.columns)
         for batch in batches
@@ -201,6 +201,8 @@ def _joined(slices: Iterable[Any]) -> Iterator[tuple[int, Shard]]:
         if zlib.crc32(pickled[:-4]) != int.from_bytes(pickled[-4:]):
             raise SketchError(
                 "a shard changed on its way, as Spark made lost work again from rows in another "
-                "order; run it again, or apply sortWithinPartitions first"
+                "order",
+                "run it again",
+                "apply sortWithinPartitions first",
             )
         yield index, pickle.loads(pickled[:-4])

@@ -22,7 +22,7 @@ from streamsketch.kernels.threads import thread_count
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
 from streamsketch.parallel.sources import as_sources, parts_of
-from streamsketch.preprocessing import learning
+from streamsketch.passes import learning
 
 _Task = Callable[[], Shard]
 Done = TypeVar("Done")
@@ -130,7 +130,7 @@ def _run(empty: Sketch[Any], feed: shards.Feed, name: str, threads: int, file: b
 
 
 def _sealed(name: str, task: _Task) -> _Task:
-    """Pickle the task here and open it inside the worker, where a failure can be explained."""
+    """Pickle and unpickle the task ourselves, so that a failure of either can be explained."""
     try:
         return functools.partial(_run_sealed, name, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
     except Exception as error:
@@ -147,8 +147,9 @@ def _run_sealed(name: str, pickled: bytes) -> Shard:
 
 def _cannot_travel(name: str, error: Exception) -> InputError:
     return InputError(
-        f"{name} or the template cannot be sent to a worker process ({error}); use paths, "
-        "batches, and functions defined at the top level of a module that workers can import"
+        f"{name} or the template cannot be sent to a worker process ({error})",
+        "use paths, batches, and functions defined at the top level of a module that workers can "
+        "import",
     )
 
 
@@ -172,8 +173,8 @@ def in_order(
     except BrokenExecutor as error:
         lost = [name for name, future in flying if not future.done() or future.exception()]
         raise SketchError(
-            f"a worker died, leaving {', '.join(lost) or 'the work'} unfinished; "
-            "if memory ran out, use fewer workers or a smaller sketch"
+            f"a worker died, leaving {', '.join(lost) or 'the work'} unfinished",
+            "if memory ran out, use fewer workers or a smaller sketch",
         ) from error
     finally:
         for _, future in flying:
@@ -181,7 +182,7 @@ def in_order(
 
 
 def _awaited(future: Future[Done]) -> Done:
-    """Its result. Python misses a Ctrl-C that comes just as a wait begins, so waits are short."""
+    """Wait for the result in short spells, since Python misses a Ctrl-C as a wait begins."""
     while not future.done():
         with contextlib.suppress(TimeoutError):
             future.exception(timeout=0.1)

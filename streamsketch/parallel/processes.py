@@ -15,7 +15,7 @@ from streamsketch.errors import SketchError
 from streamsketch.kernels.threads import in_background
 
 _HAS_MASKS = hasattr(signal, "pthread_sigmask")
-_MOST_ON_WINDOWS = 61  # It waits on 63 handles at most, and the pool needs two.
+_MOST_ON_WINDOWS = 61  # Windows waits on 63 handles at most, and the pool needs two.
 
 
 class _Pool(ProcessPoolExecutor):

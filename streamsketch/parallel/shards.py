@@ -1,4 +1,4 @@
-"""What the engines share: sketch one partition, and merge the shards in a fixed order."""
+"""Shared by processes, Dask and Spark: sketch a partition, and merge shards in a fixed order."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
+from streamsketch.checks import gaps
 from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs import gaps
 from streamsketch.inputs.containers import is_container, is_file, is_pair
 from streamsketch.inputs.sources import RowColumns
 from streamsketch.kernels.threads import limit_threads
@@ -44,8 +44,6 @@ def check(template: Any, keys: Any, weights: Any) -> RowColumns:
         )
     if keys is not None and not isinstance(keys, str):
         raise SketchError(f"keys must be the name of a column, not a {type(keys).__name__}")
-    if keys is not None and not internal.takes_keys(template):
-        raise InputError(f"this {type(template).__name__} takes no keys; use ProjectedProduct")
     if keys is not None:
         internal.check_keyed(template)
     return internal.source(template, RowColumns(keys, weights)).roles
@@ -54,7 +52,7 @@ def check(template: Any, keys: Any, weights: Any) -> RowColumns:
 def needed_columns(template: Sketch[Any], columns: list[Any], roles: RowColumns) -> list[Any]:
     """The columns of a distributed frame that its engine has to read."""
     if internal.reader(template).by == "columns":
-        raise InputError('a data frame is cut into partitions by rows; use by="rows"')
+        raise InputError("a data frame is cut into partitions by rows", 'use by="rows"')
     for role, name in roles._asdict().items():
         if name is not None and name not in columns:
             raise InputError(f"{role} is {name!r}, but the columns are {listed(columns)}")
@@ -76,7 +74,7 @@ def feed_columns(frame: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
 
 
 def fill(empty: Sketch[Any], feed: Feed, name: str, threads: int = 1, file: bool = False) -> Shard:
-    """Feed and flush a sketch. A failure names its source, in an error that can travel."""
+    """Feed and flush a sketch. Any failure becomes a picklable error that names the source."""
     try:
         with limit_threads(threads), gaps.advice(internal.centers(empty), again=True):
             feed(empty)
@@ -84,14 +82,14 @@ def fill(empty: Sketch[Any], feed: Feed, name: str, threads: int = 1, file: bool
     except SketchError as error:
         if file and isinstance(error, InputError):  # the readers have named the file already
             raise
-        raise type(error)(f"{name}: {error}") from None
+        raise error.at(name) from None
     except Exception as error:
         raise InputError(f"{name} failed with {error!r}") from error
     return Shard(empty, name, name)
 
 
 def combine(shards: Iterable[Shard]) -> Shard:
-    """Merge shards one at a time, in the order given. None changes, so a retry is safe."""
+    """Merge shards in the order given, into a copy of the first, so that a retry is safe."""
     shards = iter(shards)
     total = copy.deepcopy(next(shards))
     for shard in shards:
@@ -100,7 +98,7 @@ def combine(shards: Iterable[Shard]) -> Shard:
             with limit_threads(1):  # idle BLAS threads spin, on cores that the workers need
                 total.sketch.merge(shard.sketch)
         except MergeError as error:
-            raise MergeError(f"{shard} does not fit {total}: {error}") from None
+            raise error.at(f"{shard} does not fit {total}") from None
         total = Shard(total.sketch, first, shard.last)
     return total
 

@@ -9,57 +9,49 @@ from pathlib import Path
 from typing import Any, cast
 
 from streamsketch.errors import InputError
-from streamsketch.inputs.containers import (
-    adapt,
-    is_container,
-    is_file,
-    is_nested,
-    is_pair,
-    is_stream,
-)
-from streamsketch.storage.locations import Location
+from streamsketch.inputs import containers
+from streamsketch.inputs.containers import adapt, is_container, is_file
+from streamsketch.io.locations import Location
 
 # Files are cut by their size alone, so that the number of workers cannot change the result.
 _PIECES = 64
 _PIECE_BYTES = 2**28
 
 
-def as_sources(sources: Any, by: str = "rows", feature_dims: int | None = None) -> Iterable[Any]:
+def as_sources(sources: Any, by: str, dims: int | None) -> Iterable[Any]:
     if is_file(sources) or callable(sources):
         return [sources]
-    if is_pair(sources):
+    if containers.is_pair(sources):
         raise InputError(
-            "a tuple of two could be A and B, or two sources; "
-            "pass [(A, B)] for a pair, or [first, second] for two sources"
+            "a tuple of two could be A and B, or two sources",
+            "pass [(A, B)] for a pair",
+            "[first, second] for two sources",
         )
-    if is_container(sources) and (shards := adapt(sources, feature_dims).shards(by)) is not None:
+    if is_container(sources) and (shards := adapt(sources, dims).shards(by)) is not None:
         return shards
-    if by == "columns" and is_nested(sources):
+    if by == "columns" and containers.is_nested(sources):
         return [sources]
-    if not is_stream(sources):
+    if not containers.is_stream(sources):
         raise InputError(
-            f"sources is one {type(sources).__name__}; give a path, or a list of paths, "
-            "batches or functions, each to be sketched by one worker"
+            f"sources is one {type(sources).__name__}",
+            "give a path",
+            "a list of paths, batches or functions, each to be sketched by one worker",
         )
     return cast("Iterable[Any]", sources)
 
 
-def parts_of(
-    sources: Iterable[Any], by: str = "rows", feature_dims: int | None = None
-) -> Iterator[tuple[str, Any]]:
-    """What each task reads, and its name for messages."""
+def parts_of(sources: Iterable[Any], by: str, dims: int | None) -> Iterator[tuple[str, Any]]:
+    """For each task, a name for messages and the source or the piece of a file that it reads."""
     for are_files, run in itertools.groupby(enumerate(sources), lambda pair: is_file(pair[1])):
         if are_files:
-            pieces = file_pieces([source for _, source in run], by, feature_dims)
+            pieces = file_pieces([source for _, source in run], by, dims)
             yield from ((repr(str(piece)), piece) for piece in pieces)
         else:
             yield from ((f"source {position}", source) for position, source in run)
 
 
-def file_pieces(
-    sources: list[Any], by: str = "rows", feature_dims: int | None = None
-) -> Iterator[Any]:
-    from streamsketch.inputs import files
+def file_pieces(sources: list[Any], by: str, dims: int | None) -> Iterator[Any]:
+    from streamsketch.io import files
 
     found: list[Location | files.Piece] = []
     for source in sources:
@@ -69,18 +61,19 @@ def file_pieces(
     for file in found:
         if isinstance(file, Location):
             # An executor's workers may have another working folder.
-            yield from files.split(file.absolute(), math.ceil(sizes[file] / step), by, feature_dims)
+            yield from files.split(file.absolute(), math.ceil(sizes[file] / step), by, dims)
         else:
             yield file
 
 
 def _size(path: Location) -> int:
-    from streamsketch.inputs import files
+    from streamsketch.io import files
 
     file = files.locate(path)[0]
     if isinstance(file, Path) and not (file.is_file() or file.is_dir()):
         raise InputError(
-            f"{str(path)!r} is not a regular file, so workers cannot open it; "
-            "save it to a file, or read it in one process"
+            f"{str(path)!r} is not a regular file, so workers cannot open it",
+            "save it to a file",
+            "read it in one process",
         )
     return sum(int(status.st_size) for _, status in files.statuses(path))

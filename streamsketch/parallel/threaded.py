@@ -1,7 +1,7 @@
 """Worker threads, for jobs that are over before worker processes could pay for their start.
 
 A process needs a second or more to import NumPy, Arrow and numba. Reading Parquet and sketching
-it run almost wholly without the GIL, so for a job of a few seconds threads are sooner done.
+it run almost wholly without the GIL, so for a job of a few seconds threads finish sooner.
 """
 
 from __future__ import annotations
@@ -17,12 +17,12 @@ from streamsketch.inputs.containers import is_file
 from streamsketch.inputs.sources import RowColumns
 from streamsketch.kernels.threads import NAME, owns_blas
 
-# The part of this much work that needs the GIL takes about as long as starting a process.
+# On this much Parquet, the work that holds the GIL takes about as long as starting a process.
 MOST_BYTES = 2**31
 
 
 def suits(template: Sketch[Any], parts: Iterable[tuple[str, Any]]) -> bool:
-    """Whether the parts are a little local Parquet, and no code of the user's could notice."""
+    """Whether the parts are small local Parquet files, and threads would disturb no user's code."""
     if not isinstance(parts, list) or not all(is_file(source) for _, source in parts):
         return False
     paths = {piece.path for _, piece in parts}
@@ -35,7 +35,7 @@ def suits(template: Sketch[Any], parts: Iterable[tuple[str, Any]]) -> bool:
 
 
 class Threads(ThreadPoolExecutor):
-    """A pool whose tasks, if they read through `feed`, end at their next batch when it does."""
+    """When this pool is left, tasks that read through `feed` stop at their next batch."""
 
     def __init__(self, workers: int) -> None:
         super().__init__(workers, NAME)

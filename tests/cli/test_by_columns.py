@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from streamsketch.cli import reading
 from streamsketch.cli.checkpoint import Checkpoint
-from streamsketch.inputs.files import batching
+from streamsketch.io import batching
 from tests.support.cli import MATRIX, facts, product, refusal, run, scratch, succeed  # noqa: F401
 
 CENTERED = MATRIX - MATRIX.mean(axis=0)

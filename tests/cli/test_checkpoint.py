@@ -18,7 +18,9 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from streamsketch.cli import reading
 from streamsketch.cli.checkpoint import Checkpoint
-from streamsketch.inputs.files import batching, parquet
+from streamsketch.core import internal
+from streamsketch.io import batching
+from streamsketch.io.columnar import parquet
 from tests.support.cli import MATRIX, facts, product, refusal, run, scratch, succeed, table_of  # noqa: F401
 
 CHECKPOINT = Path("run.checkpoint")
@@ -29,7 +31,7 @@ SLOW_COMMAND = """
 import sys, time
 import streamsketch as ss
 from streamsketch.cli import main
-from streamsketch.inputs.files import batching
+from streamsketch.io import batching
 
 batching.MOST_ROWS = 32
 update = ss.Sketch._update
@@ -50,7 +52,7 @@ def interrupt(monkeypatch):
     def interrupt(line, rows):
         def save_and_stop(checkpoint, progress):
             checkpoint.save(progress)
-            if progress.sketch._offered >= rows:
+            if internal.offered(progress.sketch) >= rows:
                 raise KeyboardInterrupt
 
         with monkeypatch.context() as patch:
@@ -102,7 +104,7 @@ def test_killed_at_random_moments(command):
         assert child.returncode == -signal.SIGKILL
         counts.append(held_sketch().count)
     assert counts == sorted(set(counts))
-    seed = held_sketch()._stream.seed  # none was given, so the first run drew it
+    seed = held_sketch()._driver.context.stream.seed  # none was given, so the first run drew it
     assert_same(facts(f"{line} --checkpoint {CHECKPOINT}"), facts(f"{line} --seed {seed}"))
     assert not CHECKPOINT.exists()
 

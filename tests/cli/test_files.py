@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from streamsketch.checks import limits
-from streamsketch.inputs.files import batching
-from tests.inputs.files.test_csv import SAME_AS_CLEAN, VALUES
-from tests.inputs.files.test_files import write_ipc
+from streamsketch.io import batching
+from tests.io.test_csv import SAME_AS_CLEAN, VALUES
+from tests.io.test_files import write_ipc
 from tests.support.cli import MATRIX, facts, product, refusal, scratch, succeed, table_of  # noqa: F401
 
 TABLE = table_of(MATRIX)
@@ -157,7 +157,7 @@ def test_parquet_memory_does_not_grow_with_row_groups(monkeypatch):
         pq.write_table(pa.concat_tables([group] * groups), "g.parquet", row_group_size=4096)
         start, held = pa.total_allocated_bytes(), []
         monkeypatch.setattr(
-            "streamsketch.cli.export.check",  # which is called after every batch
+            "streamsketch.cli.results.check",  # which is called after every batch
             lambda *_, held=held: held.append(pa.total_allocated_bytes()),
         )
         assert facts(EXACT, "g.parquet")["count"] == 4096 * groups < 4096 * len(held)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from streamsketch.cli.checkpoint import Checkpoint
-from streamsketch.inputs.files import batching
+from streamsketch.io import batching
 from streamsketch.preprocessing import (
     Idf,
     Log1p,

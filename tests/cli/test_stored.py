@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from streamsketch.cli import checkpoint
-from streamsketch.inputs.files import batching
+from streamsketch.io import batching
 from tests.support.cli import facts, product, refusal, run, succeed
 from tests.support.formats import EVERY, MATRIX, cells, write_cells, write_zarr
 

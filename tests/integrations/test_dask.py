@@ -15,6 +15,7 @@ import streamsketch as ss
 from streamsketch.integrations.dask import sketch
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.parallel import shards
+from streamsketch.products.exact import Summing
 from tests.support import engines
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import NAMES, A, assert_gram, table
@@ -98,7 +99,7 @@ def test_a_killed_worker_loses_nothing_and_counts_nothing_twice(client, tmp_path
 
 def test_merges_run_on_the_workers(client, monkeypatch):
     merged_here = []
-    monkeypatch.setattr(ss.ExactProduct, "_combine", lambda *args: merged_here.append(args))
+    monkeypatch.setattr(Summing, "combine", lambda *args: merged_here.append(args))
     assert_gram(sketch(ss.ExactProduct(), frame()))
     assert not merged_here
 

@@ -8,6 +8,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.integrations.spark import sketch
+from streamsketch.products.sampled.sketch import Sampling
 from tests.support import engines
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import A, assert_gram, table
@@ -94,7 +95,7 @@ def test_shards_are_those_of_spawn_in_order(frame):
 
 def test_many_partitions_merge_in_order_on_the_executors(spark, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(ss.SampledProduct, "_combine", None)  # here, but not in the executors
+        patch.setattr(Sampling, "combine", None)  # here, but not in the executors
         total = sketch(ss.SampledProduct(30, seed=0), spark.range(1, 31, numPartitions=36))
     sample = total.finalize()
     np.testing.assert_array_equal(sample.left[0], np.arange(1, 31))

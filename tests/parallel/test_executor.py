@@ -15,8 +15,7 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.inputs import files
-from streamsketch.inputs.files import batching
+from streamsketch.io import batching, files
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.parallel import processes, threaded
 from tests.support import engines
@@ -306,7 +305,7 @@ def test_importing_the_package_loads_no_process_machinery():
     code = "import sys, streamsketch; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "streamsketch.parallel" in loaded
-    assert not {"multiprocessing", "streamsketch.inputs.files", "dask", "pyspark"} & set(loaded)
+    assert not {"multiprocessing", "streamsketch.io.files", "dask", "pyspark"} & set(loaded)
 
 
 def test_a_stream_of_sources_is_drawn_only_as_far_as_needed():

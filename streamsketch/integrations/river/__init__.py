@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 from river import base
 
@@ -22,6 +22,8 @@ from streamsketch.numerics.randomness import Seed, plain_seed
 
 # Stored pickles name these classes by this module, so they must stay in it.
 __all__ = ["OnlinePCA", "RandomProjector", "SubspaceAnomaly"]
+
+Frame = TypeVar("Frame")
 
 
 class _Estimator(base.Estimator):
@@ -45,7 +47,7 @@ class _Learner(_Estimator):
     ) -> None:
         super().__init__(n_components, seed)
         if half_life is not None and window_size is not None:
-            raise SketchError("half_life and window_size are two ways to forget; give only one")
+            raise SketchError("half_life and window_size are two ways to forget", "give only one")
         self.half_life = _checked_half_life(half_life)
         self.window_size = (
             None if window_size is None else settings.whole("window_size", window_size)
@@ -73,23 +75,25 @@ class _Learner(_Estimator):
             raise MergeError("an estimator cannot be merged into itself; that counts rows twice")
         if type(other) is not type(self):
             raise MergeError(
-                f"cannot merge a {type(other).__name__} into this {type(self).__name__}; "
-                "give an estimator of the same class"
+                f"cannot merge a {type(other).__name__} into this {type(self).__name__}",
+                "give an estimator of the same class",
             )
         if self.window_size or other.window_size:
             raise MergeError(
                 "an estimator with a window_size cannot be merged, since two streams have no "
-                "common latest rows; for a PCA of both, use ss.merge([a.sketch, b.sketch])"
+                "common latest rows",
+                "for a PCA of both, use ss.merge([a.sketch, b.sketch])",
             )
         for name in ("n_components", "half_life"):
             if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
                 raise MergeError(
-                    f"cannot merge: {name} is {ours!r} here and {theirs!r} in the other; "
-                    "build the shards with clone()"
+                    f"cannot merge: {name} is {ours!r} here and {theirs!r} in the other",
+                    "build the shards with clone()",
                 )
         self._tracker.merge(other._tracker)
 
     def _located_row(self, x: dict[Any, Any]) -> tuple[Matrix, Array]:
+        """The row's values, and the positions of their features in the subspace."""
         values = read_row(x)
         order, positions = self._tracker.locate(tuple(x))
         return values[order], positions
@@ -159,10 +163,10 @@ class OnlinePCA(_Learner, base.MiniBatchTransformer):
         coordinates = self._tracker.subspace.coordinates(*self._located_row(x))
         return dict(zip(_keys("component", self.n_components), coordinates.tolist(), strict=True))
 
-    def transform_many(self, X: Any) -> Any:
+    def transform_many(self, X: Frame) -> Frame:
         """The coordinates of each row, in a frame of the same kind."""
         coordinates = self._tracker.subspace.coordinates(*self._located_frame(X))
-        return frame_like(X, coordinates, _keys("component", self.n_components))
+        return cast(Frame, frame_like(X, coordinates, _keys("component", self.n_components)))
 
 
 class SubspaceAnomaly(_Learner, base.AnomalyDetector):
@@ -260,10 +264,10 @@ class RandomProjector(_Estimator, base.MiniBatchTransformer):
         projected = self._map.project_row(tuple(x), values)
         return dict(zip(_keys("projection", self.n_components), projected.tolist(), strict=True))
 
-    def transform_many(self, X: Any) -> Any:
+    def transform_many(self, X: Frame) -> Frame:
         """Project each row, into a frame of the same kind."""
         projected = self._map.project_rows(*read_frame(X))
-        return frame_like(X, projected, _keys("projection", self.n_components))
+        return cast(Frame, frame_like(X, projected, _keys("projection", self.n_components)))
 
     def __getstate__(self) -> dict[str, Any]:
         return _pickles.stamped(vars(self) | {"_map": {"seed": self._map.seed}})

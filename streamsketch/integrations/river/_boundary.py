@@ -1,4 +1,4 @@
-"""Dicts and frames go in as checked numbers, and results go out in the caller's kind of frame."""
+"""Convert dicts and frames to checked arrays, and results to the caller's kind of frame."""
 
 from __future__ import annotations
 
@@ -28,8 +28,8 @@ def read_row(x: Mapping[Any, Any]) -> Array:
     """The values of a dict, in its order. Whatever a sketch would refuse is refused here."""
     if not isinstance(x, dict | Mapping):
         raise InputError(
-            f"expected a dict of features, got a {type(x).__name__}; "
-            "give a frame to the methods that end in _many"
+            f"expected a dict of features, got a {type(x).__name__}",
+            "give a frame to the methods that end in _many",
         )
     values = tuple(x.values())
     try:
@@ -69,8 +69,9 @@ def _wrapped(X: Any) -> Any:
         return dataframe.into_frame(X)
     except TypeError:
         raise InputError(
-            f"expected a pandas, Polars or Arrow frame, got a {type(X).__name__}; "
-            "build or collect one, or give a dict to the methods that end in _one"
+            f"expected a pandas, Polars or Arrow frame, got a {type(X).__name__}",
+            "build or collect one",
+            "give a dict to the methods that end in _one",
         ) from None
     except ValueError as error:
         raise InputError(f"the frame cannot be read: {error}") from None
@@ -82,11 +83,11 @@ def _cure_in_pipeline() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        cause, _, cure = str(error).rpartition("; ")
-        if "missing=" in cure:
-            cure = "fill it first, as preprocessing.StatImputer does, or leave the feature out"
-        elif "features=" in cure:
-            cure = "encode it first, or drop it with compose.Discard"
+        named = {setting.name for remedy in error.remedies for setting in remedy.settings}
+        if "missing" in named:
+            cures = "fill it first, as preprocessing.StatImputer does", "leave the feature out"
+        elif "features" in named:
+            cures = "encode it first", "drop it with compose.Discard"
         else:
             raise
-        raise InputError(f"{cause}; {cure}") from None
+        raise error.with_remedies(*cures) from None

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from streamsketch import tuning
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.numerics.arrays import Array, Matrix, is_dense, sum_squares
 from streamsketch.numerics.rows import row_squares
 
-# Variances estimated from n rows are tied if their ratio is under 1 + _TIE / √n.
-_TIE = 6.0
 # A squared distance found by subtraction is recomputed if it is under this share of its terms.
 _CANCELLED = 1e-6
 # The mean square of a row's standardized coordinates is 1. Beyond this, the row is far out.
@@ -26,10 +25,10 @@ _LEAST_FREE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """``axes`` has a column for each output. The first ones are in use, one for each variance.
+    """A mean and principal ``axes``, a column for each output. The first have the ``variances``.
 
-    The others have no variance. They give zero, and keep their last direction so that they come
-    back with the same sign. ``variances`` lie along the axes in use, and ``noise`` is the mean
+    Any further axes have no variance and are not in use. They give zero, but keep their last
+    direction, so that they have the same sign when they are used again. ``noise`` is the mean
     variance along the directions left out.
 
     Methods take values with the positions of their features. A position past the end is a
@@ -46,12 +45,12 @@ class Subspace:
         return cls(np.zeros(0), np.zeros((0, n_components)), np.zeros(0), 0.0)
 
     def emptied(self, positions: Array) -> Subspace:
-        """No mean and no axis in use, but the directions to follow, on the features given."""
+        """A blank subspace over the features at ``positions``, whose axes keep their directions."""
         axes = np.pad(self.axes, ((0, 1), (0, 0))).take(positions, axis=0, mode="clip")
         return Subspace(np.zeros(len(positions)), axes, np.zeros(0), 0.0)
 
     def followed_by(self, result: Factorization, rows: float, align: bool) -> Subspace:
-        """The next subspace: that of ``result``, which rests on about ``rows`` rows."""
+        """The subspace of ``result``, fitted to about ``rows`` rows, turned to match this one."""
         spread = np.sqrt(result.explained_variance)
         rounding = 1e-10 * spread[0] + 1e-14 * np.linalg.norm(result.mean)
         rank = int(np.count_nonzero(spread > rounding))
@@ -119,7 +118,7 @@ class Subspace:
         return sum(map(sum_squares, self._residual(values, positions)))
 
     def _residual(self, values: Array, positions: Array) -> tuple[Array, Array]:
-        """What the subspace leaves of a row in each known feature, and its unseen values."""
+        """A row's residual in each known feature, and its values in the unseen features."""
         known = positions < len(self.mean)
         centered = -self.mean
         centered[positions[known]] += values[known]
@@ -152,7 +151,7 @@ def _matching(overlaps: Array, spread: Array, rows: float) -> Array:
     ``overlaps[i, j]`` is the inner product of old axis i and new component j.
     """
     ratios = (spread[:, None] / spread) ** 2
-    tied = np.maximum(ratios, ratios.T) < 1 + _TIE / math.sqrt(rows)
+    tied = np.maximum(ratios, ratios.T) < 1 + tuning.TIED_VARIANCES / math.sqrt(rows)
     gains = np.where(tied, overlaps**2 + 1e-6 * np.eye(len(spread)), -np.inf)
     pairs = linear_sum_assignment(gains, maximize=True)
     turn = np.zeros(overlaps.shape)

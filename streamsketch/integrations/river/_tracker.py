@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from streamsketch import tuning
+from streamsketch.core import internal
 from streamsketch.errors import SketchError
 from streamsketch.inputs.identity import plain_name
 from streamsketch.inputs.named import NamedMatrix, Names
 from streamsketch.integrations.river._subspace import Subspace
-from streamsketch.integrations.river._window import Window
-from streamsketch.lowrank.qb import QB
+from streamsketch.integrations.river._window import Window, lean
+from streamsketch.lowrank.qb import QB, finished
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
-
-_LONGEST_WAIT = 1024
 
 
 class Tracker:
@@ -30,7 +30,7 @@ class Tracker:
     Features have the same positions here, in the sketch and in the subspace.
     """
 
-    _last: tuple[Names, Array, Array]  # the latest call of `locate`, which most rows repeat
+    _last: tuple[Names, Array, Array]  # the latest names and what `locate` gave for them
 
     def __init__(
         self, sketch: QB, half_life: float | None, window_size: int | None, align: bool
@@ -42,7 +42,7 @@ class Tracker:
 
     @property
     def count(self) -> int:
-        return self._sketch.count + len(self._lengths)
+        return self._sketch._driver.count + len(self._lengths)
 
     @property
     def names(self) -> Names:
@@ -121,8 +121,7 @@ class Tracker:
         return tracker
 
     def _restart(self, sketch: QB, names: Iterable[Hashable]) -> None:
-        self._sketch = sketch
-        sketch._keep_lean()
+        self._sketch = lean(sketch)
         self._positions = {name: position for position, name in enumerate(names)}
         self._forget_layout()
         self._clear()
@@ -131,11 +130,12 @@ class Tracker:
         self._last = (), np.zeros(0, np.intp), np.zeros(0, np.intp)
 
     def _clear(self) -> None:
+        """Empty the waiting rows, and set ``_due``, the number of them that starts a refresh."""
         self._values: list[Array] = [np.zeros(0)]
         self._columns: list[Array] = [np.zeros(0, np.intp)]
         self._lengths: list[int] = []
         count = self._sketch.count
-        longest = min(count / 4, self._half_life or math.inf, _LONGEST_WAIT)
+        longest = min(count / 4, self._half_life or math.inf, tuning.LONGEST_WAIT)
         step = 1 << max(int(longest).bit_length() - 1, 0)
         self._due = step - count % step
         if self._window:
@@ -148,7 +148,7 @@ class Tracker:
         if not names or positions[-1] < width:
             return order, positions
         new = sorted((plain_name(name) for name in names if name not in self._positions), key=repr)
-        self._sketch._check_memory([width + len(new)])
+        self._sketch._driver.check_memory([width + len(new)])
         self._positions.update(zip(new, itertools.count(width)))
         self._forget_layout()
         return self.locate(names)
@@ -166,8 +166,8 @@ class Tracker:
             self._refresh()
 
     def _slide_to(self, total: QB) -> None:
-        """Go on from the sketch of a window, and forget the features that it no longer has."""
-        names = total._features[0].names or ()
+        """Replace the sketch by the window's, and forget the features that it no longer has."""
+        names = internal.features(total).names or ()
         positions = np.fromiter(map(self._positions.__getitem__, names), np.intp, len(names))
         self.subspace = self.subspace.emptied(positions)
         self._restart(total, names)
@@ -200,12 +200,12 @@ class Tracker:
         # There is no result before the first feature, or once a stream has been constant for so
         # many half-lives that its variance underflows. The last subspace then stands.
         with contextlib.suppress(SketchError):
-            result = self._sketch._flushed()._result()
+            result = finished(self._sketch).result()
             self.subspace = self.subspace.followed_by(result, rows, self._align)
 
 
 def _named(csr: tuple[Array, Array, Array], names: Names) -> NamedMatrix:
-    """A batch for a sketch from the arrays of a CSR matrix, dense if a quarter of it is stored."""
+    """A batch from the arrays of a CSR matrix, made dense if a quarter of its cells are stored."""
     rows = sparse.csr_array(csr, shape=(len(csr[2]) - 1, len(names)))
     is_full = 4 * rows.nnz >= math.prod(rows.shape)
     return NamedMatrix(rows.toarray() if is_full else rows, names, open=True)

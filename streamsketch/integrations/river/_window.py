@@ -18,6 +18,11 @@ from streamsketch.lowrank.qb import QB
 _PANES = 4
 
 
+def lean(sketch: QB) -> QB:
+    """Tune for frequent refreshes: choose the route by width alone, and measure no floor."""
+    return internal.tuned(sketch, exact_width=0, measures_floor=False)
+
+
 @dataclass
 class Window:
     """``panes`` are oldest first, and the last is being filled. ``seen`` counts all rows ever."""
@@ -29,7 +34,7 @@ class Window:
 
     def __post_init__(self) -> None:
         for sketch in (self.template, *self.panes):
-            sketch._keep_lean()
+            lean(sketch)
 
     @classmethod
     def blank(cls, size: int, template: QB) -> Window:

@@ -1,7 +1,8 @@
-"""What the command says about a sketch: its facts, as JSON or as a short report."""
+"""What the command gives for a sketch: a report or JSON, and the files of ``-o`` and ``--plot``."""
 
 from __future__ import annotations
 
+import importlib
 import json
 import math
 from typing import Any
@@ -9,17 +10,55 @@ from typing import Any
 import numpy as np
 
 from streamsketch import result_files, summaries
-from streamsketch.cli.terminal import write
+from streamsketch.checks import limits
+from streamsketch.cli import terminal
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.result import Result
 from streamsketch.core.sketch import Sketch
 from streamsketch.counting.count import Count
+from streamsketch.counting.morris import MorrisCounter
 from streamsketch.display.summary import WIDTH, Summary, as_lines, summarize
+from streamsketch.errors import SketchError, listed
+from streamsketch.io.atomic import replacing
+from streamsketch.io.locations import Location
 from streamsketch.lowrank.factorization import Factorization
+from streamsketch.products.base import ProductSketch
 from streamsketch.products.product import Product
 
 Shown = Sketch[Any] | Result
+
+
+def check(sketch: Shown, output: Location | None, plot: Location | None) -> None:
+    """Refuse an ``output`` or a ``plot`` that this sketch or result, as it is now, cannot give."""
+    tabular = output is not None and result_files.is_parquet(output)
+    if isinstance(sketch, Bundle) and (plot or tabular):
+        raise SketchError(
+            "a plot or a Parquet file holds one result",
+            f"choose one of {listed(internal.members(sketch))} with --member",
+            "write them all as .npz",
+        )
+    if isinstance(sketch, ProductSketch | Product) and tabular:
+        shape = sketch.shape if isinstance(sketch, Product) else internal.widths(sketch)
+        height, width = shape[0], shape[-1]
+        what = f"the dense {height:,} x {width:,} product for Parquet"
+        # Three copies are held at once: the array, its table and the encoded file.
+        limits.check_memory(3 * 8 * height * width, what, "write its factors as .npz")
+    if plot and isinstance(sketch, MorrisCounter | Count):
+        raise SketchError(f"a {type(sketch).__name__} has no spectrum to draw", "drop --plot")
+    if plot:
+        try:
+            importlib.import_module("streamsketch.display.figures")
+        except ImportError as error:
+            raise SketchError(str(error)) from None
+
+
+def write(result: Any, output: Location | None, plot: Location | None) -> None:
+    if output:
+        result_files.write(result, output)
+    if plot:
+        with replacing(plot) as file:
+            result.plot().savefig(file, format="png", dpi=150)
 
 
 def result_of(sketch: Shown) -> Any:
@@ -38,9 +77,11 @@ def show(sketch: Shown, result: Any, as_json: bool, top: int | None, **more: Any
         largest = summaries.largest(result, top)
         more |= {"top": largest, "top_entries": summaries.entries_of(result, averaged=True)[0]}
     if as_json:
-        write(json.dumps(_strict(_facts(sketch, result) | more), allow_nan=False) + "\n")
+        terminal.write(json.dumps(_strict(_facts(sketch, result) | more), allow_nan=False) + "\n")
     else:
-        write("".join(f"{line}\n" for line in as_lines(_summary(sketch, result, WIDTH, largest))))
+        terminal.write(
+            "".join(f"{line}\n" for line in as_lines(_summary(sketch, result, WIDTH, largest)))
+        )
 
 
 def _facts(sketch: Shown, result: Any) -> dict[str, Any]:
