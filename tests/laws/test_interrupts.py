@@ -12,9 +12,9 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.core import internal
-from streamsketch.kernels import pool, threads
+from streamsketch.kernels import locks, pool, threads
 from streamsketch.numerics import undo
-from tests.laws.test_laws import KINDS, every_kind, small_tiers  # noqa: F401 (a fixture)
+from tests.laws.test_laws import KINDS, every_kind
 from tests.support.catalog import fed, rows
 
 PACKAGE = os.path.dirname(ss.__file__)
@@ -23,7 +23,7 @@ POINTS = 2  # random ones in each change, besides the last line at which it can 
 
 def is_traced(file):
     """Unlike a signal, a tracer can raise between a ``with`` block and the release of its lock."""
-    return PACKAGE in file and file != threads.__file__
+    return PACKAGE in file and file not in (threads.__file__, locks.__file__)
 
 
 class Fuse:

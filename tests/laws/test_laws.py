@@ -14,11 +14,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.core import pending
 from streamsketch.kernels import pool
-from streamsketch.lowrank import dispatch
 from streamsketch.preprocessing import Scale, fit
-from streamsketch.subspace import tiers
 from tests.support.catalog import (
     KINDS,
     STEPPED,
@@ -26,6 +23,7 @@ from tests.support.catalog import (
     TIERED,
     assert_same,
     fed,
+    figures,
     named,
     rows,
     stepped,
@@ -49,17 +47,6 @@ NAMES = [f"x{j}" for j in range(30)]
 KINDS = KINDS | TIERED | STEPPED
 
 
-@pytest.fixture(autouse=True)
-def small_tiers(request, monkeypatch):
-    """For the tiered kinds, 30 features are wide and 2,000 rows make several tiers."""
-    if getattr(request.node, "callspec", None) and request.node.callspec.params["name"] in TIERED:
-        monkeypatch.setattr(dispatch, "narrow_width", lambda size: 20)
-        monkeypatch.setattr(dispatch, "BLOCK_ROWS", 256)
-        monkeypatch.setattr(ss.LowRankProduct, "_exact_rows", 10)
-        monkeypatch.setattr(pending, "_MOST_ROWS", 256)
-        monkeypatch.setattr(tiers, "_YOUNG_BLOCKS", 0.5)
-
-
 def cut(matrix, shares):
     return np.split(matrix, sorted(int(share * len(matrix)) for share in shares))
 
@@ -77,7 +64,7 @@ def test_the_catalog_holds_every_public_sketch():
 
 @pytest.mark.parametrize("name", ["tiers", "tiers-lowrank"])
 def test_the_tiered_kinds_have_three_tiers(name):
-    assert len(fed(KINDS[name](), rows(2100))._state.route.tiers) >= 3
+    assert len(fed(KINDS[name](), rows(2100))._driver.algorithm.state.summary.tiers) >= 3
 
 
 @every_kind
@@ -162,6 +149,16 @@ def test_steps_equal_rows_that_were_prepared_by_hand(name, center):
     B = B.clip(B.mean(axis=0) - 2, B.mean(axis=0) + 2)
     ours = fed(KINDS[name](center=center, preprocess=steps), *np.split(A, 3))
     assert_same(ours, fed(KINDS[name](center=center), *np.split(B, 3)))
+
+
+@pytest.mark.parametrize("name", ["qb", "oblivious-sparse", "lowrank"])
+def test_a_key_that_is_zero_in_the_last_row_of_a_block_is_in_the_result(name):
+    dicts = [{"a": float(i), "b": float(i % 7)} for i in range(4095)]
+    sketch = fed(KINDS[name](), dicts, {"a": 1.0, "z": 0})
+    result, flushed = sketch.finalize(), copy.copy(sketch)
+    assert figures(result)[0].shape[1] == len(result.features) == 3
+    flushed.flush()
+    assert_same(sketch, flushed)
 
 
 @every_kind

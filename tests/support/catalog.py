@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import streamsketch as ss
+from streamsketch.core import internal
 from streamsketch.preprocessing import Log1p, Normalize, Select
 
 FAMILIES = ["gaussian", "rademacher", "hadamard", "sparse", "countsketch"]
@@ -77,15 +78,30 @@ KINDS = {
     "morris-features": kind(ss.MorrisCounter, {"base": 2.0}, f"{SPARSE} counter", per="feature"),
     "bundle": kind(bundle, SIZE, "auto", size=16),
 }
-# The laws run these with the exact route narrowed, so that they are in tiers or choose a route.
+
+
+def in_small_tiers(kind):
+    """With these settings 30 features are wide, and 2,000 rows make several tiers."""
+
+    def build(**options):
+        small = {"narrow_share": 0.08, "block_rows": 256, "tier_blocks": 0.5}
+        return internal.tuned(kind.build(**options), **small)
+
+    return Kind(functools.partial(build), kind.other, kind.traits)
+
+
+# The laws also run these, which are in tiers or choose a route.
 TIERED = {
-    "tiers": kind(ss.QB, RANK, "auto", rank=3, exact_width=0),
-    "tiers-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1, exact_width=0),
-    "tiers-chosen": KINDS["qb"],
-    "exact-chosen": kind(ss.QB, RANK, "auto", rank=16, oversample=0),
-    "tiers-lowrank": KINDS["lowrank"],
-    "tiers-scaled": kind(ss.LowRankProduct, {"scale": False}, size=4, scale=True),
-    "tiers-both": KINDS["qb-both"],
+    name: in_small_tiers(each)
+    for name, each in {
+        "tiers": kind(ss.QB, RANK, "auto", rank=3, exact_width=0),
+        "tiers-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1, exact_width=0),
+        "tiers-chosen": KINDS["qb"],
+        "exact-chosen": kind(ss.QB, RANK, "auto", rank=16, oversample=0),
+        "tiers-lowrank": KINDS["lowrank"],
+        "tiers-scaled": kind(ss.LowRankProduct, {"scale": False}, size=4, scale=True),
+        "tiers-both": KINDS["qb-both"],
+    }.items()
 }
 # And these with steps, which `stepped` makes by hand.
 STEPS = [Normalize("l2", 0.9), Log1p(), Select(range(1, 29))]
