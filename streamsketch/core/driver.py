@@ -190,6 +190,7 @@ class Driver:
         return alignments
 
     def _accept(self, alignments: Sequence[Alignment]) -> None:
+        """Accept the features. The first rows also restart the context and the algorithm."""
         if not self.count:
             self._protect()  # the old, empty state; an undo drops the new one, so that needs no log
             widths = [0 if self.algorithm.depends_on_width else a.width for a in alignments]

@@ -50,7 +50,7 @@ FORMATS = [
         "Parquet",
         ".parquet .parq .pq",
         (b"PAR1\x15",),
-        read=logged.read_parquet,
+        read=logged.read_parquet,  # `parquet.read`, with the columns that a Delta table adds
         group_lengths=parquet.group_lengths,
     ),
     Format(
