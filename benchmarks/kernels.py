@@ -21,6 +21,7 @@ from benchmarks.harness import Line, Options, Run, faster, race
 from benchmarks.replacements import without
 from streamsketch.kernels import (
     decoding,
+    deviations,
     draws,
     moments,
     morris,
@@ -123,6 +124,8 @@ def _sketch(kind: Any, *args: Any, **options: Any) -> functools.partial[Any]:
 
 
 _COUNTSKETCH = _sketch(ss.ProjectedProduct, 256, projection="countsketch")
+_CENTERED_COUNTSKETCH = functools.partial(_COUNTSKETCH, center=True)
+_SAMPLE = _sketch(ss.QB, 3, center=True, sample=0.05)
 JOBS = (
     Job(syrk.suits, _sketch(ss.QB, 10, center=True), "500,000 × 96"),
     Job(draws.hash_texts, _COUNTSKETCH, "500,000 × 96", _keyed_by_text),
@@ -133,7 +136,9 @@ JOBS = (
     Job(scatter_add.add_dense, _sketch(ss.ProjectedProduct, 256), "32,768 × 2,048"),
     Job(scatter_add.add_dense, _COUNTSKETCH, "word embeddings", _by_columns),
     Job(sums.squares_and_dots, _sketch(ss.SampledProduct, 1024), "word embeddings", _by_columns),
-    Job(sums.squares_and_sums, _sketch(ss.SampledProduct, 256, center=True), "word embeddings"),
+    Job(sums.squares_and_sums, _CENTERED_COUNTSKETCH, "word embeddings"),
+    Job(deviations.deviation_sums, _SAMPLE, "500,000 × 96"),
+    Job(deviations.deviation_sums, _SAMPLE, "500,000 × 96", _by_columns),
     Job(draws.normals, _sketch(ss.ProjectedProduct, 256, projection="gaussian"), "500,000 × 96"),
     Job(sums.sparse_squares, _COUNTSKETCH, "sparse counts"),
     Job(scatter_add.add_sparse, _COUNTSKETCH, "sparse counts"),

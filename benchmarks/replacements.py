@@ -14,6 +14,7 @@ from scipy import sparse
 
 from streamsketch.kernels import (
     decoding,
+    deviations,
     draws,
     moments,
     morris,
@@ -39,6 +40,18 @@ def _squares_and_sums(matrix: Any, weights: Any) -> tuple[Any, Any]:
     is_double = matrix.dtype == np.float64
     totals = weights @ matrix if is_double else np.einsum("i,ij->j", weights, matrix)
     return row_squares(matrix), totals
+
+
+def _deviation_sums(matrix: Any, weights: Any, vectors: Any) -> tuple[Any, Any]:
+    by_row, by_column = np.empty((len(vectors) - 1, len(matrix))), np.zeros((2, matrix.shape[1]))
+    for start in range(0, len(matrix), 128):  # so that the temporaries stay in cache
+        own = slice(start, start + 128)
+        gaps = matrix[own] - vectors[0]
+        by_row[1:, own] = vectors[2:] @ gaps.T
+        by_column[0] += weights[own] @ gaps
+        by_row[0, own] = np.square(gaps, out=gaps) @ vectors[1]
+        by_column[1] += weights[own] @ gaps
+    return by_row, by_column
 
 
 def _sparse_squares(matrix: Any) -> Any:
@@ -125,6 +138,7 @@ def _uncompiled(kernel: Any) -> Any:
 REPLACEMENTS: dict[Callable[..., Any], Callable[..., Any]] = {
     sums.squares_and_dots: _squares_and_dots,
     sums.squares_and_sums: _squares_and_sums,
+    deviations.deviation_sums: _deviation_sums,
     sums.sparse_squares: _sparse_squares,
     scatter_add.add_dense: _add_dense,
     scatter_add.add_sparse: _add_sparse,

@@ -15,7 +15,7 @@ import bisect
 import numpy as np
 
 from streamsketch.kernels import simd
-from streamsketch.kernels.buffers import Array, read_only
+from streamsketch.kernels.buffers import Array, Matrix, read_only
 from streamsketch.kernels.jit import jitable, kernel
 from streamsketch.kernels.pool import run_split
 
@@ -24,9 +24,13 @@ _TILE = 6
 _RUN = 129  # rows that are packed at a time; an odd stride between panels avoids cache conflicts
 
 
-def suits(data: Array) -> bool:
-    """Whether these rows are laid out for the kernel, and many enough to be worth compiling it."""
-    return data.flags.c_contiguous and len(data) >= 1024 and data.shape[1] in WIDTHS
+def suits(data: Matrix) -> bool:
+    """Whether these rows are laid out for the kernel, and many enough to be worth compiling it.
+
+    Sparse rows are laid out so once they are made dense.
+    """
+    is_contiguous = not isinstance(data, np.ndarray) or data.flags.c_contiguous
+    return is_contiguous and data.shape[0] >= 1024 and data.shape[1] in WIDTHS
 
 
 def gram_and_sums(data: Array, origin: Array) -> tuple[Array, Array]:

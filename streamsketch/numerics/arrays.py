@@ -61,6 +61,11 @@ def reach(matrix: Matrix) -> int:
     return int(matrix.shape[1] if is_dense(matrix) else matrix.indices.max(initial=-1) + 1)
 
 
+def padded(matrix: Matrix, width: int) -> Matrix:
+    """The matrix itself if it has this width, and else `widened`."""
+    return matrix if matrix.shape[1] == width else widened(matrix, width)
+
+
 def widened(matrix: Matrix, width: int) -> Matrix:
     """The matrix as CSR, with zero columns added or removed to make it ``width`` wide."""
     csr = sparse.csr_array(matrix, dtype=np.float64) if is_dense(matrix) else matrix

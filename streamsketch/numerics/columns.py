@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from streamsketch.kernels.buffers import is_by_rows
+from streamsketch.kernels.deviations import PROBES, deviation_sums
 from streamsketch.kernels.sums import squares_and_dots, squares_and_sums
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.rows import row_squares
 
-_TILE_ENTRIES = 2**16
+_MOST_CANCELLED = 64  # the factor by which taking off the mean may shrink a sum of squares
 # A spread under this share of the mean is rounding, and its feature is constant.
 _CONSTANT = 4e-16
 
@@ -29,6 +30,16 @@ class Moments:
     weight: Any  # one number, or one for each feature
     mean: Array
     squares: Array
+
+    @classmethod
+    def about(cls, origin: Array, weight: float, sums: Array, squares: Array) -> Moments:
+        """From the weighted sums of the values less ``origin``, and of the squares of those."""
+        shift = sums / (weight or 1.0)
+        return cls(weight, origin + shift, (squares - shift * sums).clip(min=0))
+
+    def has_cancelled(self, squares: Array) -> bool:
+        """Whether digits were lost in finding these moments from such ``squares``."""
+        return bool((squares > _MOST_CANCELLED * self.squares).any())
 
     def pooled(self, other: Moments) -> Moments:
         """The moments of both sets of values, by the update of Chan, Golub and LeVeque."""
@@ -89,15 +100,14 @@ def column_moments(data: Matrix, weights: Array) -> tuple[Array, Array]:
     total, heaviest = weights.sum(), int(weights.argmax())
     if not is_dense(data):
         return _sparse_moments(data, weights, data[heaviest : heaviest + 1].toarray()[0])
-    origin = data[heaviest].astype(np.float64)
-    step = max(_TILE_ENTRIES // max(data.shape[1], 1), 8)
-    tiles = [slice(start, start + step) for start in range(0, len(data), step)]
-    mean = origin + sum(weights[tile] @ (data[tile] - origin) for tile in tiles) / total
-    squares = np.zeros_like(mean)
-    for tile in tiles:
-        gaps = data[tile] - mean
-        squares += weights[tile] @ np.square(gaps, out=gaps)
-    return mean, squares
+    vectors, origin = np.zeros((2 + PROBES, data.shape[1])), data[heaviest]
+    for _ in range(2):  # again, about the mean, only if that row is an outlier
+        vectors[0] = origin
+        sums, squares = deviation_sums(data, weights, vectors)[1]
+        if not (found := Moments.about(vectors[0], total, sums, squares)).has_cancelled(squares):
+            break
+        origin = found.mean
+    return found.mean, found.squares
 
 
 def _sparse_moments(data: Matrix, weights: Array, origin: Array) -> tuple[Array, Array]:

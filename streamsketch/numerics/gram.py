@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 
 from streamsketch.kernels import simd, sparse_syrk, syrk
+from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import thread_count
 from streamsketch.numerics import blas
 from streamsketch.numerics.arrays import Array
@@ -20,11 +24,30 @@ def gram(rows: Rows) -> Array:
     """XᵀX as a new array. It is float32 only if the rows are single and fit in one dense tile."""
     if stays_sparse(rows) and (product := _sparse_gram(rows)) is not None:
         return product
-    total = _dense_gram(rows if len(rows) <= TILE_ROWS else rows[:TILE_ROWS])
-    for start in range(TILE_ROWS, len(rows), TILE_ROWS):
-        total = total.astype(np.float64, copy=False)
-        total += _dense_gram(rows[start : start + TILE_ROWS])
-    return total
+    return gram_and_sums(rows, wants_sums=False)[0]
+
+
+def gram_and_sums(rows: Rows, wants_sums: bool = True) -> tuple[Array, Array]:
+    """As `gram`, by dense products, and the column sums of X if they are wanted.
+
+    The offset is subtracted before each product, so nothing large cancels.
+    """
+    if syrk.suits(rows.data):
+        return _summed((_kernel_gram(tile) for tile in _tiles(rows)), len(rows))
+    count = blas.slice_count(len(rows), len(rows) * rows.width**2 // 2)
+    parts: dict[int, tuple[Array, Array]] = {}
+
+    def multiply(number: int, own: slice) -> None:
+        tiles = (
+            formed(tile, threads=int(count > 1))
+            for tile in _tiles(rows[own] if count > 1 else rows)
+        )
+        parts[number] = _summed(
+            (_blas_gram(tile, wants_sums) for tile in tiles), own.stop - own.start
+        )
+
+    blas.in_slices(multiply, len(rows), count)
+    return _summed((parts.pop(number) for number in range(count)), len(rows))
 
 
 def stays_sparse(rows: Rows) -> bool:
@@ -61,46 +84,72 @@ def _sparse_gram(rows: Rows) -> Array | None:
     return out
 
 
-def _dense_gram(rows: Rows) -> Array:
-    """XᵀX of one tile. The mean is subtracted before the product, so nothing large cancels."""
-    tile = _formed(rows)
-    if syrk.suits(tile):
-        return syrk.gram_and_sums(tile, np.zeros(rows.width, tile.dtype))[0]
-    return blas_gram(tile)
+def _tiles(rows: Rows) -> Iterator[Rows]:
+    """Runs of about equal length, which may each be summed in float32."""
+    count = max(-(-len(rows) // TILE_ROWS), 1)
+    cuts = [len(rows) * number // count for number in range(count + 1)]
+    return (rows[start:stop] if count > 1 else rows for start, stop in itertools.pairwise(cuts))
 
 
-def blas_gram(tile: Array) -> Array:
-    """``tile.T @ tile`` by BLAS's SYRK, as a view of an array with longer rows.
+def _summed(terms: Iterator[tuple[Array, Array]], length: int) -> tuple[Array, Array]:
+    """Add up the products and the sums of parts of ``length`` rows, in the first one's arrays."""
+    product, sums = next(terms)
+    if length > TILE_ROWS:
+        product, sums = np.asarray(product, np.float64), np.asarray(sums, np.float64)
+    for term in terms:
+        product += term[0]
+        sums += term[1]
+        del term  # before the next is made
+    return product, sums
+
+
+def _kernel_gram(tile: Rows) -> tuple[Array, Array]:
+    """The kernel subtracts an offset by itself, if that has the rows' own type."""
+    offset = np.zeros(tile.width) if tile.offset is None else tile.offset
+    is_plain = tile.is_dense and tile.scale is None and tile.data.dtype == tile.dtype
+    if is_plain and ((origin := offset.astype(tile.dtype)) == offset).all():
+        return syrk.gram_and_sums(tile.data, origin)
+    return syrk.gram_and_sums(formed(tile), np.zeros(tile.width, tile.dtype))
+
+
+def _blas_gram(tile: Array, wants_sums: bool) -> tuple[Array, Array]:
+    """``tile.T @ tile`` by BLAS's SYRK, as a view of an array with longer rows, and the sums.
 
     NumPy copies one triangle to the other, which causes cache conflicts at widths such as 768 and
     1,024. Padding each row to an odd number of cache lines avoids them.
     """
     width, line = tile.shape[1], simd.length(tile)
-    count = blas.slice_count(len(tile), tile.size * width // 2)
-    parts = np.empty((count, width, (-(-width // line) | 1) * line), tile.dtype)[:, :, :width]
-    blas.in_slices(lambda i, own: np.matmul(tile[own].T, tile[own], out=parts[i]), len(tile), count)
-    for part in parts[1:]:
-        parts[0] += part
-    return np.asarray(parts[0])
+    product = np.empty((width, (-(-width // line) | 1) * line), tile.dtype)[:, :width]
+    np.matmul(tile.T, tile, out=product)
+    return product, np.ones(len(tile), tile.dtype) @ tile if wants_sums else np.zeros(width)
 
 
 def suits_slices(width: int) -> bool:
-    """Whether `blas_gram` under `serial_blas` is as fast as BLAS's own threads.
+    """Whether `gram` under `serial_blas` is as fast as BLAS's own threads.
 
     Each thread fills a whole width × width matrix, which pays only if it has enough rows.
     """
     return width in syrk.WIDTHS or width * thread_count() <= TILE_ROWS
 
 
-def _formed(rows: Rows) -> Array:
+def formed(rows: Rows, threads: int = 0) -> Array:
     """The rows as a dense array in their working precision, which may be their own data."""
     data = rows.data if rows.is_dense else rows.data.toarray()
     if rows.offset is None and rows.scale is None:
         return np.asarray(data, rows.dtype)
     out = np.empty_like(data, rows.dtype)
-    np.subtract(
-        data, np.zeros(1) if rows.offset is None else rows.offset, out=out, casting="same_kind"
-    )
-    if rows.scale is not None:
-        out *= rows.scale[:, None].astype(out.dtype)
+    offset = np.zeros(rows.width) if rows.offset is None else rows.offset
+    # NumPy is slow to mix types, so the offset of float32 rows is taken off in two float32 parts.
+    high = offset.astype(np.result_type(data, out))
+    low = (offset - high).astype(out.dtype)
+
+    def form(start: int, stop: int) -> None:
+        with np.errstate(all="ignore"):  # the rows may be unchecked, and this is another thread
+            part = np.subtract(data[start:stop], high, out=out[start:stop], casting="same_kind")
+        if low.any():
+            part -= low
+        if rows.scale is not None:
+            part *= rows.scale[start:stop, None].astype(out.dtype)
+
+    run_split(form, len(out), out.size, threads=threads)
     return out

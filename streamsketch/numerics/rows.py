@@ -26,6 +26,13 @@ def row_squares(matrix: Matrix) -> Array:
     return sums.sparse_squares(matrix)
 
 
+def row_dots(matrix: Matrix, direction: Array) -> Array:
+    """``matrix @ direction`` in float64, with no float64 copy of the matrix."""
+    if is_dense(matrix):
+        return sums.squares_and_dots(matrix, direction)[1]
+    return np.asarray(matrix @ direction)
+
+
 @dataclass(frozen=True)
 class Rows:
     """The matrix X = diag(scale) (data - offset), which is not formed.
@@ -78,11 +85,11 @@ class Rows:
         else:
             out[slots] = self[chosen].to_array()
 
-    def squares(self, of_data: Array) -> Array:
-        """The squared norms of the rows of X, given those of ``data``."""
+    def squares(self, of_data: Array, dots: Array | None = None) -> Array:
+        """The squared norms of X's rows, given those of ``data``, and perhaps ``data @ offset``."""
         squares = of_data
         if self.offset is not None:
-            dots = Rows(self.data).matmat(self.offset[None])[0]
+            dots = row_dots(self.data, self.offset) if dots is None else dots
             bound = squares + self.offset @ self.offset
             # What cancels to less than its own rounding error is given that size, not zero.
             squares = np.maximum(bound - 2 * dots, 1e-15 * bound)

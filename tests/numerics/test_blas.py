@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 import streamsketch as ss
 from streamsketch.kernels import threads
 from streamsketch.numerics import blas, gram, linalg
+from streamsketch.numerics.rows import Rows
 from tests.kernels.test_deployment import alone, limits_here  # noqa: F401 (a fixture)
 from tests.support.catalog import fed
 
@@ -45,7 +46,7 @@ def test_a_product_in_slices_is_exact_on_whole_numbers(shape, orders, slices):
 def test_so_is_a_gram_matrix(slices):
     tile = whole_numbers(1001, 70)
     with threads.serial_blas():
-        assert_array_equal(gram.blas_gram(tile), tile.T @ tile)
+        assert_array_equal(gram.gram(Rows(tile)), tile.T @ tile)
     assert slices == [3]
 
 

@@ -15,7 +15,8 @@ from streamsketch.kernels import syrk
 from streamsketch.lowrank.exact.scatter import Scatter
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
-from streamsketch.numerics.gram import TILE_ROWS, blas_gram
+from streamsketch.numerics.gram import gram_and_sums
+from streamsketch.numerics.rows import Rows
 
 _SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not be taken off first
 _TYPES = (np.dtype(np.float32), np.dtype(np.float64))
@@ -37,7 +38,8 @@ def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single:
     with np.errstate(all="ignore"):
         if tally.means and (syrk.suits(array) or not _is_small(tally, before)):
             origin = tally.means[0].astype(array.dtype)
-        product, sums = _gram_and_sums(array, origin, bool(tally.means))
+        rows = Rows(array, offset=origin if origin.any() else None, single=single)
+        product, sums = gram_and_sums(rows, bool(tally.means))
         diagonal, total = before + product.diagonal(), scatter.matrix + product
         least, most = SINGLE_RANGE if single else (limits.MIN_SQUARE, limits.MAX_SQUARE)
         if not least * length < float(product.trace()) < most:
@@ -61,21 +63,6 @@ def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single:
     tally.weight += length
     tally.energy = tally.energy + energy
     return True
-
-
-def _gram_and_sums(array: Array, origin: Array, centered: bool) -> tuple[Array, Array]:
-    """XᵀX for X = ``array - origin`` and, if the sketch is ``centered``, the column sums of X."""
-    if len(array) > TILE_ROWS:
-        product, sums = np.zeros((len(origin), len(origin))), np.zeros(len(origin))
-        for start in range(0, len(array), TILE_ROWS):
-            terms = _gram_and_sums(array[start : start + TILE_ROWS], origin, centered)
-            product += terms[0]
-            sums += terms[1]
-        return product, sums
-    if syrk.suits(array):
-        return syrk.gram_and_sums(array, origin)
-    array = array - origin if origin.any() else array
-    return blas_gram(array), np.ones(len(array), array.dtype) @ array if centered else origin
 
 
 def _is_small(tally: Tally, diagonal: Array) -> bool:
