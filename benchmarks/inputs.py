@@ -13,7 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 from scipy import sparse
 
-from benchmarks import data, sides
+from benchmarks import data, sides, streams
 from benchmarks.harness import Options
 
 
@@ -53,6 +53,19 @@ def vectors(options: Options) -> Input:
     return made(options, "vectors.parquet", write)
 
 
+def noisy_embeddings(options: Options) -> Input:
+    """400,000 ids and noisy word embeddings, in 8 row groups."""
+
+    def write(path: Path) -> Any:
+        matrix = streams.noisy_embeddings(400_000)
+        column = pa.FixedSizeListArray.from_arrays(matrix.ravel(), 768)
+        table = pa.table({"id": np.arange(len(matrix)), "v": column})
+        pq.write_table(table, path, row_group_size=len(matrix) // 8)
+        return matrix
+
+    return made(options, "noisy-embeddings.parquet", write)
+
+
 def columns(options: Options, width: int = 100, rows: int = 400_000, copies: int = 1) -> Input:
     """A float64 column for each feature. Each copy of the rows is a row group."""
 
@@ -64,6 +77,19 @@ def columns(options: Options, width: int = 100, rows: int = 400_000, copies: int
         return matrix
 
     return made(options, f"columns-{copies * rows}x{width}.parquet", write)
+
+
+def row_groups(options: Options, count: int) -> Input:
+    """So many row groups, each of 20,000 rows and 128 float32 columns."""
+
+    def write(path: Path) -> Any:
+        table = _table(matrix := data.decaying(20_000, 128).astype(np.float32))
+        with pq.ParquetWriter(path, table.schema) as writer:
+            for _ in range(count):
+                writer.write_table(table)
+        return matrix
+
+    return made(options, f"groups-{count}.parquet", write)
 
 
 def pixels(options: Options, suffix: str) -> Input:

@@ -33,6 +33,35 @@ def loaded(path: Path, rank: int, column: str | None, scores: Path | None) -> An
     return pca.components_
 
 
+def streamed_vectors(path: Path, sample: float | None, scores: Path | None) -> Any:
+    import streamsketch as ss
+
+    sketch = ss.QB(64, center=True, features="v", sample=sample, seed=0)
+    sketch.consume(path)
+    pca = sketch.finalize()
+    if scores:
+        pca.write_scores(path, scores, keep="id", dtype="float32", as_list="v")
+    return pca.components
+
+
+def loaded_vectors(path: Path, share: float | None, scores: Path | None) -> Any:
+    """With a ``share``, the fit is on a uniform subsample of the rows."""
+    import numpy as np
+    import polars as pl
+    from sklearn.decomposition import PCA
+
+    frame = pl.read_parquet(path)
+    matrix, pca = frame["v"].to_numpy(), PCA(64, random_state=0)
+    if share:
+        pca.fit(matrix[np.random.default_rng(0).random(len(matrix)) < share])
+    elif not scores:
+        pca.fit(matrix)
+    if scores:
+        found = pca.transform(matrix) if share else pca.fit_transform(matrix)
+        pl.DataFrame({"id": frame["id"], "v": found}).write_parquet(scores)
+    return pca.components_
+
+
 def streamed_cells(path: Path, rank: int) -> Any:
     import streamsketch as ss
     from streamsketch.preprocessing import Log1p, MostVariable, Normalize, Scale

@@ -29,7 +29,7 @@ from streamsketch.products.product import Product
 from streamsketch.storage.archive import FORMAT_VERSION
 from streamsketch.storage.trees import Tree, from_names, require
 
-_MODEL = ("reader", "passes", "weight", "energy", "route", "resolved")
+_MODEL = ("reader", "passes", "weight", "energy", "route", "resolved", "sampled")
 _NEEDED = {"components", "singular_values", "mean", "count", "error"}
 _PRODUCT_FACTS = ("weight", "mean", "target_mean", "scale", "target_scale")
 SPECTRUM = ("singular_values", "explained_variance", "variance_error", "explained_variance_ratio")

@@ -70,6 +70,8 @@ def of_factorization(result: Factorization, width: int = WIDTH) -> Summary:
         "resolved": "unknown" if result.resolved is None else f"{resolved:,} of {result.rank:,}",
     }
     facts["resolved"] += "; those marked ? may be wrong" * (resolved < result.rank)
+    if result.sampled < 1:
+        facts["sampled"] = f"{100 * result.sampled:.3g}% of the observations were multiplied"
     if result.passes > 1:
         facts["passes"] = str(result.passes)
     shares, errors = result.explained_variance_ratio, result.variance_error

@@ -9,6 +9,8 @@ from the size of a cache stand beside the code that they serve.
 
 # Up to this many features for each kept row, plus a constant, QB is exact. [narrow]
 NARROW_PER_ROW, NARROW_EXTRA = 8, 128
+# With ``sample``, so many times as wide. [sampled_trust]
+SAMPLED_NARROW = 2
 # The default for ``exact_width``, up to which the first block chooses the route. [weak]
 EXACT_WIDTH = 4096
 # Held-out variance over the noise floor. After one iteration, a ratio under the first takes the
@@ -77,6 +79,27 @@ LEAST_SHARE = 0.88
 # The folds of the cross-validation that finds the strongest direction that was missed. [weak]
 RESIDUAL_FOLDS = 8
 
+# Sampling rows
+
+# A row is an outlier along the probes at this multiple of their mean square. [sampled_trust]
+PROBE_OUTLIER = 3
+# The most leading directions that are removed from the probes. [sampled_trust]
+MOST_DEFLATED = 64
+# Sizes are measured anew if this multiple of the share was kept. [sampled_trust]
+MOST_SURPLUS = 1.5
+# The check sample's rows for each of its three scores. [sampled_trust]
+CHECK_ROWS = (2048, 256, 256)
+# The bound on the first score, whose mean is 1. [sampled_trust]
+MOST_CHECK_SCORE = 8
+# With room for fewer rows than this, what sampling cost is unknown. [sampled_trust]
+LEAST_CHECK_ROWS = 256
+# A resolved component has at least this share of its variance in the check sample. [sampled_trust]
+LEAST_HELD_OUT = 0.85
+# And has lost at most this share, to first order, by mixing with weaker ones. [sampled_trust]
+MOST_MIXING = 0.07
+# Two sampled variances within so many deviations may have changed places. [sampled_trust]
+SWAP_DEVIATIONS = 2.5
+
 # Further passes
 
 # By default `factorize` makes so many, or reaches this accuracy if it finds weak signals. [passes]
@@ -84,6 +107,13 @@ USUAL_POWER, USUAL_ACCURACY = 2, 1e-3
 # No eigenvalue was missed if its overlap with the random directions would be under this share of
 # the mean. For 12 directions or more, chance gives that with a probability under 2e-3. [weak]
 LEAST_OVERLAP = 0.2
+
+# Scores in float32
+
+# A row's rounding stays under this multiple of the usual one for its length. [sampled_scores]
+SINGLE_DEVIATIONS = 16
+# A score of more standard deviations than this is made in float64. [sampled_scores]
+MOST_SINGLE_SCORE = 6
 
 # Products
 
@@ -95,6 +125,21 @@ LOW_RANK_PROBES = 48
 DIRECTION_PROBES = 32
 # A sample's control total may be off by so many variances before its error is raised. [reported]
 CONTROL_VARIANCES = 4
+# Sizes are about the earlier mean if it has moved by this share of a square. [centered_sample]
+SETTLED_MEAN = 1e-7
+
+# A product to an accuracy
+
+# The chance of missing the accuracy that a sample or a rank is chosen for. [matmul_trust]
+MISS_CHANCE = 0.01
+# The fewest and the most terms of a pilot sample. [matmul_trust]
+PILOT_TERMS = (128, 1024)
+# Its squared norm is lowered by so many deviations, and so many terms' worth. [matmul_trust]
+PILOT_DEVIATIONS, PILOT_MISSED = 2, 12
+# A sample has at least so many draws, over the accuracy. [matmul_trust]
+LEAST_DRAWS = 16
+# The probes that measure the error of a low rank. [matmul_trust]
+RANGE_PROBES = 16
 
 # river's estimators
 

@@ -23,6 +23,7 @@ import numpy as np
 from streamsketch import tuning
 from streamsketch.core import state
 from streamsketch.core.pending import AtLeast, Blocking, Every
+from streamsketch.core.sampling.sampler import Rule, Sampler
 from streamsketch.core.tally import Tally, WeightedBlock
 from streamsketch.errors import Words
 from streamsketch.inputs.block import Block, Sweep
@@ -85,7 +86,8 @@ class Context:
     """What is known of the stream, apart from any algorithm. The driver keeps it up to date.
 
     ``widths`` are those of the state, for A and, if there is one, for B. They trail the
-    ``features``, which also cover the rows that still wait.
+    ``features``, which also cover the rows that still wait. If there is a ``sampler``, it has the
+    totals of all the rows, and the ``tally`` only counts all and weighs those that were kept.
     """
 
     widths: list[int]
@@ -93,6 +95,8 @@ class Context:
     tally: Tally
     stream: Stream
     reader: Reader = field(default_factory=Reader)
+    sampler: Sampler | None = None
+    exact: Tally | None = None  # the sampler's totals, once a stream that it thinned has ended
 
     @classmethod
     def start(
@@ -108,6 +112,11 @@ class Context:
     @property
     def seen_widths(self) -> list[int]:
         return [features.width for features in self.features]
+
+    @property
+    def totals(self) -> Tally:
+        """The totals that a result reports."""
+        return self.exact or self.tally
 
 
 @dataclass(frozen=True)
@@ -138,6 +147,7 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
     takes_pairs = False  # whether it takes a B beside A
     takes_keys = False  # whether it takes a key for each row
     learns_steps = False  # whether its rows may come before the steps have learned
+    forms_rows = False  # whether it takes the mean off rows before any product with them
     has_begun = True  # false while a choice is open that the first block will make
     result_spares_state = False  # whether `result` neither keeps nor changes any of the state
     # Whether the width affects its method. A block of dicts is then only as wide as the stream up
@@ -187,7 +197,7 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
 
     def weigh(self, block: Block) -> WeightedBlock:
         """Add a block to the tally, and return its rows weighted and centered."""
-        return self.tally.take(block, self.context.widths, self.settings.precision)
+        return self.tally.take(block, self.context.widths, self.settings.precision, self.forms_rows)
 
     def wants_serial_blas(self, block: Block | None = None) -> bool:
         """Whether the kernels' threads make its products, so that BLAS's would hinder them."""
@@ -225,7 +235,7 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
     def sweep(self, is_plain: bool) -> Sweep | None:
         """A replacement for the sweep that finds row norms, which also begins the next fold.
 
-        It is asked for if no rows wait and none are centered. Plain rows have no weights or keys.
+        It is asked for if no rows wait. Plain rows have no weights or keys, and are not centered.
         """
         return None
 
@@ -242,9 +252,24 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
         """The least length of a batch that `take_unchecked` should be offered, if any."""
         return None
 
+    def shortcut_part(self, length: int) -> int:
+        """How many of the ``length`` rows that are left of such a batch to take next."""
+        return length
+
     def take_unchecked(self, rows: Array) -> bool:
         """Check, count and fold a plain array all at once. To decline, change nothing."""
         return False
+
+    # Sampling, for an algorithm of one matrix that needs only AᵀA
+
+    @property
+    def sampling(self) -> Rule | None:
+        """How to sample the rows, if it can take a sample."""
+        return None
+
+    def as_rows(self) -> Array:
+        """A few rows with about the scatter of those folded, to check a later sample with."""
+        raise NotImplementedError
 
     # Rows that wait
 

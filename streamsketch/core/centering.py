@@ -22,6 +22,8 @@ from streamsketch.numerics.rows import Rows, row_squares
 
 # A dense block is shifted implicitly unless its mean holds all but this share of its energy.
 _SAFE_SHARE = 1 / 64
+# The same for float32 rows, if no product of theirs will be made in float32 before the shift.
+_SAFE_FORMED_SHARE = 2.0**-14
 _AFFORDABLE_ENTRIES = 2**20
 
 
@@ -37,12 +39,14 @@ def center(
     mean: Array,
     weight_before: float,
     own: Array | None = None,
+    is_formed: bool = False,
 ) -> tuple[Matrix, Array, Array, Array, float]:
     """Center a block of positive total weight, which follows rows with the given ``mean``.
 
-    ``own`` is the block's own mean, if that is known. Returns the block's data and squared row
-    norms (changed if part of the shift had to be explicit), the offset left to subtract, the new
-    mean, and the shifted rows' weighted energy.
+    ``own`` is the block's own mean, if that is known. If it ``is_formed``, its rows will be shifted
+    before they are multiplied. Returns the block's data and squared row norms (changed if part of
+    the shift had to be explicit), the offset left to subtract, the new mean, and the shifted rows'
+    weighted energy.
     """
     weight = float(weights.sum())
     shares = weights / weight
@@ -54,16 +58,22 @@ def center(
             data = _subtract_sparse(data, origin)
     elif own is None:
         own = column_sums(data, shares)
-    if is_dense(data) and own @ own > (1 - _SAFE_SHARE) * (shares @ squares):
+    safe = _SAFE_FORMED_SHARE if is_formed and data.dtype == np.float32 else _SAFE_SHARE
+    if is_dense(data) and own @ own > (1 - safe) * _mean(shares, squares):
         origin = _origin(data, shares, own)
         data = data - origin
     if origin is not None:
         squares, own = row_squares(data), np.asarray(shares @ data)
     step = own - (mean if origin is None else mean - origin)
     lag = pull(weight_before, weight) * step
-    energy = weight * (max(shares @ squares - own @ own, 0.0) + lag @ lag)
+    energy = weight * (max(_mean(shares, squares) - own @ own, 0.0) + lag @ lag)
     new_mean = mean + step * (weight / (weight_before + weight))
     return data, squares, own - lag, new_mean, float(energy)
+
+
+def _mean(shares: Array, values: Array) -> float:
+    """Without BLAS, whose threads would wake for a long block and then slow the next sweep."""
+    return float((shares * values).sum())
 
 
 def _origin(data: Matrix, shares: Array, mean: Array) -> Array:

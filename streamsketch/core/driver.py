@@ -11,7 +11,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,29 +20,32 @@ from streamsketch.core import state
 from streamsketch.core.algorithm import AnyAlgorithm, Context, MergeContext, Settings
 from streamsketch.core.feeding import Gate
 from streamsketch.core.pending import Pending
+from streamsketch.core.sampling.sampler import Rule, Sampler
 from streamsketch.core.tally import Tally
 from streamsketch.errors import InputError, MergeError, Phrase, SketchError, Words, warn
 from streamsketch.inputs import absences
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment, Features
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.steps.pipeline import Pipeline
 from streamsketch.numerics import undo
-from streamsketch.numerics.arrays import Array, place, reach, widened
+from streamsketch.numerics.arrays import Array, padded, place, reach
 from streamsketch.numerics.columns import SummingSweep
 from streamsketch.numerics.rows import row_squares
 from streamsketch.storage import trees
 from streamsketch.storage.trees import Tree
 
 Commit = Callable[[], None]
+_FLOATS = (np.float32, np.float64)
 _INPUTS = {1: "A alone", 2: "A and B"}
 
 
 class Driver:
     """Runs one algorithm of this ``kind``. Messages call it by ``name``.
 
-    ``expected`` are the named features of an earlier pass, which the first rows are lined up with.
+    ``expected`` are the features of an earlier pass, which the first rows are lined up with.
     """
 
     def __init__(
@@ -54,7 +57,7 @@ class Driver:
         expected: Sequence[Features] = (),
     ) -> None:
         self.name, self.kind, self.gate = name, kind, Gate()
-        self._expected = [side for side in expected if side.names is not None]
+        self._expected = [side for side in expected if side.is_labelled]
         self.check_memory([0], settings)
         self._restart(settings, context, [0] * (len(expected) or 1))
 
@@ -73,7 +76,8 @@ class Driver:
     @property
     def nbytes(self) -> int:
         means = sum(mean.nbytes for mean in self.context.tally.means)
-        return state.nbytes(self.algorithm.state) + means + self.pending.nbytes
+        sampled = self.context.sampler.nbytes if self.context.sampler else 0
+        return state.nbytes(self.algorithm.state) + means + self.pending.nbytes + sampled
 
     def use_steps(self, steps: Pipeline) -> None:
         self.context.reader = dataclasses.replace(self.reader, steps=steps)
@@ -120,19 +124,55 @@ class Driver:
             self.reader.steps.require_learned()
 
     def try_shortcut(self, batch: Batch) -> bool:
-        """Offer a plain batch to the algorithm as it is. Return whether it took it."""
+        """Take a long, plain batch in parts, each of which is checked by the sweep that uses it.
+
+        Return whether the batch was such. If a part is refused, the undo log takes back the others.
+        """
         least, features = self.algorithm.shortcut_rows, self.context.features[0]
-        if least is None or self.pending.rows or features.open:
+        if least is None or features.open:
             return False
-        rows = batch.unchecked(self.reader, features, least)
-        return rows is not None and self.algorithm.take_unchecked(rows)
+        given = batch.unchecked(self.reader, features if self.count else None, least)
+        if given is None or not given.data.size or given.data.dtype not in _FLOATS:
+            return False
+        is_known = given.data.shape[1] == features.width
+        if self.count and not (is_known and features.align(given).positions is None):
+            return False
+        start = 0
+        try:
+            while start < len(given.data):
+                start += self._take_part(dataclasses.replace(given, data=given.data[start:]))
+        except InputError:
+            batch.read(self.reader)  # which refuses it too, and names the row in the whole batch
+            raise
+        return True
+
+    def _take_part(self, rest: NamedMatrix) -> int:
+        """Take the first of these unchecked rows, and return how many that was."""
+        self._sample_waiting()
+        sampler, tally, rows = self.context.sampler, self.context.tally, rest.data
+        if sampler:
+            rows = rows[: sampler.room]
+            kept = sampler.take(rows, None, tally.offered + np.arange(len(rows)), self._rule)
+            if kept is not None:
+                undo.attributes(tally)
+                tally.count_rows(len(rows))
+                tally.offered += len(rows)
+                self._push(kept, sampler.counts.kept - len(kept))
+                return len(rows)
+        else:
+            rows = rows[: self.algorithm.shortcut_part(len(rows))]
+            is_free = not self.pending.rows and not self._samples
+            if is_free and self.algorithm.take_unchecked(rows):
+                return len(rows)
+        self.prepare(Batch.converted(dataclasses.replace(rest, data=rows), self.reader))()
+        return len(rows)
 
     def prepare(self, batch: Batch) -> Commit:
         """Read, check and align a batch. The commit adds it to the waiting rows."""
         keyed, tally = batch.keys is not None, self.context.tally
         if self.reader.steps:
             self.check_steps(keyed)
-        block = self._read(batch)
+        block = self.read(batch)
         if not block.offered:
             return lambda: None
         block, given = self.algorithm.preprocess(block)
@@ -161,15 +201,19 @@ class Driver:
             elif not before:
                 self._empty = absences.still_empty(self._empty, absences.empty_columns(block.given))
             self.context.tally.offered = offered
-            self._push(block, before)
+            if len(block) and (self.context.sampler or self._samples):
+                self._sample(self._sampler(before).gather(block))
+            else:
+                self._push(block, before)
 
         return commit
 
-    def _read(self, batch: Batch) -> Block:
-        if self.context.centered:
-            return batch.read(self.reader, SummingSweep() if batch.weights is None else row_squares)
-        is_plain = batch.weights is None and batch.keys is None
-        sweep = None if self.pending.rows else self.algorithm.sweep(is_plain)
+    def read(self, batch: Batch) -> Block:
+        """The batch's checked rows. The batch remembers them."""
+        is_plain, centered = batch.weights is None and batch.keys is None, self.context.centered
+        sweep = None if self.pending.rows else self.algorithm.sweep(is_plain and not centered)
+        if centered and batch.weights is None and not (sweep or self.pending.rows or self._samples):
+            sweep = SummingSweep()
         return batch.read(self.reader, sweep or row_squares)
 
     def _align(self, given: Sequence[Any], what: str | None) -> list[Alignment]:
@@ -197,6 +241,36 @@ class Driver:
             self._restart(self.settings, self.context, widths)
         for features, alignment in zip(self.context.features, alignments, strict=True):
             features.accept(alignment)
+
+    # Sampling
+
+    @property
+    def _samples(self) -> bool:
+        return (rule := self.algorithm.sampling) is not None and rule.share < 1
+
+    @property
+    def _rule(self) -> Rule:
+        return cast(Rule, self.algorithm.sampling)
+
+    def _sampler(self, count: int) -> Sampler:
+        """The sampler. A new one is first told of the ``count`` rows that came before it."""
+        if self.context.sampler is None:
+            undo.attributes(self.context)
+            whole, folded = self._rule._replace(share=1.0), count - self.pending.rows
+            sampler = Sampler.after(self.context.tally, folded, self.algorithm.as_rows(), whole)
+            if self.pending.rows:
+                list(sampler.kept_of(copy.deepcopy(self.pending).drain(), whole))
+            self.context.sampler = sampler
+        return self.context.sampler
+
+    def _sample(self, block: Block | None) -> None:
+        if (sampler := self.context.sampler) and block is not None:
+            for kept in sampler.kept_of(block, self._rule):
+                self._push(kept, sampler.counts.kept - len(kept))
+
+    def _sample_waiting(self) -> None:
+        if (sampler := self.context.sampler) and sampler.waiting.rows:
+            self._sample(sampler.waiting.drain())
 
     # Blocks
 
@@ -230,12 +304,16 @@ class Driver:
             state.move_features(self.context.tally, move)
 
     def flush(self) -> None:
+        self._sample_waiting()
         if self.pending.rows >= max(self.algorithm.least_rows, 1):
             self._fold(self.pending.drain())
         self.widen()
 
     def decay(self, factor: float) -> None:
         self._protect()
+        if self.context.sampler:
+            self._sample_waiting()  # since a row's chance depends on its weight
+            self.context.sampler.decay(factor)
         self.pending.decay(factor)
         self.context.tally.decay(factor)
         self.algorithm.decay(factor)
@@ -259,15 +337,18 @@ class Driver:
         if not all(self.context.seen_widths):
             raise SketchError(f"this {self.name} has no data: no row had any feature")
         is_flushed = not self.pending.rows and self.context.widths == self.context.seen_widths
-        if is_flushed and self.algorithm.result_spares_state:
+        if is_flushed and self.algorithm.result_spares_state and not self.context.sampler:
             return self.algorithm
         clone = copy.deepcopy(self)
 
         def finish() -> None:
+            clone._sample_waiting()
             if rows := clone.pending.rows:
                 clone.algorithm = clone.algorithm.ending(rows)
                 clone._fold(clone.pending.drain())
             clone.widen()
+            if (sampler := (context := clone.context).sampler) and sampler.has_sampled:
+                context.exact = sampler.exact(context.tally, context.widths[0])
 
         undo.unlogged(finish)
         return clone.algorithm
@@ -306,6 +387,9 @@ class Driver:
             self._protect()
             clone = copy.deepcopy(other)
             undo.is_first(clone)  # which spares the copy a log of its own: an undo discards it
+            for side in (self, clone) if ours.sampler or theirs.sampler else ():
+                side._sample_waiting()
+                side._sampler(side.count)
             self.algorithm.meet(clone.algorithm)
             if self.algorithm.least_rows or clone.algorithm.least_rows:
                 self._absorb_unfolded(clone, alignments)
@@ -341,6 +425,8 @@ class Driver:
         other.widen(ours.seen_widths, places)
         correlated = ours.stream.may_overlap(theirs.stream)
         key = ours.stream.join(theirs.stream, self.algorithm.witness() + other.algorithm.witness())
+        if ours.sampler and theirs.sampler:
+            ours.sampler.absorb(theirs.sampler, places[0], ours.widths[0], self._rule)
         energy = ours.tally.energy.copy()
         correction = ours.tally.absorb(theirs.tally, ours.widths)
         reordered = any(p is not None and (p != np.arange(len(p))).any() for p in places)
@@ -356,17 +442,19 @@ class Driver:
         if theirs.rows:
             block = theirs.drain()
             sides = tuple(
-                alignment.apply(rows if rows.shape[1] == width else widened(rows, width))
+                alignment.apply(padded(rows, width))
                 for alignment, rows, width in zip(alignments, block.sides, widths, strict=True)
             )
-            self._push(dataclasses.replace(block, sides=sides), self.count - len(block))
+            end = sampler.counts.kept if (sampler := self.context.sampler) else self.count
+            self._push(dataclasses.replace(block, sides=sides), end - len(block))
         if not self.algorithm.has_begun:
             self.flush()
 
     # Saving
 
     def to_tree(self) -> Tree:
-        return {
+        sampler = self.context.sampler
+        tree = {
             "learning_passes": self.reader.steps.passes_made,
             "stream": trees.to_tree(self.context.stream),
             "features": [features.to_tree() for features in self.context.features],
@@ -374,7 +462,9 @@ class Driver:
             "tally": trees.to_tree(self.context.tally),
             "state": trees.to_tree(self.algorithm.state),
             "pending": self.pending.to_tree(),
-        } | ({} if self._empty is None else {"empty": self._empty})
+        }
+        tree |= {} if self._empty is None else {"empty": self._empty}
+        return tree | {"sampler": sampler.to_tree()} if sampler else tree
 
     def restore(self, saved: Tree, settings: Settings) -> None:
         """Undo `to_tree` in an empty driver, but leave the algorithm blank."""
@@ -392,6 +482,9 @@ class Driver:
         self.context.tally = trees.from_tree(saved["tally"], self.context.tally)
         self.pending = Pending.from_tree(saved["pending"], seen)
         self._empty = list(map(str, saved["empty"])) if "empty" in saved else None
+        if "sampler" in saved:
+            trees.require(self.algorithm.sampling is not None, "it cannot have sampled")
+            self.context.sampler = Sampler.from_tree(saved["sampler"], seen[0])
 
 
 def mismatch(field: str, ours: Any, theirs: Any) -> MergeError:

@@ -30,8 +30,8 @@ class Gate(FairLock):
         super().__init__()
         self.held: list[HeldRows] = []
 
-    def __deepcopy__(self, memo: Any) -> Gate:
-        return Gate()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gate, ()  # a copy has a lock of its own
 
 
 def exclusively(gates: Sequence[Gate], action: Callable[[], Value]) -> Value:

@@ -14,6 +14,7 @@ from streamsketch.storage.trees import Tree
 _GRAIN = 256  # a low-rank block can end only at a multiple of this many rows
 _AMPLE_ENTRIES, _MOST_ENTRIES = 2**24, 2**25
 _ENTRIES_PER_ROW, _ENTRIES_PER_BATCH = 4, 128
+_SMALL_BYTES, _JOINED_BLOCKS = 2**17, 16
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,7 @@ class Pending:
         self._blocks = [] if block is None else [block]
         self._decays = [1.0] * len(self._blocks)
         self.rows = sum(map(len, self._blocks))
+        self._small = 0  # how many of the last blocks are small
         self.entries = entries
         self.reach = reach
 
@@ -91,7 +93,7 @@ class Pending:
         blocks = self._decayed() + ([] if last is None else [last])
         undo.attributes(self)
         self._blocks, self._decays = [], []
-        self.rows = self.entries = self.reach = 0
+        self.rows = self.entries = self.reach = self._small = 0
         return Block.join(blocks)
 
     def push(self, block: Block, before: int, blocking: Blocking) -> Iterator[Block]:
@@ -105,14 +107,25 @@ class Pending:
             yield self.drain(block[start:stop])
             start = stop
         if start < len(block):
+            self._keep(block[start:].owned())
+
+    def _keep(self, block: Block) -> None:
+        """A run of small blocks is joined, since each takes more room and time than its rows do."""
+        self.rows += len(block)
+        self._small = self._small + 1 if block.nbytes < _SMALL_BYTES else 0
+        if self._small < _JOINED_BLOCKS:
             undo.before_appending(self._blocks)
             undo.before_appending(self._decays)
-            self._blocks.append(block[start:].owned())
+            self._blocks.append(block)
             self._decays.append(1.0)
-            self.rows += len(block) - start
+            return
+        first = len(self._blocks) - self._small + 1
+        joined = Block.join([*self._decayed(first), block])
+        self._blocks, self._decays = [*self._blocks[:first], joined], [*self._decays[:first], 1.0]
+        self._small = int(joined.nbytes < _SMALL_BYTES)
 
-    def _decayed(self) -> list[Block]:
-        return [block.decayed(f) for block, f in zip(self._blocks, self._decays, strict=True)]
+    def _decayed(self, first: int = 0) -> list[Block]:
+        return list(map(Block.decayed, self._blocks[first:], self._decays[first:]))
 
     def _next_end(self, block: Block, start: int, before: int, blocking: Blocking) -> int | None:
         match blocking:

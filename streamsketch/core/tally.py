@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsketch.core import centering, state
 from streamsketch.inputs.block import Block
-from streamsketch.numerics.arrays import Array, Sides, widened
+from streamsketch.numerics.arrays import Array, Sides, padded
 from streamsketch.numerics.columns import Moments, SummingSweep, column_moments, degrees
 from streamsketch.numerics.rows import Rows
 
@@ -42,7 +42,12 @@ class WeightedBlock:
     def sizes(self) -> Array:
         """‖aᵢ‖ ‖bᵢ‖, the norm of each row's term in the product."""
         squares = [rows.squares(s) for rows, s in zip(self.sides, self.squares, strict=True)]
-        return squares[0] if len(squares) == 1 else np.sqrt(squares[0]) * np.sqrt(squares[1])
+        return term_sizes(squares)
+
+
+def term_sizes(squares: Sequence[Array]) -> Array:
+    """‖aᵢ‖ ‖bᵢ‖, from the squared row norms of A and, if there is one, of B."""
+    return squares[0] if len(squares) == 1 else np.sqrt(squares[0]) * np.sqrt(squares[1])
 
 
 @dataclass
@@ -121,7 +126,19 @@ class Tally:
         of_mean = 0.0 if self.means else self.weight * moments.means[side] ** 2
         return moments.squares[side] + of_mean
 
-    def take(self, block: Block, widths: Sequence[int], precision: str = "double") -> WeightedBlock:
+    def scaled_energy(self, scales: Array | None) -> float:
+        """A's sum of squares after centering, and after division by ``scales`` if it scales."""
+        if scales is None or (by_feature := self.by_feature()) is None:
+            return float(self.energy[0])
+        return float((by_feature / scales / scales).sum())
+
+    def take(
+        self,
+        block: Block,
+        widths: Sequence[int],
+        precision: str = "double",
+        is_formed: bool = False,
+    ) -> WeightedBlock:
         """Add a block to the totals, and return its rows weighted and centered.
 
         Under ``"auto"``, float32 rows are marked single; the algorithm may overrule that.
@@ -133,14 +150,14 @@ class Tally:
         before = list(map(self.by_feature, range(len(widths))))
         sweep = block.sweep if block.weights is None else None
         for side, (data, width) in enumerate(zip(block.sides, widths, strict=True)):
-            data, offset = data if data.shape[1] == width else widened(data, width), None
+            data, offset = padded(data, width), None
             single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
             if self.moments and weight > 0 and block.index[0] != MEAN_CORRECTION:
                 self.moments.add(side, Moments(weight, *column_moments(data, weights)), self.weight)
             if self.means and weight > 0:
                 own = sweep.mean_of(data) if isinstance(sweep, SummingSweep) else None
                 data, squares[side], offset, self.means[side], energy[side] = centering.center(
-                    data, squares[side], weights, self.means[side], self.weight, own
+                    data, squares[side], weights, self.means[side], self.weight, own, is_formed
                 )
             else:
                 energy[side] = (weights * squares[side]).sum()

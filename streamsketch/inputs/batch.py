@@ -14,7 +14,7 @@ from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.reader import Reader
 from streamsketch.kernels.buffers import has_lines
-from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.rows import row_squares
 
 
@@ -34,6 +34,11 @@ class Batch:
     _blocks: dict[Reader, Block] = field(default_factory=dict)
     _converted: dict[Reader, NamedMatrix] = field(default_factory=dict)
 
+    @classmethod
+    def converted(cls, matrix: NamedMatrix, reader: Reader) -> Batch:
+        """A batch of rows that `unchecked` gave, for that reader."""
+        return cls(matrix, _converted={reader: matrix})
+
     def read(self, reader: Reader, sweep: Sweep = row_squares) -> Block:
         if (block := self._blocks.get(reader)) is None:
             if (matrix := self._converted.get(reader)) is not None:
@@ -43,22 +48,24 @@ class Batch:
             self._blocks[reader] = block
         return block
 
-    def unchecked(self, reader: Reader, features: Features, least_rows: int) -> Array | None:
-        """The rows as a dense array whose values are unchecked, or None if they need a full read.
+    def unchecked(
+        self, reader: Reader, features: Features | None, least_rows: int
+    ) -> NamedMatrix | None:
+        """The rows as a dense matrix whose values are unchecked, or None if they need a full read.
 
-        A float array qualifies, and so does an Arrow batch of just these features in their order.
-        The caller must check the values itself.
+        An array qualifies, and so does an Arrow batch of just the ``features``, if any are known,
+        in their order. The caller must check the values itself.
         """
         if not (self.b is self.weights is self.keys is None and reader.only_selects):
             return None
         if type(self.a) is np.ndarray:
             is_plain = reader.selection.takes_all and self.a.ndim == 2 and has_lines(self.a)
-            return self.a if is_plain and len(self.a) >= least_rows else None
+            return NamedMatrix(self.a) if is_plain and len(self.a) >= least_rows else None
         if type(self.a) is not pa.RecordBatch or len(self.a) < least_rows or reader.feature_dims:
             return None
         matrix = self._converted[reader] = convert(self.a, None, self._actual(reader).selection)[0]
         is_plain = is_dense(matrix.data) and not (matrix.partial or matrix.open or matrix.maps)
-        return matrix.data if is_plain and matrix.names == features.names else None
+        return matrix if is_plain and (not features or matrix.names == features.names) else None
 
     def _actual(self, reader: Reader) -> Reader:
         return reader.lenient() if self.pruned or self.origin else reader

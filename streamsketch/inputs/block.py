@@ -91,13 +91,13 @@ class Block:
         )
 
     def to_tree(self) -> Tree:
-        sides = {"sides": list(map(_of_matrix, self.sides)), "squares": list(self.squares)}
+        sides = {"sides": list(map(matrix_to_tree, self.sides)), "squares": list(self.squares)}
         return sides | {name: getattr(self, name) for name in _PER_ROW}
 
     @classmethod
     def from_tree(cls, tree: Tree, widths: Sequence[int]) -> Block:
         rows, saved = len(tree["index"]), zip(tree["sides"], widths, strict=True)
-        sides = tuple(_to_matrix(side, rows, width) for side, width in saved)
+        sides = tuple(matrix_from_tree(side, rows, width) for side, width in saved)
         squares = tuple(array_like(squares, np.empty(rows)) for squares in tree["squares"])
         require(rows > 0 and len(squares) == len(sides), "its pending rows are miscounted")
         per_row: dict[str, Any] = {
@@ -115,14 +115,14 @@ class Block:
         )
 
 
-def _of_matrix(matrix: Matrix) -> Any:
+def matrix_to_tree(matrix: Matrix) -> Any:
     if is_dense(matrix):
         return matrix
     parts = {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}
     return parts | {"width": int(matrix.shape[1])}
 
 
-def _to_matrix(tree: Any, rows: int, width: int) -> Matrix:
+def matrix_from_tree(tree: Any, rows: int, width: int) -> Matrix:
     values = tree if is_dense(tree) else tree["data"]
     dtype = np.float32 if getattr(values, "dtype", None) == np.float32 else np.float64
     if is_dense(tree):

@@ -84,6 +84,12 @@ class Features:
         return self._names
 
     @property
+    def is_labelled(self) -> bool:
+        """Whether a batch can line up with these by more than position."""
+        own = self._positions is not None or bool(self.labels or self.axes)
+        return own or (self.raw is not None and self.raw.is_labelled)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return coordinates.shape(self.axes) if self.axes else (self.width,)
 
@@ -219,7 +225,7 @@ class Features:
                 )
             added = tuple(map(plain_name, names or ()))
             return Alignment(width, None, added, batch.open, self._first_labels(batch))
-        if width == self.width and names == (self.names or tuple(known)):
+        if width == self.width and (names is self.names or names == (self.names or tuple(known))):
             return Alignment(width, opens=batch.open)
         positions = np.array([known.get(name, -1) for name in names], np.intp)
         new = np.flatnonzero(positions < 0)

@@ -16,6 +16,7 @@ from streamsketch.lowrank.factorization import squares_and_rest
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.numerics.columns import column_moments
 
 
 @dataclass(frozen=True)
@@ -131,10 +132,6 @@ def _moments(rows: Matrix, weights: Array | None) -> tuple[Array, Array]:
         rows.sum_duplicates()
         mean, variance = mean_variance_axis(rows, axis=0, weights=weights)
         return mean, variance
-    if weights is None:
-        mean = rows.mean(axis=0, dtype=np.float64)
-        centered = rows - mean
-        return mean, np.einsum("ij,ij->j", centered, centered) / len(rows)
-    shares = weights / weights.sum()
-    mean = shares @ rows
-    return mean, shares @ np.square(rows - mean)
+    weights = np.ones(len(rows)) if weights is None else weights
+    mean, squares = column_moments(from_array(rows).data, weights)
+    return mean, squares / weights.sum()

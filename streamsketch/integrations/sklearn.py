@@ -26,7 +26,7 @@ from streamsketch.inputs.named import Axes
 from streamsketch.inputs.reader import checked_weights
 from streamsketch.integrations import _matrices, _pickles
 from streamsketch.integrations._fit import Fit
-from streamsketch.lowrank.qb import QB, end_stream
+from streamsketch.lowrank.qb import QB, checked_sample, end_stream
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.tuning import EXACT_WIDTH
 
@@ -67,6 +67,9 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         Divide each feature by its standard deviation (divisor n - 1), or by 1 if it is constant.
     exact_width
         Data up to this wide gets the exact PCA if its first rows show weak components; see `QB`.
+    sample
+        Multiply only about this share of the rows, which is faster and less accurate; see `QB`.
+        ``mean_`` and ``var_`` stay exact.
 
     Attributes
     ----------
@@ -88,6 +91,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         "random_state": ["random_state"],
         "scale": ["boolean"],
         "exact_width": [Interval(numbers.Integral, 0, None, closed="left")],
+        "sample": [Interval(numbers.Real, 0, 1, closed="right"), None],
     }
     _fit: Fit
     components_ = _fitted_attribute("components")
@@ -109,11 +113,13 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         random_state: int | np.random.RandomState | None = None,
         scale: bool = False,
         exact_width: int = EXACT_WIDTH,
+        sample: float | None = None,
     ) -> None:
         super().__init__(n_components, whiten=whiten, copy=copy, batch_size=batch_size)
         self.random_state = random_state
         self.scale = scale
         self.exact_width = exact_width
+        self.sample = sample
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Start afresh, and learn all of ``X``. ``y`` is ignored.
@@ -149,6 +155,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         """
         if self.__sklearn_is_fitted__():
             self._check_settings()
+            internal.tuned(self._fit.sketch, sample=checked_sample(self.sample))  # it may change
             rows, axes = self._matching(X, accept_sparse="csr")
             self._fit.update(rows, axes, _weights(sample_weight, rows.shape[0]))
         else:
@@ -242,7 +249,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return _pickles.stamped(vars(self) | fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        defaults = {"scale": False, "exact_width": EXACT_WIDTH}  # older pickles lack these
+        defaults = {"scale": False, "exact_width": EXACT_WIDTH, "sample": None}  # for old pickles
         self.__dict__.update(defaults | _pickles.unstamped(state))
         if "_fit" in state:
             self._fit = Fit(**copy.deepcopy(state["_fit"]))
@@ -274,8 +281,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**32, dtype=np.uint32)
-        options = {"scale": self.scale, "exact_width": self.exact_width, "seed": int(seed)}
-        sketch = QB(self.n_components or most, center=True, **options)  # type: ignore[arg-type]
+        options = {name: getattr(self, name) for name in ("scale", "exact_width", "sample")}
+        sketch = QB(self.n_components or most, center=True, seed=int(seed), **options)
         return Fit(sketch, np.zeros(width), np.zeros(width), grows=self.n_components is None)
 
     def _adopt(self, fit: Fit, header: Any) -> None:

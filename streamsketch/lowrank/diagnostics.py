@@ -68,14 +68,17 @@ def judge(
     if (resolved := int(np.count_nonzero(is_resolved))) == rank:
         return Verdict(None if floor is None else rank)
     doubt = (
-        f"{'at most ' * (floor is None)}{_counted(resolved, rank)}, and the rest may be wrong, "
+        f"{'at most ' * (floor is None)}{counted(resolved, rank)}, and the rest may be wrong, "
         "since one pass loses a direction that is never among the strongest in a block of rows"
     )
     return Verdict(None if floor is None else resolved, doubt)
 
 
-def exact_remedy(width: int) -> list[Phrase]:
-    """The advice to take the exact route, if there is memory for it."""
+def costlier(result: Factorization) -> list[Phrase]:
+    """The advice to multiply more rows, or else to take the exact route if there is memory."""
+    if result.sampled < 1:
+        return [Phrase("raise {sample!s}")]
+    width = len(result.mean)
     remedy = Phrase("use {method:exact} ({size} of memory)", size=_exact_memory(width))
     return [remedy] * fits_memory(width)
 
@@ -88,12 +91,12 @@ def warn_of_passes(
     if bound < 1:
         doubt += f", and they may be off by {bound:.1g}"
     if verdict.is_weak:
-        doubt += f"; {_counted(result.resolved, result.rank)}"
+        doubt += f"; {counted(result.resolved, result.rank)}"
     if made < most:
         doubt, remedy = f"{doubt}, as rounding hides the rest", _SCALE
     else:
         remedy = Phrase("raise {max_passes!s} or {oversample!s}", "more passes")
-    warn(doubt, remedy, *exact_remedy(len(result.mean)))
+    warn(doubt, remedy, *costlier(result))
 
 
 def warn_of_memory(width: int) -> None:
@@ -104,7 +107,7 @@ def warn_of_memory(width: int) -> None:
     )
 
 
-def _counted(resolved: int | None, rank: int) -> str:
+def counted(resolved: int | None, rank: int) -> str:
     return f"{resolved} of the {rank} components {'is' if resolved == 1 else 'are'} resolved"
 
 

@@ -62,6 +62,9 @@ class Factorization(Result):
     resolved
         How many leading components can be trusted; None where that is unknown. The others may
         be mixed with noise, or stand in the place of stronger ones that were missed.
+    sampled
+        The share of the observations that were multiplied. Where it is under 1, the singular
+        values, the variances and ``error`` are estimates.
     """
 
     components: Array
@@ -80,6 +83,7 @@ class Factorization(Result):
     _reader: Reader
     route: RouteName | None = None
     resolved: int | None = None
+    sampled: float = 1.0
 
     @property
     def rank(self) -> int:
@@ -140,7 +144,8 @@ class Factorization(Result):
         normalize
             Then give each observation's scores unit length. Those that are all zero stay so.
         dtype
-            ``float64``, the default, ``float32`` or ``float16``.
+            ``float64``, the default, ``float32`` or ``float16``. For ``float32``, dense float32
+            rows are multiplied in that type where it keeps scores within 1e-5 standard deviations.
         """
         style, block = Style.checked(whiten, normalize, dtype), self._scorer.read(X)
         out = np.ascontiguousarray(self._scorer.of_block(block, style).T)
@@ -300,6 +305,8 @@ class Factorization(Result):
         route, resolved = tree["route"], tree["resolved"]
         require(route is None or route in get_args(RouteName), "its route is unknown")
         require(resolved is None or saved_count(resolved) <= rank, "a count is out of range")
+        sampled = saved_number(tree["sampled"])
+        require(0 < sampled <= 1, "a share is out of range")
         return cls(
             components,
             values,
@@ -317,6 +324,7 @@ class Factorization(Result):
             reader,
             route,
             resolved,
+            sampled,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

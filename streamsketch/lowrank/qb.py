@@ -47,6 +47,11 @@ class QB(MatrixSketch[Factorization]):
     exact_width
         Data up to this wide takes the exact route if its first rows show weak components. With 0
         the width alone decides. It need not match in a merge, where the receiver's value holds.
+    sample
+        After the first 4,096 rows, multiply only about this share of them, with long rows more
+        likely. Every row is still checked, and ``count``, ``mean``, ``scale`` and the total
+        variance stay exact. The result's ``variance_error`` and ``resolved`` tell what it cost. It
+        need not match in a merge, where the receiver's value holds for later rows.
     projection
         The oblivious method's family of random maps; see `ProjectedProduct`.
     power
@@ -87,6 +92,7 @@ class QB(MatrixSketch[Factorization]):
         scale: bool = False,
         precision: Precision = "auto",
         exact_width: int = tuning.EXACT_WIDTH,
+        sample: float | None = None,
         **shared: Unpack[Seeded],
     ) -> None:
         rank = settings.whole("rank", rank)
@@ -105,6 +111,10 @@ class QB(MatrixSketch[Factorization]):
                 "the exact method cannot keep both factors in one pass",
                 "use transform() on the data, or factorize() on a source that can be read again",
             )
+        if (sample := checked_sample(sample)) and (oblivious or both_factors):
+            needy = Phrase("{method:oblivious}" if oblivious else "{both_factors:True}")
+            cause = Phrase("{needy} needs every row, and {sample} drops some", needy=needy)
+            raise SketchError(cause, "give only one of them")
         projection = settings.choice("projection", projection, FAMILIES)
         chosen = QBSettings(
             rank=rank,
@@ -116,6 +126,7 @@ class QB(MatrixSketch[Factorization]):
             scale=settings.flag("scale", scale),
             precision=settings.precision(precision),
             exact_width=settings.whole("exact_width", exact_width, least=0),
+            sample=sample,
         )
         super().__init__(Undecided, chosen, shared)
         if projection != "gaussian" and not oblivious:
@@ -160,11 +171,11 @@ class QB(MatrixSketch[Factorization]):
         result, verdict = route.judged(rank, tolerance, is_copy=route is not self._driver.algorithm)
         remedies: list[Words] = [Phrase("read the data again with factorize()", "further passes")]
         if not chosen.both_factors:
-            remedies += diagnostics.exact_remedy(len(result.mean))
+            remedies += diagnostics.costlier(result)
         if verdict.resolved:
             fewer = Setting("rank", str(verdict.resolved), bare=True)
             remedies.append(Phrase("ask for {fewer}", fewer=fewer))
-        verdict.warn(*remedies, Phrase("raise {oversample!s}"))
+        verdict.warn(*remedies, *[Phrase("raise {oversample!s}")] * (result.route != "exact"))
         return result
 
     def _restore_state(self, tree: Tree) -> None:
@@ -172,6 +183,12 @@ class QB(MatrixSketch[Factorization]):
             format1.restore(self._driver, tree)
         else:
             super()._restore_state(tree)
+
+
+def checked_sample(sample: float | None) -> float | None:
+    """The share, or None if it is all."""
+    share = 1.0 if sample is None else settings.fraction("sample", sample, allow_one=True)
+    return share if share < 1 else None
 
 
 def finished(sketch: QB) -> Route[Any]:

@@ -55,15 +55,16 @@ class Spectrum:
         noise = math.sqrt(2 / len(along)) * (lost + moved.clip(min=0))
         return fitted, np.maximum(noise, abs(moved) / 2)
 
-    def rank_within(self, tolerance: float, most: int) -> int:
-        errors = self.errors(most)
-        if not (enough := np.flatnonzero(errors[1:] <= tolerance * errors[0])).size:
-            raise SketchError(
-                f"tolerance {tolerance:g} is out of reach: all {most} components held "
-                f"give a relative error of {errors[-1] / errors[0]:.3g}",
-                "use a larger rank",
-            )
-        return int(enough[0]) + 1
+
+def rank_within(errors: Array, tolerance: float) -> int:
+    """The fewest components within the tolerance, given the error of each number from none up."""
+    if not (enough := np.flatnonzero(errors[1:] <= tolerance * errors[0])).size:
+        raise SketchError(
+            f"tolerance {tolerance:g} is out of reach: all {len(errors) - 1} components held "
+            f"give a relative error of {errors[-1] / errors[0]:.3g}",
+            "use a larger rank",
+        )
+    return int(enough[0]) + 1
 
 
 def _isotonic(values: Array) -> Array:

@@ -14,7 +14,14 @@ from streamsketch.storage.trees import Tree
 def migrated(version: int, tree: Tree) -> Tree:
     if version == 1 and "tally" in tree:
         tree = _from_1(tree)
-    return _from_2(tree) if version <= 2 else tree  # version 4 adds only keys that may be absent
+    tree = _from_2(tree) if version <= 2 else tree
+    return _from_3(tree) if version <= 3 else tree
+
+
+def _from_3(tree: Tree) -> Tree:
+    """A sketch gains only keys that may be absent."""
+    added: dict[str, Tree] = {"Factorization": {"sampled": 1.0}, "Product": {"method": None}}
+    return tree | added[tree["type"]] if tree["type"] in added else tree
 
 
 def _from_2(tree: Tree) -> Tree:

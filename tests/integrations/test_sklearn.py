@@ -82,7 +82,7 @@ def test_passes_the_checks_that_scikit_learn_keeps_for_its_own(check):
 
 
 def test_takes_the_arguments_of_incremental_pca():
-    own = {"random_state": None, "scale": False, "exact_width": 4096}
+    own = {"random_state": None, "scale": False, "exact_width": 4096, "sample": None}
     assert StreamingPCA().get_params() == IncrementalPCA().get_params() | own
     for method in "fit", "partial_fit", "transform", "inverse_transform":
         ours, theirs = (

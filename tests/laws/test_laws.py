@@ -223,6 +223,13 @@ def assert_true_to(result, A, center):
         case ss.Product():
             error = np.linalg.norm(result.to_array() - (C / result.scale).T @ (C / result.scale))
             assert error <= result.error_bound(0.01) + 1e-12 * ((A / result.scale) ** 2).sum()
+        case ss.Factorization() if result.sampled < 1 or (result.scale != 1).any():
+            C = C / result.scale
+            lost = np.linalg.norm(C - C @ result.components.T @ result.components)
+            assert lost <= 1.1 * result.error + 1e-7 * np.linalg.norm(C)
+            total = result.explained_variance[0] / result.explained_variance_ratio[0]
+            assert total == pytest.approx((C**2).sum() / (len(A) - 1))
+            np.testing.assert_allclose(result.mean, center * A.mean(axis=0), atol=1e-12)
         case ss.Factorization():
             lost = np.linalg.norm(C - C @ result.components.T @ result.components)
             assert lost <= result.error + 1e-7 * np.linalg.norm(A)
@@ -296,7 +303,10 @@ def test_saving_and_going_on_equals_never_stopping(name, A, shares, center, as_s
     assert_same(fed(steady.spawn(1)[0], A), fed(travelled.spawn(1)[0], A), 0)
 
 
-@pytest.mark.parametrize("name", [*named(without="counter"), *TIERED, *STEPPED])
+# Under decay a sample's chances differ from those under weights; see its own tests for the bias.
+@pytest.mark.parametrize(
+    "name", [n for n, k in KINDS.items() if not {"counter", "sample"} & k.traits]
+)
 @pytest.mark.parametrize("center", [False, True])
 def test_decay_is_a_weight_on_the_past(name, center):
     A = rows(1500)

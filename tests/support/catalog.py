@@ -90,7 +90,7 @@ def in_small_tiers(kind):
     return Kind(functools.partial(build), kind.other, kind.traits)
 
 
-# The laws also run these, which are in tiers or choose a route.
+# The laws also run these, which are in tiers, choose a route, or sample the rows.
 TIERED = {
     name: in_small_tiers(each)
     for name, each in {
@@ -101,6 +101,10 @@ TIERED = {
         "tiers-lowrank": KINDS["lowrank"],
         "tiers-scaled": kind(ss.LowRankProduct, {"scale": False}, size=4, scale=True),
         "tiers-both": KINDS["qb-both"],
+        "sample-exact": kind(ss.QB, RANK, "auto sample", rank=3, method="exact", sample=0.3),
+        "sample-tiers": kind(
+            ss.QB, RANK, "auto sample", rank=3, exact_width=0, sample=0.3, scale=True
+        ),
     }.items()
 }
 # And these with steps, which `stepped` makes by hand.

@@ -15,6 +15,7 @@ import numpy as np
 from streamsketch import tuning
 from streamsketch.core.algorithm import Algorithm, TierSettings, internal_setting
 from streamsketch.core.pending import Amortized, AtLeast, Blocking
+from streamsketch.core.sampling.sampler import Rule
 from streamsketch.core.state import saved_as, weighted
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import Phrase, SketchError, Words
@@ -24,11 +25,13 @@ from streamsketch.lowrank.diagnostics import Verdict
 from streamsketch.lowrank.exact.scatter import exact_floats
 from streamsketch.lowrank.factorization import Factorization, RouteName
 from streamsketch.lowrank.plan import narrow_width
-from streamsketch.lowrank.spectrum import Spectrum
+from streamsketch.lowrank.sampled import Checked
+from streamsketch.lowrank.spectrum import Spectrum, rank_within
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 
+_LEAST_SAMPLED_ROWS = 256
 Kept = TypeVar("Kept")
 Next = TypeVar("Next", bound="Route[Any]")
 
@@ -46,6 +49,7 @@ class QBSettings(TierSettings):
     scale: bool = False
     precision: str = "auto"
     exact_width: int = tuning.EXACT_WIDTH
+    sample: float | None = None
     measures_floor: bool = internal_setting(True)
 
     @property
@@ -54,7 +58,7 @@ class QBSettings(TierSettings):
         return self.rank + self.oversample
 
     def for_merge(self) -> dict[str, Any]:
-        return super().for_merge() | {"exact_width": None}
+        return super().for_merge() | {"exact_width": None, "sample": None}
 
     def route_for(self, width: int, by_width: bool = False) -> RouteName | None:
         """The route for this many features, or None if the first block is to choose it."""
@@ -121,7 +125,7 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
 
     def scales(self) -> Array | None:
         """What each feature is divided by so far, if the sketch scales."""
-        return scales[0] if (scales := self.tally.scales()) else None
+        return scales[0] if (scales := self.context.totals.scales()) else None
 
     def mean_norms(self) -> Array:
         """The norm of what centering took off each feature, after scaling."""
@@ -130,11 +134,8 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
         return norms if scales is None else norms / scales
 
     def energy(self) -> float:
-        """The sum of squares of all rows, after centering and scaling."""
-        scales, by_feature = self.scales(), self.tally.by_feature()
-        if scales is None or by_feature is None:
-            return float(self.tally.energy[0])
-        return float((by_feature / scales / scales).sum())
+        """The sum of squares of the rows that were folded, after centering and scaling."""
+        return self.tally.scaled_energy(self.scales())
 
     def weigh(self, block: Block) -> WeightedBlock:
         weighed, scales = super().weigh(block), self.scales()
@@ -159,7 +160,27 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
     @property
     def least_exact_block(self) -> int:
         """The rows that are worth a product on the exact route."""
-        return min(max(1024, 2 * self.context.features[0].width), self.settings.block_rows)
+        least = math.inf if self.settings.sample else max(1024, 2 * self.context.features[0].width)
+        return int(min(least, self.settings.block_rows))
+
+    @property
+    def shortcut_rows(self) -> int:
+        is_sampled = self.settings.sample or self.context.sampler
+        return _LEAST_SAMPLED_ROWS if is_sampled else 2 * self.settings.block_rows
+
+    def shortcut_part(self, length: int) -> int:
+        """A long batch is cut where blocks end, so that the sweep which checks one also sums it."""
+        return self.settings.block_rows - self.tally.count % self.settings.block_rows
+
+    @property
+    def sampling(self) -> Rule:
+        own = self.settings
+        return Rule(own.sample or 1.0, own.block_rows, own.size, own.scale, self.stream.key)
+
+    def as_rows(self) -> Array:
+        spectrum = self.spectrum(self.settings.size)
+        rows = np.sqrt(spectrum.sums_of_squares[0])[:, None] * spectrum.components()
+        return rows if (scales := self.scales()) is None else rows * scales
 
     @property
     def keyed_by_name(self) -> bool:
@@ -194,23 +215,30 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
         with serial_blas(self.wants_serial_blas()):
             most = min(self.settings.size, self.width, self.tally.count)
             rank = min(rank or self.settings.rank, most)
-            spectrum = self.spectrum(rank if tolerance is None else most)
+            sampler = self.context.sampler if self.context.exact else None
+            spectrum = self.spectrum(rank if tolerance is None and not sampler else most)
             if is_copy:
                 self.drop_residual()  # which makes room for the components
+            totals = self.context.totals
+            checked = Checked.of(spectrum, most, sampler.check, totals) if sampler else None
+            figures = checked or spectrum
             if tolerance is not None:
-                rank = spectrum.rank_within(tolerance, most)
+                rank = rank_within(figures.errors(most), tolerance)
             verdict = self.verdict(spectrum, rank)
-            return self._factorization(spectrum, rank, verdict.resolved), verdict
+            verdict = checked.verdict(verdict, rank) if checked else verdict
+            return self._factorization(spectrum, figures, rank, verdict.resolved), verdict
 
-    def _factorization(self, spectrum: Spectrum, rank: int, resolved: int | None) -> Factorization:
+    def _factorization(
+        self, spectrum: Spectrum, figures: Spectrum | Checked, rank: int, resolved: int | None
+    ) -> Factorization:
         """Where the data has fewer than ``rank`` components, others with no variance fill up."""
-        tally, features, reader = self.tally, self.context.features[0], self.context.reader
-        errors = spectrum.errors(rank)
+        tally, features, reader = self.context.totals, self.context.features[0], self.context.reader
+        errors, sampler = figures.errors(rank), self.context.sampler
         if len(spectrum.values) and errors[0] < 1e-145:
             raise SketchError("the data is so small that its squares underflow", "rescale it")
         components = np.ascontiguousarray(linalg.completed(spectrum.components(rank), rank))
         signs, long = linalg.leading_signs(components), self.long_factor(spectrum, rank)
-        squares, spread = spectrum.sums_of_squares
+        squares, spread = figures.sums_of_squares
         return Factorization(
             components=np.multiply(components, signs, out=components),
             singular_values=_padded(spectrum.values, rank),
@@ -221,6 +249,7 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             passes=1 + reader.steps.passes_made,
             route=self.name,
             resolved=resolved,
+            sampled=sampler.counts.kept / sampler.counts.seen if sampler else 1.0,
             _squares=_padded(squares, rank),
             _spread=_padded(spread, rank) if self.knows_residual else np.full(rank, np.nan),
             _energy=float(errors[0] ** 2),

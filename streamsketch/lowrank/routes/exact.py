@@ -30,6 +30,7 @@ from streamsketch.subspace import krylov, range_finder
 
 # The singular values' accuracy. The aim is far higher than the need, for the components' sake.
 _AIM, _NEED = 1e-15, 1e-10
+_MOST_PART = 2**17  # rows; if the shortcut declines them, their product was made in vain
 _LEAST_ITERATIONS = 12  # with no more than these to spend, the iteration would rarely converge
 
 
@@ -37,7 +38,7 @@ class Exact(Route[Scatter]):
     """It hands over to tiers if it is merged with those, or if dicts bring too many features."""
 
     name = "exact"
-    sums_scatter = True
+    sums_scatter = forms_rows = True
 
     @classmethod
     def blank(cls, settings: QBSettings, widths: Sequence[int]) -> RouteState[Scatter]:
@@ -84,7 +85,15 @@ class Exact(Route[Scatter]):
 
     @property
     def shortcut_rows(self) -> int:
-        return self.least_exact_block
+        return min(super().shortcut_rows, self.least_exact_block)
+
+    def shortcut_part(self, length: int) -> int:
+        """The shortcut takes no more rows than came before. No part is left too short to fold."""
+        part = max(min(int(self.tally.weight), _MOST_PART), least := self.least_exact_block)
+        return length if length <= part or length < 2 * least else min(part, length - least)
+
+    def as_rows(self) -> Array:
+        return self.state.summary.as_rows()
 
     def take_unchecked(self, rows: Array) -> bool:
         scatter, size, precision = self.state.summary, self.settings.size, self.settings.precision
@@ -111,6 +120,7 @@ class ShortStream(Exact):
     It takes that block in a copy that is being finalized, and is never merged or saved.
     """
 
+    forms_rows = False
     _rows: Rows
 
     def fold(self, block: WeightedBlock) -> Self:

@@ -88,7 +88,7 @@ class Tiered(Route[Basis]):
             key,
             centered=self.context.centered,
             scales=self.scales(),
-            power=max(settings.power, least_power),
+            power=max(settings.power, least_power, bool(settings.sample)),  # few blocks follow
             omega=self.omega(),
             oblivious=self.name == "oblivious",
             precision=settings.precision,

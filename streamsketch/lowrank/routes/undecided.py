@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from streamsketch import tuning
 from streamsketch.core.algorithm import MergeContext
 from streamsketch.core.tally import WeightedBlock
@@ -12,10 +14,12 @@ from streamsketch.inputs.block import Block
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank import diagnostics
 from streamsketch.lowrank.exact.scatter import fits_memory
+from streamsketch.lowrank.plan import narrow_width
 from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState
 from streamsketch.lowrank.routes.exact import Exact, ShortStream
 from streamsketch.lowrank.routes.tiered import Oblivious, Tiered
 from streamsketch.lowrank.spectrum import Spectrum
+from streamsketch.numerics.arrays import Array
 from streamsketch.storage.trees import Tree, require
 
 _ROUTES: dict[str, type[Route[Any]]] = {kind.name: kind for kind in (Exact, Tiered, Oblivious)}
@@ -35,7 +39,7 @@ class Undecided(Route[None]):
         return self.becomes(_ROUTES[self.route_for(self.width) or "exact"])
 
     def take(self, block: Block) -> Any:
-        if self.route_for(self.width) is not None:
+        if self.route_for(self.width) is not None or self._is_narrow_sample:
             return self.without_trial().take(block)
         # Fit tiers to the first half of the block, and judge them by the second half.
         tiers, middle = self.becomes(Tiered), len(block) // 2
@@ -52,6 +56,12 @@ class Undecided(Route[None]):
         with serial_blas((exact := self.becomes(Exact)).wants_serial_blas()):
             return exact.fold(first).fold(second)
 
+    @property
+    def _is_narrow_sample(self) -> bool:
+        """Multiplying is a small part of a sample's cost, so there tiers must save more."""
+        most = tuning.SAMPLED_NARROW * self.settings.narrow_share * narrow_width(self.settings.size)
+        return bool(self.settings.sample) and self.width <= most and fits_memory(self.width)
+
     def fold(self, block: WeightedBlock) -> Any:
         return self.without_trial().fold(block)
 
@@ -61,6 +71,9 @@ class Undecided(Route[None]):
 
     def spectrum(self, count: int) -> Spectrum:
         return self.without_trial().spectrum(count)
+
+    def as_rows(self) -> Array:
+        return np.zeros((0, self.width))
 
     @property
     def least_rows(self) -> int:

@@ -1,0 +1,157 @@
+"""What ``sample=`` buys, and whether its results say what it cost."""
+
+from __future__ import annotations
+
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import streamsketch as ss
+from benchmarks import data, inputs, sides, streams
+from benchmarks.apart import race_apart
+from benchmarks.harness import Line, Options, Timing, faster, race
+
+SHARE = 0.05
+
+
+def sampled_narrow(options: Options) -> Iterator[Line]:
+    work = "2,000,000 × 256 with variances 1 / j and a mean of 3"
+    yield from _in_memory(work, streams.harmonic(2_000_000, 256) + 3, 20, 3, options)
+
+
+def sampled_images(options: Options) -> Iterator[Line]:
+    work = "Fashion-MNIST in 16 shifts, sorted by class"
+    yield from _in_memory(work, streams.shifted_images(options.fashion), 50, 3.5, options)
+
+
+def sampled_embeddings(options: Options) -> Iterator[Line]:
+    work = "800,000 noisy word embeddings of 768"
+    yield from _in_memory(work, streams.noisy_embeddings(800_000), 64, 4, options)
+
+
+def sampled_file(options: Options) -> Iterator[Line]:
+    yield from _from_file("400,000 of those, from a Parquet list column", None, (1.2, 3), options)
+
+
+def sampled_scores(options: Options) -> Iterator[Line]:
+    work = "The same, with float32 scores written as a list column"
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        yield from _from_file(work, Path(folder, "scores.parquet"), (1, 1.8), options)
+
+
+ROWS = (sampled_narrow, sampled_images, sampled_embeddings, sampled_file, sampled_scores)
+_NAMES = ("QB", f"QB, sample={SHARE}", "PCA of a uniform subsample", "scikit-learn's PCA")
+
+
+def _in_memory(work: str, rows: Any, rank: int, times: float, options: Options) -> Iterator[Line]:
+    from sklearn.decomposition import PCA
+
+    def sketched(sample: float | None) -> Any:
+        sketch = ss.QB(rank, center=True, sample=sample, seed=0)
+        sketch.consume(rows)
+        with warnings.catch_warnings(action="ignore", category=ss.SketchWarning):
+            return sketch.finalize().components
+
+    def subsampled() -> Any:
+        return PCA(rank).fit(rows[np.random.default_rng(0).random(len(rows)) < SHARE]).components_
+
+    runs = (partial(sketched, None), partial(sketched, SHARE), subsampled)
+    named = dict(zip(_NAMES, (*runs, lambda: PCA(rank).fit(rows).components_), strict=True))
+    timings = race(named, options.repeats, data.over_optimal(rows, rank, center=True))
+    return _lines(f"{work}, rank {rank}", timings, (0.9, times))
+
+
+def _from_file(work: str, scores: Path | None, times: Any, options: Options) -> Iterator[Line]:
+    file = inputs.noisy_embeddings(options)
+    runs = [partial(sides.streamed_vectors, file.path, share, scores) for share in (None, SHARE)]
+    runs += [partial(sides.loaded_vectors, file.path, share, scores) for share in (SHARE, None)]
+    timings = race_apart(dict(zip(_NAMES, runs, strict=True)), options.repeats, file.judge(64))
+    return _lines(work, timings, times)
+
+
+def _lines(work: str, timings: list[Timing], times: Any) -> Iterator[Line]:
+    *others, peer = timings
+    return (faster(work, ours, peer, t) for ours, t in zip(others, (*times, None), strict=True))
+
+
+class Trust(NamedTuple):
+    """The least share of the true variance of its place that a component, or a resolved one, has.
+
+    ``covered`` is the share of the variances that lie within three errors of the truth.
+    """
+
+    worst: float
+    worst_resolved: float
+    covered: float
+
+
+def judge(rows: Any, scale: bool = False) -> Callable[[Any], Trust]:
+    """A judge of factorizations of these rows, centered."""
+    gram = data.scatter(rows, center=True) / (rows.shape[0] - 1)
+    norms = np.sqrt(gram.diagonal())
+    correlations = gram / np.outer(norms, norms)
+    # A factor's singular values keep their digits beside a far larger one, unlike eigenvalues.
+    factor = np.linalg.cholesky(correlations + 1e-15 * np.eye(len(gram))).T * (
+        1 if scale else norms
+    )
+    best = np.linalg.svd(factor, compute_uv=False) ** 2
+
+    def judged(result: Any) -> Trust:
+        along = ((factor @ result.components.T) ** 2).sum(axis=0)
+        shares, gaps = along / best[: result.rank], abs(result.explained_variance - along)
+        covered = gaps <= 3 * result.variance_error + 1e-5 * along
+        return Trust(shares.min(), shares[: result.resolved].min(initial=1.0), covered.mean())
+
+    return judged
+
+
+def in_shards(rows: Any, rank: int, count: int, seed: int = 0, **options: Any) -> Any:
+    shards = ss.QB(rank, **{"center": True, "sample": SHARE, "seed": seed} | options).spawn(count)
+    for shard, part in zip(shards, data.batches(rows, -(-rows.shape[0] // count)), strict=True):
+        shard.consume(part)
+    with warnings.catch_warnings(action="ignore", category=ss.SketchWarning):
+        return ss.merge(shards).finalize()
+
+
+def hard_streams(options: Options) -> Iterator[tuple[str, Any, int, dict[str, Any]]]:
+    """Each stream's name, its rows, the rank, and further settings."""
+    size, tiers = (1_000_000, 256), {"exact_width": 0}
+    images = streams.shifted_images(options.fashion)
+    yield "Fashion-MNIST in 16 shifts, sorted by class", images, 50, {}
+    yield "The same, in tiers", images, 50, tiers
+    del images
+    yield "Variances 1 / j, lognormal lengths", streams.lognormal_lengths(*size), 20, {}
+    yield "Five large rows", streams.five_large_rows(*size), 20, {}
+    yield "Unit rows, the last 2% with their own direction", streams.late_direction(*size), 20, {}
+    yield "Noise of 200,000 × 1,000, and weak signals", streams.weak_spikes(200_000, 1000), 5, {}
+    yield "A giant first row, and five large ones", streams.giant_first_row(*size), 20, {}
+    yield "A giant late row, and five large ones", streams.giant_late_row(*size), 20, {}
+    yield "Rare clusters", streams.rare_clusters(*size), 20, {}
+    yield "Rare clusters, in tiers", streams.rare_clusters(400_000, 600), 20, tiers
+    yield "A late regime", streams.late_regime(*size), 20, {}
+    yield "Mixed units, and five large rows", streams.mixed_units(*size), 20, {}
+    yield "The same, scaled", streams.mixed_units(*size), 5, {"scale": True}
+    yield "One dominant direction, and five large rows", streams.dominant_direction(*size), 20, {}
+    yield "Drifting means", streams.drifting(*size), 20, {}
+    yield "30 equal variances", streams.equal_variances(*size), 20, {}
+    yield "Sparse counts, 100,000 rows", data.counts(), 20, {}
+    yield "Only 10,000 rows", streams.harmonic(10_000, 256), 20, {}
+
+
+def sampled_trust(options: Options) -> Iterator[str]:
+    """A table of its own, with the worst figures of as many seeds as there are repeats."""
+    columns = "Rank | Shards | Multiplied | Worst | Resolved | Worst resolved | Within 3 errors"
+    yield f"\n| Stream | {columns} |\n{'|---' * 8}|"
+    for name, rows, rank, settings in hard_streams(options):
+        judged = judge(rows, settings.get("scale", False))
+        for count in (1, 8):
+            results = [in_shards(rows, rank, count, s, **settings) for s in range(options.repeats)]
+            worst, trusted, covered = np.min(list(map(judged, results)), axis=0)
+            share, resolved = max(r.sampled for r in results), min(r.resolved for r in results)
+            figures = f"{share:.1%} | {worst:.3f} | {resolved} | {trusted:.3f} | {covered:.0%}"
+            yield f"| {name} | {rank} | {count} | {figures} |"
