@@ -32,21 +32,26 @@ class SizedProductSketch(ProductSketch):
 
 class ProductAlgorithm(Algorithm[Chosen, State, Product]):
     takes_pairs = True
+    method: str | None = None  # its name for `matmul`
 
     def product(self, sides: Sequence[Array], spread: Spread, bound: Bound, **more: Any) -> Product:
         """The result for the estimate ``sides[0].T @ sides[-1]``."""
+        self.require_magnitude()
+        return Product(sides[0].T, sides[-1], spread, bound, **self.labels(), **more)
+
+    def require_magnitude(self) -> None:
         if 0 < self.magnitude < limits.MIN_SQUARE:
             raise SketchError(
                 f"the data is so small (‖A‖‖B‖ = {self.magnitude:.3g}) that its squared error "
                 "would underflow",
                 "rescale it",
             )
-        return Product(sides[0].T, sides[-1], spread, bound, **self.labels(), **more)
 
     def labels(self) -> dict[str, Any]:
         names = [features.names for features in self.context.features]
         tally, sides = self.tally, [(side, self.context.seen_widths[side]) for side in (0, -1)]
         return {
+            "method": self.method,
             "count": self.tally.count,
             "features": names[0],
             "targets": names[-1],

@@ -207,6 +207,8 @@ class DeflatedProduct(SizedProductSketch):
 
 
 class Deflating(ProductAlgorithm[DeflatedSettings, _Deflated]):
+    method = "deflated"
+
     @classmethod
     def blank(cls, settings: DeflatedSettings, widths: Sequence[int]) -> _Deflated:
         kind = ScaledImages if settings.scale else Images

@@ -83,6 +83,8 @@ class FrequentDirections(SizedProductSketch):
 
 
 class Shrinking(ProductAlgorithm[DirectionsSettings, _Directions]):
+    method = "directions"
+
     @classmethod
     def blank(cls, settings: DirectionsSettings, widths: Sequence[int]) -> _Directions:
         return _Directions(Sides.zeros(0, widths), Sides.zeros(_PROBES.size, widths[:1]))

@@ -62,6 +62,8 @@ class ExactProduct(ProductSketch):
 
 
 class Summing(ProductAlgorithm[ExactSettings, _Sum]):
+    method = "exact"
+
     @classmethod
     def blank(cls, settings: ExactSettings, widths: Sequence[int]) -> _Sum:
         return _Sum(np.zeros((widths[0], widths[-1])))
@@ -97,4 +99,6 @@ class Summing(ProductAlgorithm[ExactSettings, _Sum]):
         return 2 * widths[0] * widths[-1]  # the sum, and each batch's term
 
     def blocking(self, block: Block) -> Blocking:
-        return AtLeast(256)
+        """Each block costs a pass over the sum, so rows wait until they take half of its room."""
+        widths = self.context.seen_widths
+        return AtLeast(min(max(widths[0] * widths[-1] // max(sum(widths), 1) // 2, 256), 2000))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import FrozenInstanceError, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +35,8 @@ from streamsketch.storage.trees import Tree, from_names, from_tree, require
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Method = Literal["deflated", "sampled", "projected", "directions", "exact", "lowrank"]
+METHODS = get_args(Method)
 _TILE_ROWS, _TILE_COLUMNS = 1024, 1024  # 8 MiB, and large enough for BLAS's full speed
 
 
@@ -70,6 +72,8 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         shards are numbered one after another, and -1 marks a row added by a centered merge.
     spectral_bound
         For `FrequentDirections`, a certain bound on the spectral norm of the error.
+    method
+        Its name among the methods of `matmul`, or None for a median and for an older file.
     """
 
     def __init__(
@@ -90,6 +94,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         scales: Sequence[Array] | None = None,
         origin: Origin | None = None,
         preprocess: Sequence[Step] = (),
+        method: str | None = None,
     ) -> None:
         """Made by ``finalize``. Without ``right``, ``left`` is the estimate itself.
 
@@ -97,11 +102,12 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         and only formats 1 and 2 have no ``origin``.
         """
         columns = (left if right is None else right).shape[1]
-        LinearOperator.__init__(self, np.float64, (left.shape[0], columns))
+        LinearOperator.__init__(self, left.dtype, (left.shape[0], columns))
         self.left, self._right = left, right
         self._spread, self._bound, self._norm = spread, bound, norm
         self.count, self.features, self.targets = count, features, targets
         self.indices, self.spectral_bound = indices, spectral_bound
+        self.method = method
         self.weight = float(count) if weight is None else weight
         self._means = means and [read_only(mean) for mean in means]
         scales = scales or [np.ones(width) for width in self.shape]
@@ -130,7 +136,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         private = {name: vars(self)[f"_{name}"] for name in hidden} | {"preprocess": self._steps}
         public = ("left", "count", "features", "targets", "indices", "spectral_bound")
         taken = {"means": self._means, "scales": [self.scale, self.target_scale]}
-        return private | taken | {name: vars(self)[name] for name in (*public, "weight")}
+        return private | taken | {name: vars(self)[name] for name in (*public, "weight", "method")}
 
     def _to_tree(self) -> Tree:
         names = {"features": from_names(self.features), "targets": from_names(self.targets)}
@@ -153,6 +159,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         scales = sides(tree["scales"])
         require(all((scale > 0).all() for scale in scales), "a scale is not positive")
         require(base >= 0 or slope != 0, "its error is negative")
+        require(tree["method"] in (None, *METHODS), "its method is unknown")
         return cls(
             left,
             right,
@@ -169,6 +176,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
             scales=scales,
             origin=optional(tree["origin"], lambda saved: from_tree(saved, Origin())),
             preprocess=pipeline.from_trees(tree["preprocess"]),
+            method=tree["method"],
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -198,7 +206,11 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
 
     @cached_property
     def right(self) -> Array:
-        return read_only(np.eye(self.shape[1])) if self._right is None else self._right
+        return (
+            read_only(np.eye(self.shape[1], dtype=self.dtype))
+            if self._right is None
+            else self._right
+        )
 
     @cached_property
     def error(self) -> float:
@@ -304,7 +316,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
 
     def _reassessed(self, spread: Spread, bound: Bound) -> Product:
         """The same estimate, with another spread and another bound for its error."""
-        changes: dict[str, Any] = {"spread": spread, "bound": bound}
+        changes: dict[str, Any] = {"spread": spread, "bound": bound, "method": None}
         return Product(**self._arguments() | changes)
 
     @cached_property

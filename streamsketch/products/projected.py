@@ -91,6 +91,7 @@ class ProjectedProduct(SizedProductSketch):
 
 
 class Projecting(ProductAlgorithm[ProjectedSettings, _Projected]):
+    method = "projected"
     takes_keys = True
 
     @classmethod

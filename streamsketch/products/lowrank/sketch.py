@@ -122,6 +122,7 @@ class LowRankProduct(SizedProductSketch):
 
 
 class _ProductRoute(ProductAlgorithm[LowRankSettings, _State[Kept]]):
+    method = "lowrank"
     depends_on_width = True
     result_spares_state = True
 

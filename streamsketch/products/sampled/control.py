@@ -15,9 +15,11 @@ import numpy as np
 from streamsketch import tuning
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
+from streamsketch.kernels.deviations import PROBES, deviation_sums
 from streamsketch.kernels.sums import squares_and_dots
 from streamsketch.numerics.arrays import Array, Matrix, Sides, is_dense
-from streamsketch.numerics.rows import row_squares
+from streamsketch.numerics.columns import SummingSweep
+from streamsketch.numerics.rows import row_dots, row_squares
 
 
 @dataclass
@@ -46,10 +48,9 @@ class Control:
             self.total = self.total + factors @ self.terms(held)
 
     def take(self, block: WeightedBlock) -> None:
-        sweep, dots = block.source.sweep, []
+        dots = []
         for rows, (direction,) in zip(block.sides, self.directions, strict=True):
-            found = sweep.found(rows.data, direction) if isinstance(sweep, ControlSweep) else None
-            found = _dots(rows.data, direction) if found is None else found
+            found = dots_of(block, rows.data, direction)
             found = found if rows.offset is None else found - rows.offset @ direction
             dots.append(found if rows.scale is None else found * rows.scale)
         self.total = self.total + (dots[0] * dots[-1]).sum()
@@ -63,7 +64,7 @@ class Control:
 
     def terms(self, sides: Sequence[Array]) -> Array:
         """(aᵢ·u)(bᵢ·v) for each row."""
-        dots = [_dots(rows, u) for rows, (u,) in zip(sides, self.directions, strict=True)]
+        dots = [row_dots(rows, u) for rows, (u,) in zip(sides, self.directions, strict=True)]
         return np.asarray(dots[0] * dots[-1])
 
     def missed(self, terms: Array, fpc: Array) -> float:
@@ -79,21 +80,35 @@ class Control:
         )
 
 
-class ControlSweep:
-    """Replaces `row_squares` while a batch is validated, and finds Au and Bv in the same sweep."""
+class ControlSweep(SummingSweep):
+    """Replaces `row_squares` while a batch is validated, and finds Au and Bv in the same sweep.
 
-    def __init__(self, control: Control) -> None:
+    Given the ``means`` so far, it also finds the rows' products with those, and sums the columns.
+    """
+
+    def __init__(self, control: Control, means: Sequence[Array] = ()) -> None:
+        super().__init__()
         self._expected = list(control.directions) if control.started else []
+        self._means = list(means)
         self._found: list[tuple[Matrix, Array, Array]] = []
 
     def __call__(self, matrix: Matrix) -> Array:
         expected = self._expected.pop(0) if self._expected else None
+        mean = self._means.pop(0) if self._means else None
         if not (is_dense(matrix) and matrix.size):
             return row_squares(matrix)
         if expected is None or expected.shape[1] != matrix.shape[1]:
             with np.errstate(all="ignore"):  # the row has not been checked yet
                 expected = _unit(matrix[:1].astype(np.float64))
-        squares, dots = squares_and_dots(matrix, expected[0])
+        if mean is None or len(mean) != matrix.shape[1]:
+            squares, dots = squares_and_dots(matrix, expected[0])
+        else:
+            vectors = np.zeros((2 + PROBES, len(mean)))
+            vectors[1], vectors[2], vectors[3] = 1.0, expected[0], mean
+            with np.errstate(all="ignore"):
+                (squares, dots, *more), sums = deviation_sums(matrix, np.ones(len(matrix)), vectors)
+            self._found.append((matrix, mean, more[0]))
+            self._sums.append((matrix, sums[0]))
         self._found.append((matrix, expected[0], dots))
         return squares
 
@@ -104,12 +119,13 @@ class ControlSweep:
         return None
 
 
+def dots_of(block: WeightedBlock, data: Matrix, direction: Array) -> Array:
+    """``data @ direction`` for a side of the block, from its sweep if that found it."""
+    sweep = block.source.sweep
+    found = sweep.found(data, direction) if isinstance(sweep, ControlSweep) else None
+    return row_dots(data, direction) if found is None else found
+
+
 def _unit(row: Array) -> Array:
     row = row / (abs(row).max() or 1.0)
     return np.asarray(row / (np.linalg.norm(row) or 1.0))
-
-
-def _dots(data: Matrix, direction: Array) -> Array:
-    if is_dense(data):
-        return squares_and_dots(data, direction)[1]
-    return np.asarray(data @ direction)

@@ -10,24 +10,27 @@ from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.checks import settings
 from streamsketch.core.algorithm import MergeContext, Settings
 from streamsketch.core.keywords import Seeded
+from streamsketch.core.pending import Blocking, Every
 from streamsketch.core.state import saved_as, weighted
-from streamsketch.core.tally import MEAN_CORRECTION, WeightedBlock
+from streamsketch.core.tally import MEAN_CORRECTION, WeightedBlock, term_sizes
 from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.values.numbers import as_floats
 from streamsketch.kernels.sampling import copy_rows
-from streamsketch.numerics.arrays import Array, Sides, is_dense, read_only
+from streamsketch.numerics.arrays import Array, Sides, is_dense, read_only, sum_squares
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
 from streamsketch.products.base import ProductAlgorithm, SizedProductSketch
 from streamsketch.products.product import Product
-from streamsketch.products.sampled.control import Control, ControlSweep
+from streamsketch.products.sampled.control import Control, ControlSweep, dots_of
 from streamsketch.products.sampled.reservoirs import Independent, VarOpt
 from streamsketch.storage.trees import require
 
+_BLOCK_ENTRIES = 2**22
 _RANGE = (1e-140, 1e140)  # of the scores that a user's function may give
 
 
@@ -130,7 +133,8 @@ class SampledProduct(SizedProductSketch):
 
 
 class Sampling(ProductAlgorithm[SampledSettings, _Sample]):
-    result_spares_state = True
+    method = "sampled"
+    result_spares_state = forms_rows = True
 
     @classmethod
     def blank(cls, settings: SampledSettings, widths: Sequence[int]) -> _Sample:
@@ -141,10 +145,41 @@ class Sampling(ProductAlgorithm[SampledSettings, _Sample]):
         return _Sample(reservoir, Sides.zeros(settings.size, widths), items, Control.blank(widths))
 
     def sweep(self, is_plain: bool) -> ControlSweep:
-        return ControlSweep(self.state.control)
+        return ControlSweep(self.state.control, self.tally.means)
 
-    def fold(self, block: WeightedBlock) -> Self:
-        sizes = block.sizes()
+    def take(self, block: Block) -> Self:
+        before = list(self.tally.means)
+        if before and block.sweep is None and all(map(is_dense, block.sides)):  # cut or joined
+            block = dataclasses.replace(block, sweep=(sweep := self.sweep(True)))
+            list(map(sweep, block.sides))
+        return self.fold(self.weigh(block), before)
+
+    def blocking(self, block: Block) -> Blocking:
+        return Every(self._centered_rows) if self.context.centered else super().blocking(block)
+
+    @property
+    def _centered_rows(self) -> int:
+        """The length of a block. Each costs a pass over the slots, so it grows with the size."""
+        features = self.context.features
+        room = 0 if any(side.open for side in features) else _BLOCK_ENTRIES
+        most = min(8 * self.settings.size, room // max(sum(self.context.seen_widths), 1))
+        return max(1 << most.bit_length() >> 1, 1024)
+
+    @property
+    def shortcut_rows(self) -> int | None:
+        """A batch is cut where blocks end, so that the sweep which checks one also sums it."""
+        is_plain = self.context.centered and not callable(self.settings.probabilities)
+        return 2 * self._centered_rows if is_plain else None
+
+    def shortcut_part(self, length: int) -> int:
+        rows = self._centered_rows if self.tally.count else 1024  # the width is known after those
+        return rows - self.tally.count % rows
+
+    def fold(self, block: WeightedBlock, means: Sequence[Array] = ()) -> Self:
+        """``means`` are those before the block, if the sketch centers."""
+        sizes = (
+            _sizes_about(means, block) if means and _has_settled(means, block) else block.sizes()
+        )
         self._offer(block, self._scores(block.source, sizes), sizes)
         return self
 
@@ -290,6 +325,30 @@ class Sampling(ProductAlgorithm[SampledSettings, _Sample]):
             require(reservoir.filled <= size, "its reservoir is overfull")
             require(reservoir.filled == size or not reservoir.light.any(), "it has gaps")
             require(bool((reservoir.weights >= 0).all()), "it has a negative weight")
+
+
+def _has_settled(means: Sequence[Array], block: WeightedBlock) -> bool:
+    """Whether the block's shift is very nearly the ``means``, as in a long, steady stream."""
+    sides = zip(block.sides, block.source.sides, means, block.energy, strict=True)
+    return all(
+        rows.data is data
+        and rows.offset is not None
+        and block.weight * sum_squares(rows.offset - mean) < tuning.SETTLED_MEAN * energy
+        for rows, data, mean, energy in sides
+    )
+
+
+def _sizes_about(means: Sequence[Array], block: WeightedBlock) -> Array:
+    """The terms' sizes to a few digits, which is all that their chances and the error need.
+
+    Distances from the mean before the block can be found in the sweep that checks the rows.
+    """
+    squares = []
+    for rows, of_data, mean in zip(block.sides, block.squares, means, strict=True):
+        own = Rows(rows.data, offset=mean).squares(of_data, dots_of(block, rows.data, mean))
+        own += sum_squares(rows.offset - mean)
+        squares.append(own if rows.scale is None else own * rows.scale**2)
+    return term_sizes(squares)
 
 
 def call_scores(function: Callable[..., Any], block: Block, centered: bool) -> Array:

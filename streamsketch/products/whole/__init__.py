@@ -1,0 +1,1 @@
+"""Products of two matrices that are wholly at hand, as `matmul`'s are."""
