@@ -11,13 +11,13 @@ from streamsketch.core.sketch import Sketch, merge
 from streamsketch.counting.count import Count
 from streamsketch.counting.morris import MorrisCounter
 from streamsketch.errors import FormatError, InputError, MergeError, SketchError, SketchWarning
+from streamsketch.factorizing import factorize
 from streamsketch.inputs.entries import Entries
 from streamsketch.loading import from_bytes, load
 from streamsketch.lowrank.cx import CX
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
 from streamsketch.parallel.executor import sketch_parallel
-from streamsketch.passes.factorize import factorize
 from streamsketch.products.deflated import DeflatedProduct
 from streamsketch.products.directions import FrequentDirections
 from streamsketch.products.exact import ExactProduct

@@ -13,7 +13,7 @@ import types
 _MOVED = {
     ("bundle", "Bundle"): ("core.bundle", "Bundle"),
     ("inputs.reading", "Reading"): ("inputs.reader", "Reader"),
-    ("lowrank.passes", "factorize"): ("passes.factorize", "factorize"),
+    ("lowrank.passes", "factorize"): ("factorizing", "factorize"),
     ("lowrank.result", "Factorization"): ("lowrank.factorization", "Factorization"),
     ("morris", "Count"): ("counting.count", "Count"),
     ("morris", "MorrisCounter"): ("counting.morris", "MorrisCounter"),

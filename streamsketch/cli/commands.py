@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from streamsketch import loading
@@ -23,7 +23,7 @@ from streamsketch.io.locations import Location
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
 from streamsketch.passes import learning
-from streamsketch.passes.factorize import first_pass, sharpened
+from streamsketch.passes.further import Goal, sharpened
 from streamsketch.products.matmul import product_sketch
 from streamsketch.products.product import Product
 
@@ -46,7 +46,10 @@ def _sketch(arguments: Namespace) -> None:
     options = _options(arguments, data)
     if arguments.command == "qb":
         options |= {"method": arguments.method or "adaptive", "oversample": arguments.oversample}
-        run = Run(first_pass(arguments.rank, options, arguments.accuracy, last=True))
+        goal = Goal(
+            arguments.rank, options | {"sample": arguments.sample}, None, arguments.accuracy
+        )
+        run = Run(goal.template())
     else:
         options["targets"] = reading.as_keys(arguments.targets, data.entries)
         run = Run(product_sketch(arguments.method, arguments.size, **options))
@@ -72,22 +75,23 @@ def _sketch(arguments: Namespace) -> None:
         if checkpoint:
             checkpoint.save_if_due(run)
 
-    if arguments.workers:
-        reading.read_in_workers(run, data, arguments.workers)
-    else:
-        reading.learn_and_read(run, template, data, after_batch)
-    _require_rows(run.sketch, arguments.by)
-    if checkpoint:
-        checkpoint.save(run)
-    if arguments.save:
-        run.sketch.save(arguments.save)
-    if run.left_out:
-        names = listed(run.left_out, _MOST_NAMED)
-        terminal.tell("note", f"left out the columns without numbers: {names}")
-    if isinstance(run.sketch, QB):
-        result = _factorization(run.sketch, arguments, options, data)
-    else:
-        result = run.sketch.finalize()
+    with reading.passes(run, data, arguments.workers) as one_pass:
+        if arguments.workers:
+            run.sketch = learning.sketched(template, one_pass)
+        else:
+            reading.learn_and_read(run, template, data, after_batch)
+        _require_rows(run.sketch, arguments.by)
+        if checkpoint:
+            checkpoint.save(run)
+        if arguments.save:
+            run.sketch.save(arguments.save)
+        if run.left_out:
+            names = listed(run.left_out, _MOST_NAMED)
+            terminal.tell("note", f"left out the columns without numbers: {names}")
+        if isinstance(run.sketch, QB):
+            result = _factorization(run.sketch, arguments, goal, one_pass)
+        else:
+            result = run.sketch.finalize()
     results.write(result, arguments.output, arguments.plot)
     if arguments.scores:
         scoring.write(result, data, arguments)
@@ -97,20 +101,16 @@ def _sketch(arguments: Namespace) -> None:
 
 
 def _factorization(
-    first: QB, arguments: Namespace, options: dict[str, Any], data: reading.Data
+    first: QB, arguments: Namespace, goal: Goal, one_pass: Callable[[Any], Any]
 ) -> Factorization:
-    notes = ["the further passes of --accuracy run in one process"] * bool(arguments.workers)
-    notes += ["--save holds the first pass; -o writes the accurate result"] * bool(arguments.save)
+    notes = ["--save holds the first pass; -o writes the accurate result"] * bool(arguments.save)
 
-    def feed(sketch: Sketch[Any]) -> None:
+    def further(sketch: Sketch[Any]) -> Any:
         while notes:
             terminal.tell("note", notes.pop(0))
-        reading.read(Run(sketch), data, lambda: None)
+        return one_pass(sketch)
 
-    if arguments.accuracy is None:
-        result = first.finalize()
-    else:
-        result = sharpened(first, feed, options, accuracy=arguments.accuracy)
+    result = first.finalize() if arguments.accuracy is None else sharpened(first, further, goal)
     for note in advice.notes(result, arguments.center, arguments.scale, arguments.by):
         terminal.tell("note", note)
     return result

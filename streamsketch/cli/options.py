@@ -14,7 +14,8 @@ from streamsketch import __version__
 from streamsketch.errors import Explained, InputError
 from streamsketch.io.locations import Location, Remote, location
 from streamsketch.io.remote import without_credentials
-from streamsketch.products.matmul import METHODS, SCALING
+from streamsketch.products.matmul import SCALING
+from streamsketch.products.product import METHODS
 from streamsketch.storage.tables import SUFFIXES
 
 STDIN = "-"
@@ -62,6 +63,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     qb.add_argument("--method", choices=("adaptive", "exact", "oblivious"), help=summary)
     summary = "further directions to hold; by default a third of the rank, and at least 10"
     qb.add_argument("--oversample", type=_whole(0), metavar="P", help=summary)
+    summary = "multiply only about this share of the rows, as in 0.05: faster, and less accurate"
+    qb.add_argument("--sample", type=_share, metavar="X", help=summary)
     _add_reading(qb)
     _add_scores(qb, "--scores")
 
@@ -107,6 +110,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         product.error("--size is required, unless --method is exact")
     if arguments.command == "product" and arguments.scale and arguments.method not in SCALING:
         product.error("--scale needs --method deflated, lowrank or exact")
+    if getattr(arguments, "sample", None) not in (None, 1) and arguments.method == "oblivious":
+        qb.error("--method oblivious needs every row, and so takes no --sample")
     if arguments.keep and not arguments.scores:
         qb.error("--keep needs --scores; to leave columns out, use --exclude")
     for name in _STYLE:
@@ -292,6 +297,13 @@ def _whole(least: int) -> Callable[[str], int]:
         return int(text)
 
     return whole
+
+
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a number above 0 and up to 1, not {text!r}")
 
 
 def _fraction(text: str) -> float:

@@ -32,7 +32,7 @@ from streamsketch.inputs.sources import RowColumns, Source
 from streamsketch.io import files
 from streamsketch.io.locations import Location
 from streamsketch.io.records import OnText
-from streamsketch.parallel.executor import sketch_parallel
+from streamsketch.parallel.executor import on_workers
 from streamsketch.parallel.processes import process_pool
 from streamsketch.parallel.sources import file_pieces
 from streamsketch.passes import learning
@@ -96,27 +96,41 @@ def learn_and_read(
         run.sketch, run.file = learning.survey_for(learned) or learned, 0
 
 
-def read_in_workers(run: Run, data: Data, workers: int) -> None:
-    """Replace the run's empty sketch with that of the data."""
-    in_workers = partial(sketch_parallel, run.sketch, progress=True, weights=data.weights)
-    if data.entries:  # they are grouped here, and their batches are sent out
-        with noting_pool(workers) as pool:
-            run.sketch = in_workers(data.entries, workers=workers, executor=pool)
+@contextlib.contextmanager
+def passes(run: Run, data: Data, workers: int | None) -> Iterator[Callable[[Any], Any]]:
+    """A function that fills an empty sketch with all the data, on ``workers`` if there are any."""
+
+    def here(sketch: Sketch[Any]) -> Sketch[Any]:
+        read(Run(sketch), data, lambda: None)
+        return sketch
+
+    def on_them(sketch: Sketch[Any]) -> Any:
+        filled = one_pass(sketch)
+        for note in filter(Path.exists, notes):
+            run.leave_out(json.loads(note.read_text()))
+        return filled
+
+    if not workers:
+        yield here
         return
     # A worker returns only its sketch, so it notes in a file which text columns it left out.
     with tempfile.TemporaryDirectory(prefix="streamsketch-") as folder:
-        source = internal.source(run.sketch)
-        pieces = list(file_pieces(list(data.inputs), source.by, source.feature_dims))
-        notes = [Path(folder, str(number)) for number in range(len(pieces))]
-        sources = [
-            dataclasses.replace(piece, on_text=_on_text(run.sketch, partial(_write_note, note)))
-            for piece, note in zip(pieces, notes, strict=True)
-        ]
-        workers = min(workers, len(sources))
-        with noting_pool(workers) as pool:
-            run.sketch = in_workers(sources, workers=workers, executor=pool)
-        for note in filter(Path.exists, notes):
-            run.leave_out(json.loads(note.read_text()))
+        sources: Any = data.entries  # they are grouped here, and their batches are sent out
+        notes: list[Path] = []
+        if not data.entries:
+            source = internal.source(run.sketch)
+            pieces = list(file_pieces(list(data.inputs), source.by, source.feature_dims))
+            notes = [Path(folder, str(number)) for number in range(len(pieces))]
+            sources = [
+                dataclasses.replace(piece, on_text=_on_text(run.sketch, partial(_write_note, note)))
+                for piece, note in zip(pieces, notes, strict=True)
+            ]
+            workers = min(workers, len(sources))
+        with (
+            noting_pool(workers) as pool,
+            on_workers(run.sketch, sources, workers, True, pool, weights=data.weights) as one_pass,
+        ):
+            yield on_them
 
 
 @contextlib.contextmanager

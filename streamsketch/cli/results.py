@@ -99,6 +99,7 @@ def _facts(sketch: Shown, result: Any) -> dict[str, Any]:
         facts["members"] = {name: _facts(member, result[name]) for name, member in members}
     elif isinstance(result, Factorization):
         names = ["relative_error", *result_files.SPECTRUM, "passes", "route", "resolved"]
+        names.append("sampled")
         facts |= {"width": len(result.mean)} | {name: getattr(result, name) for name in names}
     elif isinstance(result, Product):
         names = ["relative_error", "targets", "shape"]

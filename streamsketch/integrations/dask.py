@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from streamsketch.checks import settings
 from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
@@ -15,9 +16,11 @@ from streamsketch.inputs.containers import adapt, is_container
 from streamsketch.inputs.containers.grids import Labels, check_known, dims_of_b
 from streamsketch.inputs.named import too_many_dimensions
 from streamsketch.inputs.sources import RowColumns
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
 from streamsketch.passes import learning
+from streamsketch.passes.further import Goal, Run, factorized
 
 try:
     import dask.array as da
@@ -28,7 +31,7 @@ except ImportError as error:
         'this adapter needs Dask; install the dask extra, as in pip install ".[dask]"'
     ) from error
 
-__all__ = ["sketch"]
+__all__ = ["factorize", "sketch"]
 
 _FAN_IN = 8
 
@@ -63,9 +66,34 @@ def sketch(
     array([[1000., 1000.],
            [1000., 1000.]])
     """
+    return learning.sketched(template, _on_dask(template, data, keys, weights))
+
+
+@settings.forwards_keywords
+def factorize(
+    data: Any,
+    rank: int,
+    *,
+    power: int | None = None,
+    accuracy: float | None = None,
+    max_passes: int = 20,
+    weights: str | None = None,
+    **options: Any,
+) -> Factorization:
+    """`streamsketch.factorize`, with every pass on the current Dask scheduler.
+
+    ``data`` is as for `sketch`, and the other arguments are as for `streamsketch.factorize`. It is
+    computed again in each pass, so persist one that is costly to make.
+    """
+    goal = Goal.checked(rank, options, power, accuracy, max_passes)
+    template = goal.template()
+    return factorized(template, _on_dask(template, data, None, weights), goal)
+
+
+def _on_dask(template: Sketch[Any], data: Any, keys: str | None, weights: str | None) -> Run:
     roles = shards.check(template, keys, weights)
     parts = _partitions(template, data, roles)
-    return learning.sketched(template, lambda blank: _run(blank, parts, roles, _is_frame(data)))
+    return lambda blank: _run(blank, parts, roles, _is_frame(data))
 
 
 def _run(template: AnySketch, parts: list[Any], roles: RowColumns, pruned: bool) -> AnySketch:

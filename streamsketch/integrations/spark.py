@@ -15,16 +15,19 @@ from typing import Any
 import pyarrow as pa
 
 from streamsketch import errors
+from streamsketch.checks import settings
 from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, SketchError
 from streamsketch.inputs.named import check_distinct
 from streamsketch.inputs.sources import RowColumns
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
 from streamsketch.passes import learning
+from streamsketch.passes.further import Goal, Run, factorized
 
-__all__ = ["sketch"]
+__all__ = ["factorize", "sketch"]
 
 # Spark cannot tell the number of partitions without running part of the query, so the tree has
 # a fixed depth. The driver gets one shard for every 1,024 partitions.
@@ -60,6 +63,31 @@ def sketch(
     weights
         The column that weighs each row. It is not a feature.
     """
+    return learning.sketched(template, _on_spark(template, frame, keys, weights))
+
+
+@settings.forwards_keywords
+def factorize(
+    frame: Any,
+    rank: int,
+    *,
+    power: int | None = None,
+    accuracy: float | None = None,
+    max_passes: int = 20,
+    weights: str | None = None,
+    **options: Any,
+) -> Factorization:
+    """`streamsketch.factorize`, with every pass on the frame's executors.
+
+    ``frame`` is as for `sketch`, and the other arguments are as for `streamsketch.factorize`. It is
+    computed again in each pass, so cache one that is costly to make.
+    """
+    goal = Goal.checked(rank, options, power, accuracy, max_passes)
+    template = goal.template()
+    return factorized(template, _on_spark(template, frame, None, weights), goal)
+
+
+def _on_spark(template: Sketch[Any], frame: Any, keys: str | None, weights: str | None) -> Run:
     try:
         from pyspark.errors import PythonException
     except ImportError as error:
@@ -86,16 +114,16 @@ def sketch(
             grouped = level.repartition((level["shard"] / _FAN_IN).cast("long"))
             ordered = grouped.sortWithinPartitions("shard", "slice")
             level = ordered.mapInArrow(functools.partial(_merge, size), _SCHEMA)
-        with contextlib.closing(_fetch(level, budget)) as slices:
-            return shards.finish(blank, (shard for _, shard in _joined(slices)))
+        try:
+            with contextlib.closing(_fetch(level, budget)) as slices:
+                return shards.finish(blank, (shard for _, shard in _joined(slices)))
+        except PythonException as error:
+            if found := _OUR_ERROR.findall(str(error)):
+                kind, message = found[-1]
+                raise getattr(errors, kind)(message) from error
+            raise
 
-    try:
-        return learning.sketched(template, run)
-    except PythonException as error:
-        if found := _OUR_ERROR.findall(str(error)):
-            kind, message = found[-1]
-            raise getattr(errors, kind)(message) from error
-        raise
+    return run
 
 
 def _result_limit(frame: Any) -> int:

@@ -21,7 +21,7 @@ from streamsketch.inputs.containers import is_file
 from streamsketch.kernels.threads import thread_count
 from streamsketch.parallel import shards
 from streamsketch.parallel.shards import Shard
-from streamsketch.parallel.sources import as_sources, parts_of
+from streamsketch.parallel.sources import as_sources, divided, parts_of
 from streamsketch.passes import learning
 
 _Task = Callable[[], Shard]
@@ -78,6 +78,25 @@ def sketch_parallel(
     array([[3., 0.],
            [0., 3.]])
     """
+    with on_workers(template, sources, workers, progress, executor, keys, weights) as run:
+        return learning.sketched(template, run)
+
+
+@contextlib.contextmanager
+def on_workers(
+    template: Sketch[Any],
+    sources: Any,
+    workers: int | None,
+    progress: bool,
+    executor: Executor | None = None,
+    keys: str | None = None,
+    weights: str | None = None,
+    divides: bool = False,
+) -> Iterator[Callable[[Any], Any]]:
+    """A function that fills a sketch like the template in one pass. The workers stay for the next.
+
+    If it ``divides``, the sources may also be one matrix, table or list of rows in memory.
+    """
     from concurrent.futures import ProcessPoolExecutor
 
     from streamsketch.parallel import threaded
@@ -96,7 +115,7 @@ def sketch_parallel(
 
     def run(blank: Sketch[Any]) -> Sketch[Any]:
         nonlocal executor
-        found = as_sources(sources, by, dims)
+        found = (divided if divides else as_sources)(sources, by, dims)
         parts: Iterable[tuple[str, Any]] = parts_of(found, by, dims)
         if isinstance(found, Sized):  # then a wrong path is found before any work is done
             parts = list(parts)
@@ -121,7 +140,7 @@ def sketch_parallel(
             return shards.finish(blank, done)
 
     with contextlib.ExitStack() as stack:
-        return learning.sketched(template, run)
+        yield run
 
 
 def _run(empty: Sketch[Any], feed: shards.Feed, name: str, threads: int, file: bool) -> Shard:

@@ -45,6 +45,7 @@ def process_pool(workers: int) -> Iterator[ProcessPoolExecutor]:
                 raise SketchError(
                     "the worker processes could not start: each imports the main script, so it "
                     'must be a file that calls sketch_parallel under `if __name__ == "__main__":`'
+                    ", and likewise factorize with workers"
                 ) from None
             raise
     finally:

@@ -63,7 +63,7 @@ def feed(source: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
     """Give ``sketch`` a stream, a batch or an (A, B) pair, or whichever a function returns."""
     if callable(source):
         source = source()
-    is_batch = is_pair(source) or _is_rows(source) or is_container(source)
+    is_batch = is_pair(source) or is_rows(source) or is_container(source)
     sketch.consume([source] if is_batch else source, **roles._asdict())
 
 
@@ -109,7 +109,7 @@ def finish(template: AnySketch, shards: Iterable[Shard]) -> AnySketch:
     return cast(AnySketch, combine(itertools.chain([own], shards)).sketch)
 
 
-def _is_rows(source: Any) -> bool:
+def is_rows(source: Any) -> bool:
     """A list of rows is one batch. A list of batches, pairs or paths is a stream."""
     if not isinstance(source, list | tuple) or not source:
         return False

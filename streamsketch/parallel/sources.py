@@ -5,13 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from operator import length_hint
 from pathlib import Path
 from typing import Any, cast
 
 from streamsketch.errors import InputError
 from streamsketch.inputs import containers
 from streamsketch.inputs.containers import adapt, is_container, is_file
+from streamsketch.inputs.containers.base import cut
 from streamsketch.io.locations import Location
+from streamsketch.parallel.shards import is_rows
 
 # Files are cut by their size alone, so that the number of workers cannot change the result.
 _PIECES = 64
@@ -38,6 +41,15 @@ def as_sources(sources: Any, by: str, dims: int | None) -> Iterable[Any]:
             "a list of paths, batches or functions, each to be sketched by one worker",
         )
     return cast("Iterable[Any]", sources)
+
+
+def divided(source: Any, by: str, dims: int | None) -> Iterable[Any]:
+    """As `as_sources`, but a matrix, a table or a list of rows in memory is cut into slices."""
+    if is_container(source) and (container := adapt(source, dims)).shards(by) is None:
+        return container.slices(by)
+    if by == "rows" and is_rows(source):
+        return cut(source, len(source), len(source) * length_hint(source[0]))
+    return as_sources(source, by, dims)
 
 
 def parts_of(sources: Iterable[Any], by: str, dims: int | None) -> Iterator[tuple[str, Any]]:

@@ -1,22 +1,62 @@
-"""The algorithms of a further pass, which multiplies the rows by directions that are known."""
+"""One further pass, which multiplies the rows by known directions, as a sketch that merges."""
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from streamsketch.core.algorithm import Algorithm, MergeContext
+from streamsketch.core.algorithm import Algorithm, AnyAlgorithm, MergeContext
+from streamsketch.core.driver import Commit, Driver
+from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.pending import Amortized, Blocking
 from streamsketch.core.state import weighted
 from streamsketch.core.tally import WeightedBlock
+from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
-from streamsketch.lowrank.routes.base import QBSettings
+from streamsketch.lowrank.routes.base import QBSettings, Route
 from streamsketch.lowrank.routes.tiered import Tiered, wants_serial_blas
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.randomness import Stream
+
+
+class Pass(MatrixSketch[Any]):
+    """The engines spawn, pickle and merge it like any sketch. It is never saved."""
+
+    @classmethod
+    def after(cls, first: Route[Any], kind: type[AnyAlgorithm], settings: QBSettings) -> Self:
+        """An empty one, which reads and lines up the rows as the ``first`` pass did."""
+        context = dataclasses.replace(first.context, stream=Stream.start(first.stream.seed))
+        return cls._around(Driver("QB", kind, settings, context, first.context.features))
+
+    def checked(self, first: Route[Any]) -> AnyAlgorithm:
+        """Its algorithm with all rows folded, if those were the rows of the ``first`` pass."""
+        self.flush()
+        before, after = first.context, self._driver.context
+        rounding = 1e-4 if first.name == "exact" else 1e-6  # that route may sum in float32
+        same = (
+            (before.tally.count, before.seen_widths) == (after.tally.count, after.seen_widths)
+            and before.features[0].names == after.features[0].names
+            and math.isclose(before.totals.energy[0], after.tally.energy[0], rel_tol=rounding)
+        )
+        if not same:
+            raise InputError(
+                f"the source changed between passes ({before.tally.count:,} observations, then "
+                f"{after.tally.count:,})",
+                "it must give the same rows and features each time",
+            )
+        return self._driver.algorithm
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._around, (self._driver,)
+
+    def _prepare_absorb(self, other: Self) -> Commit:
+        return self._driver.prepare_merge(other._driver)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +66,13 @@ class PassSettings(QBSettings):
     directions: Array  # one to a row
     known_scales: Array | None = None
     floor: Floor | None = None
+
+    @classmethod
+    def after(cls, first: Route[Any], directions: Array, both_factors: bool = False) -> Self:
+        arguments = first.settings.arguments()
+        arguments.update(method="adaptive", both_factors=both_factors, exact_width=0, sample=None)
+        arguments.update(directions=directions, known_scales=first.scales(), floor=first.floor())
+        return cls(**arguments, narrow_share=0.0)  # so that any width is in tiers
 
     def omega(self, width: int) -> Array:
         return _as_wide(self.directions, width, 0.0)

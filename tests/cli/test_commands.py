@@ -264,3 +264,16 @@ def test_workers_name_the_file_that_fails():
     pq.write_table(table_of(MATRIX * [1, np.nan, 1, 1]), "gaps.parquet")
     said = refusal("qb t.parquet gaps.parquet --rank 1 --workers 1")
     assert "gaps.parquet" in said and "column 'b'" in said and "--missing zero" in said
+
+
+def test_a_sample_is_reported_saved_and_exported():
+    pq.write_table(table_of(np.tile(MATRIX, (50, 1))), "long.parquet")
+    line = "qb long.parquet --rank 2 --center --seed 0 --sample"
+    found = facts(line, "0.1", "--save", "s.sketch", "-o", "r.parquet")
+    assert 0.2 < found["sampled"] < 0.25 and found["passes"] == 1
+    assert ss.load("r.parquet").sampled == facts("show s.sketch")["sampled"] == found["sampled"]
+    assert "% of the observations were multiplied" in succeed("show r.parquet").out
+    assert facts(line, "1")["sampled"] == facts(line, "0.1", "--accuracy", "1e-3")["sampled"] == 1
+    assert "raise --sample" in succeed(line, "0.001").err
+    assert "above 0 and up to 1" in refusal(line, "5", status=2)
+    assert "needs every row" in refusal(line, "0.5", "--method", "oblivious", status=2)

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.integrations.dask import sketch
+from streamsketch.integrations.dask import factorize, sketch
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.parallel import shards
 from streamsketch.products.exact import Summing
@@ -60,6 +60,15 @@ def test_every_sketch_runs_on_a_cluster(name, client):
 
 def test_steps_learn_as_in_one_process(client):
     engines.check_steps(lambda template, content: sketch(template, frame(content)))
+
+
+@pytest.mark.filterwarnings("ignore:0 of the 1 components")
+@pytest.mark.parametrize("check", [engines.check_factorize, engines.check_sample])
+def test_every_pass_of_factorize_runs_on_the_cluster(check, client):
+    def run(matrix, rank, **options):
+        return factorize(da.from_array(matrix, chunks=(len(matrix) // 3, -1)), rank, **options)
+
+    check(run)
 
 
 def test_keyed_projections_equal_one_process(client):

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import streamsketch as ss
-from streamsketch.integrations.spark import sketch
+from streamsketch.integrations.spark import factorize, sketch
 from streamsketch.products.sampled.sketch import Sampling
 from tests.support import engines
 from tests.support.catalog import assert_same, fed
@@ -64,6 +64,16 @@ def vector_frame(spark, rows, partitions=3):
 @engines.every_template
 def test_every_sketch_runs_on_spark(name, frame):
     engines.check_template(name, lambda template: sketch(template, frame))
+
+
+@pytest.mark.filterwarnings("ignore:0 of the 1 components")
+@pytest.mark.parametrize("check", [engines.check_factorize, engines.check_sample])
+def test_every_pass_of_factorize_runs_on_spark(check, spark):
+    def run(matrix, rank, **options):
+        rows = [(row,) for row in matrix.tolist()]
+        return factorize(frame_of(spark, rows, "v array<double>", 2), rank, **options)
+
+    check(run)
 
 
 def test_steps_learn_as_in_one_process(spark):

@@ -1,5 +1,6 @@
 """The data and the checks that the local, Dask and Spark engines share."""
 
+import functools
 import re
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import streamsketch as ss
+from benchmarks import sampling, streams, weak
 from streamsketch.preprocessing import Idf, Log1p, MostVariable, Normalize, Scale, fit
 from tests.support.catalog import assert_same, fed, rows
 from tests.support.counts import assert_learned_alike, counts
@@ -108,6 +110,34 @@ def check_steps(run):
     assert_learned_alike(total.finalize().preprocess, learned)
     assert_same(total, fed(ss.QB(3, center=True, preprocess=learned), table(raw)), 1e-10)
     assert total.finalize().passes == 3
+
+
+@functools.cache
+def weak_signals():
+    """One pass in tiers loses these components, which are near the noise."""
+    return weak.spiked(600, 300, [3, 2.2, 1.6]) + 5
+
+
+def check_factorize(run):
+    """``run(matrix, rank, **options)`` factorizes a matrix in several parts on an engine."""
+    matrix, options = weak_signals(), {"center": True, "exact_width": 0, "seed": 0}
+    result = run(matrix, 3, **options)
+    assert (result.route, result.resolved) == ("tiers", 3) and result.passes > 3
+    assert weak.judge(matrix, 3)(result).min() > 0.995
+    assert result.explained_variance == pytest.approx(
+        np.linalg.eigvalsh(np.cov(matrix.T))[:-4:-1], rel=2e-3
+    )
+    first, second = (run(matrix, 1, power=1, scale=True, **options) for _ in range(2))
+    assert first.to_bytes() == second.to_bytes()
+
+
+def check_sample(run):
+    """``run`` is as for `check_factorize`, and makes at most four parts."""
+    matrix = streams.five_large_rows(40_000, 12)
+    result = run(matrix, 3, center=True, sample=0.1, seed=0)
+    assert (result.passes, result.resolved) == (1, 3) and result.sampled < 0.5
+    np.testing.assert_allclose(result.mean, matrix.mean(axis=0, dtype=float), atol=1e-12)
+    assert sampling.judge(matrix)(result).worst > 0.9
 
 
 def assert_gram(sketch, matrix=A):
