@@ -111,8 +111,17 @@ class FittedReader:
         names = self.raw.names or range(self.raw.width)
         return {name: column_of(name) for name in names}
 
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        """Each feature, and each list column that features come from, with its first place."""
+        pairs = reversed(list(enumerate(self._origin.items())))
+        return {name: place for place, names in pairs for name in names}
+
     def _columns(self, names: Sequence[Any], strict: bool) -> list[Any]:
         present = set(names)
+        if not strict and self.raw.names is not None:  # a few keys must not cost a pass over all
+            wanted = [name for name in present if name in self._places]
+            return sorted(wanted, key=self._places.__getitem__)
         if self.raw.names is None and not self._are_positions(present, strict):
             return self._selection.split(names, strict)[0]
         origins = (name if name in present else column for name, column in self._origin.items())

@@ -21,18 +21,12 @@ from streamsketch.inputs.fitted import FittedReader
 from streamsketch.inputs.selection import Patterns
 from streamsketch.inputs.sources import KeepingSource, Part
 from streamsketch.io.locations import Location
-from streamsketch.kernels.pool import run_split
-from streamsketch.kernels.threads import lent_threads, serial_blas
-from streamsketch.numerics.arrays import Array, is_dense
-from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.arrays import Array
+from streamsketch.scoring.projection import Projector
 from streamsketch.storage import tables
 
 TypeName = Literal["float64", "float32", "float16"]
 ScoreType: TypeAlias = "TypeName | type[float | np.floating] | np.dtype[Any] | pa.DataType | None"
-_CACHED_ENTRIES = 2**17
-# A mean of up to this many standard deviations is subtracted from the scores and not from the rows,
-# which is faster and loses at most three digits.
-_MILD_MEAN = 1e3
 _ROUNDING = 1e-13  # a spread under this share of the data's size counts as zero
 
 
@@ -60,12 +54,12 @@ class Style:
         if self.whiten:
             scores /= divisors[:, None]
         if self.normalize:
-            lengths = np.sqrt(np.einsum("ki,ki->i", scores, scores))
+            lengths = np.sqrt(np.einsum("ki,ki->i", scores, scores, dtype=np.float64))
             scores /= np.where(lengths > 0, lengths, 1.0)
         if self.dtype == "float64":
             return scores
         with np.errstate(over="ignore"):
-            narrow = scores.astype(self.dtype)
+            narrow = scores.astype(self.dtype, copy=False)
         if np.isinf(narrow).any():
             cause = f"a score is too large for {self.dtype}"
             raise InputError(cause, "use a wider dtype", "whiten")
@@ -128,8 +122,9 @@ class Scorer:
 
     def of_block(self, block: Block, style: Style | None = None) -> Array:
         """The scores, a row for each component. A skipped observation's column is NaN."""
-        found = self._project(block.sides[0]) if len(block) else np.empty((len(self.directions), 0))
-        found = (style or self.style).apply(found, self._divisors)
+        style, none = style or self.style, np.empty((len(self.directions), 0))
+        found = self._project(block, style) if len(block) else none
+        found = style.apply(found, self._divisors)
         if len(block) == block.offered:
             return found
         out = np.full((len(self.directions), block.offered), np.nan, found.dtype)
@@ -206,27 +201,13 @@ class Scorer:
         return np.where(self.spreads > _ROUNDING * size, self.spreads, np.inf)
 
     @cached_property
-    def _would_cancel(self) -> bool:
-        return bool((abs(self.directions) @ abs(self.mean) > _MILD_MEAN * self.spreads).any())
+    def _projector(self) -> Projector:
+        return Projector(self.mean, self.directions, self.spreads)
 
-    def _project(self, data: Any) -> Array:
-        if not is_dense(data):
-            return Rows(data, offset=self.mean).matmat(self.directions)
-        # Rows are widened to float64, and perhaps centered, in runs that stay in the cache.
-        out, is_far = np.empty((len(self.directions), len(data))), self._would_cancel
-        step = max(_CACHED_ENTRIES // max(data.shape[1], 1), 256)
-
-        def project(first: int, last: int) -> None:
-            for start in range(first * step, last * step, step):
-                run = slice(start, start + step)
-                rows = data[run] - self.mean if is_far else data[run].astype(np.float64, copy=False)
-                np.matmul(self.directions, rows.T, out=out[:, run])
-
-        with serial_blas(len(data) > 4 * step):
-            run_split(project, -(-len(data) // step), data.size, threads=lent_threads())
-        if not is_far:
-            out -= (self.directions @ self.mean)[:, None]
-        return out
+    def _project(self, block: Block, style: Style) -> Array:
+        if style.dtype == "float32":
+            return self._projector.in_single(block.sides[0], block.squares[0])
+        return self._projector.in_double(block.sides[0])
 
 
 def warn_of_order(files: Iterable[str]) -> bool:

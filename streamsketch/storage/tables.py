@@ -122,7 +122,9 @@ def _parquet(
     others = sorted(set(schema.names) - set(floats))
     stored = pa.schema(field.with_type(_without_views(field.type)) for field in schema)
     try:
-        with pq.ParquetWriter(file, stored, use_dictionary=others) as writer:
+        with pq.ParquetWriter(
+            file, stored, use_dictionary=others, write_batch_size=2**14
+        ) as writer:
             fitted = runs if stored.equals(schema) else (run.cast(stored) for run in runs)
             behind(writer.write_table, fitted)
     except pa.ArrowNotImplementedError as error:

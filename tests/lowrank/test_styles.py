@@ -9,6 +9,7 @@ from sklearn.decomposition import PCA
 from sklearn.preprocessing import normalize
 
 import streamsketch as ss
+from benchmarks import data
 from tests.support.catalog import rows
 from tests.support.scores import assert_scores
 
@@ -85,3 +86,40 @@ def test_what_cannot_be_written_is_refused(tmp_path, name, options, message):
     with pytest.raises(ss.SketchError, match=message):
         ss.factorize(frame, 2).write_scores(frame, tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
+
+
+def spoiled(name, matrix):
+    """Rows on which float32 loses digits in one way or another."""
+    rng = np.random.default_rng(1)
+    match name:
+        case "a large mean":
+            return matrix + 300
+        case "mixed units":
+            return matrix * np.logspace(4, -4, matrix.shape[1])
+        case "a dominant direction":
+            return matrix + 1000 * rng.normal(size=(len(matrix), 1))
+        case "heavy tails":
+            return matrix * rng.lognormal(0, 0.5, (len(matrix), 1))
+        case "tiny":
+            return matrix * 1e-30
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("name", "is_fast"),
+    [
+        *(("plain", True), ("a large mean", True), ("mixed units", True), ("heavy tails", True)),
+        *(("a dominant direction", False), ("tiny", False)),
+    ],
+)
+def test_float32_scores_are_right_to_1e_5_deviations(name, is_fast):
+    matrix = spoiled(name, data.decaying(6000, 300)).astype(np.float32)
+    pca = ss.factorize(matrix, 3 if name == "mixed units" else 8, center=True, seed=0)
+    matrix[77] = pca.mean + (matrix[77] - pca.mean) * 40
+    truth, spreads = pca.transform(matrix), np.sqrt(pca.explained_variance)
+    listed = pca.scores(matrix, dtype="float32", as_list="v").read_all()["v"].to_pylist()
+    for scores in (pca.transform(matrix, dtype="float32"), np.float32(listed)):
+        assert (abs(scores - truth) <= np.maximum(1e-5 * spreads, 6e-8 * abs(truth))).all()
+        assert (scores != truth.astype(np.float32)).any() == is_fast
+    whitened = pca.transform(matrix, dtype="float32", whiten=True, normalize=True)
+    np.testing.assert_allclose(whitened, normalize(truth / spreads), atol=1e-4)
