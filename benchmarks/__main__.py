@@ -22,11 +22,13 @@ from benchmarks import (
     kernels,
     long_file,
     lowrank,
+    matmul,
     online,
     orders,
     overheads,
     parallel,
     products,
+    sampling,
     scores,
     steps,
     strains,
@@ -41,7 +43,7 @@ RACE = (
     *(fastest.narrow, fastest.images, fastest.embeddings, fastest.activations),
     *(fastest.counts, fastest.text, lowrank.wide, products.dense),
 )
-TABLES = {"race": RACE, "jobs": jobs.ROWS, "strains": strains.ROWS}
+TABLES = {"race": RACE, "jobs": jobs.ROWS, "strains": strains.ROWS, "sampling": sampling.ROWS}
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
@@ -55,7 +57,8 @@ BENCHMARKS = {
         *(long_file.long_file, formats.formats, formats.long_formats),
         *(entries.entries, scores.scores, steps.steps, kernels.kernels),
         *(overheads.counter, overheads.startup),
-        *(orders.orders, weak.weak, best_product.best_product),
+        *(orders.orders, weak.weak, best_product.best_product, sampling.sampled_trust),
+        *(matmul.matmul, matmul.matmul_trust),
     )
 }
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import data, inputs
+from benchmarks import data, inputs, streams
 from benchmarks.apart import in_fresh_process
 from benchmarks.harness import Line, Options, Timing, once, race, within, without_peak
 from benchmarks.sides import streamed
@@ -77,15 +77,21 @@ def wide_documents(options: Options) -> Iterator[Line]:
 
 def ten_times(options: Options) -> Iterator[Line]:
     """The peak is that of the command's whole process, and the time includes its imports."""
-    timings = []
-    for copies in (1, 1, 10):  # the first run may compile kernels, which adds to its peak
-        path = inputs.columns(options, 128, 100_000, copies).path
+    files = {f"{n * 100_000:,} rows": inputs.columns(options, 128, 100_000, n) for n in (1, 10)}
+    yield from _peaks("The command on 128 Parquet columns, rank 10", files, options)
+    files = {f"{count} row groups": inputs.row_groups(options, count) for count in (24, 240)}
+    yield from _peaks("The same, in row groups of 20,000", files, options)
+
+
+def _peaks(work: str, files: dict[str, inputs.Input], options: Options) -> Iterator[Line]:
+    timings, named = [], [(name, file.path) for name, file in files.items()]
+    for name, path in (named[0], *named):  # the first run may compile kernels, and so peak higher
         runs = [in_fresh_process(partial(_command, path)) for _ in range(options.repeats)]
         seconds, peak, _ = sorted(runs, key=lambda run: run[1] or 0)[len(runs) // 2]
-        timings.append(Timing(f"{copies * 100_000:,} rows", seconds, peak))
+        timings.append(Timing(name, seconds, peak))
     _, short, long = timings
     if short.peak and long.peak:
-        ratio, work = long.peak / short.peak, "The command on 128 Parquet columns, rank 10"
+        ratio = long.peak / short.peak
         yield Line(work, long, short, f"{ratio:.3g}× the peak memory", "≤ 1.2×", ratio <= 1.2)
 
 
@@ -112,12 +118,62 @@ def single_rows(options: Options) -> Iterator[Line]:
             yield within(f"{len(rows):,} single {kind} of {width} numbers", ours, plain, 2)
 
 
+def centered_sample(options: Options) -> Iterator[Line]:
+    import streamsketch as ss
+
+    matrix = streams.harmonic(2_000_000, 256) + 3
+
+    def sampled(center: bool) -> Any:
+        (sketch := ss.SampledProduct(2048, center=center, seed=0)).consume(matrix)
+        return sketch.finalize()
+
+    runs = {"centered": partial(sampled, True), "not centered": partial(sampled, False)}
+    work = "`SampledProduct(2048)` of 2,000,000 × 256 with a mean of 3"
+    yield within(work, *race(runs, options.repeats), 2.5)
+
+
+def short_batches(options: Options) -> Iterator[Line]:
+    import streamsketch as ss
+
+    matrix = data.decaying(8000, 5000)
+    runs = {
+        f"batches of {rows:,}": lambda rows=rows: data.fed(
+            ss.ExactProduct(), data.batches(matrix, rows)
+        )
+        for rows in (256, 2000)
+    }
+    yield within("`ExactProduct` of 5,000 features", *race(runs, options.repeats), 1.3)
+
+
+def many_keys(options: Options) -> Iterator[Line]:
+    """A model of many keys, and a sketch in which many single rows wait."""
+    import streamsketch as ss
+
+    scoring, decaying = {}, {}
+    for keys in (100_000, 1000):
+        rows = [{f"k{j}": 1.0 + j % 7 for j in range(i, keys, 50)} for i in range(50)]
+        model = ss.factorize(rows, 10, center=True, power=0, seed=0)
+        scoring[f"{keys:,} known keys"] = partial(model.transform, {"k1": 1.0, "k7": 2.0})
+    yield within("Scoring one dict of two keys", *race(scoring, options.repeats, seconds=0.3), 1.3)
+    for count in (10_000, 1000):
+        sketch = ss.QB(10, method="exact")
+        for row in data.batches(data.scattered(count, 2000, 5), 1):
+            sketch.update(row)
+        decaying[f"{count:,} rows"] = partial(sketch.decay, 1 - 1e-9)
+    yield within(
+        "`decay` while single sparse rows wait", *race(decaying, options.repeats, seconds=0.3), 1.3
+    )
+
+
 ROWS = (
     busy_neighbour,
     two_workers,
     single_rows,
     wide_documents,
     ten_times,
+    centered_sample,
+    short_batches,
+    many_keys,
 )
 
 

@@ -291,7 +291,7 @@ def read_parquet(path: Location, request: Request) -> Iterator[FileBatch]:
         return
     table, log, partition = found
     with arrow_file(path) as source:
-        stored = pq.read_schema(source)
+        stored = pq.ParquetFile(source).schema_arrow
     # Writers differ in the case of names. A column that is not in the log's schema is ignored.
     spelled = {name.lower(): stored.field(name) for name in stored.names}
     fields = [spelled.get(field.name.lower(), field) for field in log.schema or stored]

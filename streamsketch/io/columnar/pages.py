@@ -73,6 +73,15 @@ def batches(
         done = max(done - batch.num_rows, 0)
 
 
+def leaves_of(file: pq.ParquetFile) -> list[Any]:
+    """The stored columns of a file.
+
+    Its ``schema`` would tie the footer, which may be large, into a cycle that is freed only late.
+    """
+    schema = pq.ParquetSchema(file.metadata)
+    return list(map(schema.column, range(len(schema))))
+
+
 def _suitable(
     source: Any, file: pq.ParquetFile, groups: range, names: Sequence[str]
 ) -> dict[str, _VectorColumn]:
@@ -81,8 +90,8 @@ def _suitable(
     for field in map(schema.field, names):
         if not (isinstance(field.type, _LISTS) and field.type.value_type in _STORED_AS):
             continue
-        paths = (file.schema.column(leaf).path for leaf in range(len(file.schema)))
-        leaves = [at for at, path in enumerate(paths) if path.startswith(f"{field.name}.")]
+        stored = leaves_of(file)
+        leaves = [at for at, leaf in enumerate(stored) if leaf.path.startswith(f"{field.name}.")]
         if len(leaves) != 1:  # another column has a name that begins alike
             continue
         filled = [group for group in map(file.metadata.row_group, groups) if group.num_rows]
@@ -96,7 +105,7 @@ def _suitable(
             for chunk, group in zip(chunks, filled, strict=True)
         )
         if fits and sum(chunk.num_values for chunk in chunks) >= LEAST_ELEMENTS:
-            defined = file.schema.column(leaves[0]).max_definition_level
+            defined = stored[leaves[0]].max_definition_level
             found[field.name] = _VectorColumn(source, chunks, field.type, dtype, length, defined)
     return found
 

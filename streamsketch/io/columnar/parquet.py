@@ -101,7 +101,7 @@ def _fetched(
 def _leaves(file: pq.ParquetFile, names: Sequence[str]) -> list[int]:
     """The stored columns that hold these columns, of which a nested one may have several."""
     wanted = set(names)
-    paths = (file.schema.column(leaf).path.split(".") for leaf in range(len(file.schema)))
+    paths = (leaf.path.split(".") for leaf in pages.leaves_of(file))
     return [
         leaf
         for leaf, path in enumerate(paths)
@@ -146,7 +146,7 @@ def _width(file: pq.ParquetFile, groups: range, names: Sequence[str]) -> int:
     nested = tuple(
         f"{name}." for name in names if not pa.types.is_primitive(schema.field(name).type)
     )
-    leaves = [i for i in range(len(file.schema)) if file.schema.column(i).path.startswith(nested)]
+    leaves = [at for at, leaf in enumerate(pages.leaves_of(file)) if leaf.path.startswith(nested)]
     elements = (
         sum(group.column(leaf).num_values for leaf in leaves) // max(group.num_rows, 1)
         for group in map(file.metadata.row_group, groups)
