@@ -3,6 +3,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.support.scripts import run
 
@@ -51,6 +52,7 @@ def test_the_quickstart_finds_related_words_at_nearly_the_least_error(tmp_path):
     np.testing.assert_allclose(errors[:, 0], errors[:, 1], rtol=0.3)
 
 
+@pytest.mark.slow
 def test_the_comparison_draws_its_figure(tmp_path):
     output = run(EXAMPLES / "compare_products.py", tmp_path, "--runs=1", "--largest=16")
     best, ours = (

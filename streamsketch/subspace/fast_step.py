@@ -22,12 +22,19 @@ _MOST_CONDITION = {np.float32: 8, np.float64: 1000}
 
 
 def fast_step(
-    kept: Array, block: Rows, energy: float, warm_start: Array, samples: Array, power: int
+    kept: Array,
+    block: Rows,
+    energy: float,
+    warm_start: Array,
+    samples: Array,
+    power: int,
+    is_late: bool = False,
 ) -> RangeStep | None:
     """Keep as many rows as ``warm_start`` has. It is ``kept``, unless that is empty.
 
     Ω begins as the warm start's directions and the ``samples``. Returns None where the block is
-    too unlike the warm start for this to be accurate.
+    too unlike the warm start for this to be accurate. A block that ``is_late`` is a small part of
+    the stream so far, and gets fewer iterations.
     """
     size, lengths = len(warm_start), np.sqrt(np.einsum("ij,ij->i", warm_start, warm_start))
     safe = float(np.finfo(block.dtype).max) ** (1 / 3)
@@ -71,9 +78,8 @@ def fast_step(
             return None
         rotation, held = vectors @ factor, float(squares[:size].sum())
         gain = held - gram.diagonal()[:size].sum()
-        if should_stop(
-            iteration - power, gain, held, total, len(block), tuning.WORTH_ITERATING_FAST
-        ):
+        worth = tuning.WORTH_ITERATING_LATE if is_late else tuning.WORTH_ITERATING_FAST
+        if should_stop(iteration - power, gain, held, total, len(block), worth):
             break
         weights = (rotation / np.sqrt(squares)[:, None]).astype(rows.dtype)
         omega = linalg.combine_in_place(weights, rows)

@@ -87,6 +87,7 @@ def assert_same(resumed, whole):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 @pytest.mark.parametrize("command", ["qb --rank 3 --center", "product --size 20"])
+@pytest.mark.slow
 def test_killed_at_random_moments(command):
     write_data(1600)
     line = f"{command} data --missing skip"

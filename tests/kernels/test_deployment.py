@@ -21,6 +21,8 @@ from streamsketch.checks import limits
 from streamsketch.kernels.threads import limit_threads, serial_blas, thread_count
 from streamsketch.parallel import processes
 
+pytestmark = pytest.mark.slow
+
 
 def run(folder, script, **environment):
     """What the script prints, as JSON."""

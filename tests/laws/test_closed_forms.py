@@ -50,6 +50,7 @@ def merged(shards, a, b):
     [("norm", SIZES), ("uniform", np.ones(40)), (by_first_column, by_first_column(A))],
     ids=["norm", "uniform", "function"],
 )
+@pytest.mark.slow
 def test_sampling_with_replacement(probabilities, scores, shards):
     build = functools.partial(ss.SampledProduct, 6, probabilities=probabilities, replace=True)
     runs = np.array([merged(build(seed=seed).spawn(shards), A, B) for seed in range(1500)])
@@ -93,6 +94,7 @@ def test_a_sample_is_exact_while_every_row_fits():
 @pytest.mark.parametrize("keyed", [False, True])
 @pytest.mark.parametrize("size", [6, 8])
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_projections(family, size, keyed):
     # Few rows, so that the term in which the families differ is large.
     a, b, more = A[:4], B[:4], {"keys": list("wxyz")} if keyed else {}
@@ -128,6 +130,7 @@ UNBIASED = {
 
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("name", UNBIASED)
+@pytest.mark.slow
 def test_eight_shards_with_one_seed_merge_without_bias(name, center):
     # Every shard holds nearly the same rows: the worst case for shared randomness.
     drift = np.arange(8).repeat(10)[:, None] / 4

@@ -354,6 +354,7 @@ def test_1000_shards_cost_qb_no_accuracy(method):
     ],
     ids=lambda template: template._call(),
 )
+@pytest.mark.slow
 def test_1000_shards_cost_little_accuracy(template):
     def error(result):
         if isinstance(result, ss.Count):
