@@ -134,11 +134,12 @@ class Driver:
         given = batch.unchecked(self.reader, features if self.count else None, least)
         if given is None or not given.data.size or given.data.dtype not in _FLOATS:
             return False
-        is_known = given.data.shape[1] == features.width
-        if self.count and not (is_known and features.align(given).positions is None):
+        if self.count and given.data.shape[1] != features.width:
             return False
-        start = 0
+        if features.is_labelled and self.count and features.align(given).positions is not None:
+            return False
         try:
+            start = self._take_part(given)
             while start < len(given.data):
                 start += self._take_part(dataclasses.replace(given, data=given.data[start:]))
         except InputError:

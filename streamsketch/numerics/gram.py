@@ -33,7 +33,9 @@ def gram_and_sums(rows: Rows, wants_sums: bool = True) -> tuple[Array, Array]:
     The offset is subtracted before each product, so nothing large cancels.
     """
     if syrk.suits(rows.data):
-        return _summed((_kernel_gram(tile) for tile in _tiles(rows)), len(rows))
+        if len(rows) <= TILE_ROWS:
+            return _kernel_gram(rows)
+        return _summed(map(_kernel_gram, _tiles(rows)), len(rows))
     count = blas.slice_count(len(rows), len(rows) * rows.width**2 // 2)
     parts: dict[int, tuple[Array, Array]] = {}
 
@@ -105,11 +107,11 @@ def _summed(terms: Iterator[tuple[Array, Array]], length: int) -> tuple[Array, A
 
 def _kernel_gram(tile: Rows) -> tuple[Array, Array]:
     """The kernel subtracts an offset by itself, if that has the rows' own type."""
-    offset = np.zeros(tile.width) if tile.offset is None else tile.offset
-    is_plain = tile.is_dense and tile.scale is None and tile.data.dtype == tile.dtype
-    if is_plain and ((origin := offset.astype(tile.dtype)) == offset).all():
-        return syrk.gram_and_sums(tile.data, origin)
-    return syrk.gram_and_sums(formed(tile), np.zeros(tile.width, tile.dtype))
+    dtype, offset = tile.dtype, tile.offset
+    is_plain = tile.is_dense and tile.scale is None and tile.data.dtype == dtype
+    if is_plain and offset is not None and offset.dtype == dtype:
+        return syrk.gram_and_sums(tile.data, offset)
+    return syrk.gram_and_sums(formed(tile), np.zeros(tile.width, dtype))
 
 
 def _blas_gram(tile: Array, wants_sums: bool) -> tuple[Array, Array]:

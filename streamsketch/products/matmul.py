@@ -117,6 +117,7 @@ class _ToAccuracy(ProductSketch):
             accuracy, settings.flag("scale", scale), settings.precision(precision)
         )
         super().__init__(Choosing, chosen, shared)
+        self._driver.name = "product"  # in messages
 
 
 def _of_size(

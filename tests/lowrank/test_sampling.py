@@ -94,9 +94,9 @@ def test_the_scatter_has_no_bias(shards):
 
 @quiet
 def test_the_variance_error_is_the_spread_over_seeds():
-    """Each shard has the same rows in another sign, so shared coins would double the spread."""
-    A = streams.harmonic(3000, 2).astype(float) * [1, 0.1]
-    shards, gaps = [A, 0.5 - A, A * [1, -1], 0.2 - A * [1, -1]], []
+    """The shards have one seed and nearly the same rows, so shared coins would double it."""
+    A, rng = streams.harmonic(3000, 3) * [1, 0.7, 0.7], np.random.default_rng(1)
+    shards, gaps = [A + 0.1 * rng.normal(size=A.shape) for _ in range(4)], []
     truth = np.linalg.eigvalsh(np.cov(np.concatenate(shards).T))[-1]
     for seed in range(60):
         parts = [fed(soon_sampling(sampled(1, seed=seed)), shard) for shard in shards]
