@@ -96,14 +96,15 @@ def test_the_scatter_has_no_bias(shards):
 def test_the_variance_error_is_the_spread_over_seeds():
     """The shards have one seed and nearly the same rows, so shared coins would double it."""
     A, rng = streams.harmonic(3000, 3) * [1, 0.7, 0.7], np.random.default_rng(1)
-    shards, gaps = [A + 0.1 * rng.normal(size=A.shape) for _ in range(4)], []
+    shards, runs = [A + 0.1 * rng.normal(size=A.shape) for _ in range(4)], []
     truth = np.linalg.eigvalsh(np.cov(np.concatenate(shards).T))[-1]
     for seed in range(60):
-        parts = [fed(soon_sampling(sampled(1, seed=seed)), shard) for shard in shards]
+        parts = [fed(soon_sampling(sampled(1, oversample=0, seed=seed)), shard) for shard in shards]
         result = ss.merge(parts).finalize()
-        gaps.append((result.explained_variance[0] - truth) / result.variance_error[0])
-    low, high = stats.chi2.interval(1 - FAILURE, len(gaps))
-    assert low < np.square(gaps).sum() < high
+        runs.append((result.explained_variance[0] - truth, result.variance_error[0]))
+    gaps, errors = np.transpose(runs)
+    low, high = stats.chi2.interval(1 - FAILURE, len(runs))
+    assert low < np.square(gaps / np.median(errors)).sum() < high
 
 
 @quiet
