@@ -44,7 +44,7 @@ ROWS_PER_SAMPLE, LEAST_SAMPLES = 10, 6
 WORTH_ITERATING = 0.05
 # The same for the fast step, whose warm start is good. [images]
 WORTH_ITERATING_FAST = 0.1
-# The same once the stream outweighs so many blocks, and one matters little. [sampled_images]
+# The same once the stream outweighs so many full blocks. [sampled_images]
 WORTH_ITERATING_LATE, LONG_STREAM = 0.3, 16
 # The same for a block of over so many rows, as few blocks follow to make up for it. [text]
 WORTH_ITERATING_LONG, LONG_BLOCK = 0.003, 16384

@@ -194,7 +194,8 @@ class Basis:
                 if samples is None:
                     count = min(range_finder.sample_count(size), tuning.RESIDUAL_ROWS)
                     samples = term.samples(count, emphasis)
-                is_late = bool(self.tiers.weights.sum() > tuning.LONG_STREAM * block.weight)
+                full_weight = block.weight * max(tuning.BLOCK_ROWS / len(block), 1)
+                is_late = bool(self.tiers.weights.sum() > tuning.LONG_STREAM * full_weight)
                 step = fast_step(kept, rows, energy, warm_start(), samples, plan.power, is_late)
             elif plan.omega is not None:
                 step = range_finder.fixed_step(kept, X, plan.omega, size)
