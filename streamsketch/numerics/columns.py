@@ -13,7 +13,7 @@ from streamsketch.kernels.sums import squares_and_dots, squares_and_sums
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.rows import row_squares
 
-_MOST_CANCELLED = 64  # the factor by which taking off the mean may shrink a sum of squares
+MOST_CANCELLED = 64  # the factor by which taking off the mean may shrink a sum of squares
 # A spread under this share of the mean is rounding, and its feature is constant.
 _CONSTANT = 4e-16
 
@@ -39,7 +39,7 @@ class Moments:
 
     def has_cancelled(self, squares: Array) -> bool:
         """Whether digits were lost in finding these moments from such ``squares``."""
-        return bool((squares > _MOST_CANCELLED * self.squares).any())
+        return bool((squares > MOST_CANCELLED * self.squares).any())
 
     def pooled(self, other: Moments) -> Moments:
         """The moments of both sets of values, by the update of Chan, Golub and LeVeque."""

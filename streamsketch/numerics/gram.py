@@ -12,11 +12,11 @@ from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import thread_count
 from streamsketch.numerics import blas
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.columns import MOST_CANCELLED
 from streamsketch.numerics.rows import Rows
 
 TILE_ROWS = 4096  # the most rows that are summed in float32
 _SPARSE_COST = 24  # a multiplication in the sparse kernel costs as much as this many in BLAS
-_MOST_CANCELLED = 64  # the factor by which centering may shrink a sparse column's sum of squares
 _STRIP = 128
 
 
@@ -74,7 +74,7 @@ def _sparse_gram(rows: Rows) -> Array | None:
         mean = weights @ rows.data / weight
         gap = mean - rows.offset
         centered = out.diagonal() + weight * (gap**2 - mean**2)
-        if (_MOST_CANCELLED * centered < out.diagonal()).any():
+        if (MOST_CANCELLED * centered < out.diagonal()).any():
             return None
         terms = np.sqrt(weight) * np.array([mean, gap])
     for top in range(0, rows.width, _STRIP):  # a strip stays in cache until it is mirrored

@@ -19,13 +19,12 @@ from streamsketch.numerics.gram import gram_and_sums
 from streamsketch.numerics.rows import Rows
 
 _SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not be taken off first
-_TYPES = (np.dtype(np.float32), np.dtype(np.float64))
 
 
 def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single: bool) -> bool:
-    """Add the rows to the scatter matrix and the tally, if that is safe. Return whether it was."""
+    """Add float rows to the scatter matrix and the tally, if that is safe. Return if it was."""
     length, width = array.shape
-    if width != len(scatter.matrix) or array.dtype not in _TYPES:
+    if width != len(scatter.matrix):
         return False
     single = array.dtype == np.float32
     if (single and not allows_single) or tally.moments:

@@ -49,22 +49,11 @@ class Pair:
     @classmethod
     def of(cls, sides: list[Rows], scales: list[Array] | None = None) -> Pair:
         """Dense rows are formed, after division by any ``scales``, in the precision of both."""
-        single, found = all(side.single and side.is_dense for side in sides), []
-        for number, side in enumerate(sides):
-            rows = dataclasses.replace(side, single=single)
-            if rows.is_dense:
-                data = formed(rows)
-                rows = Rows(
-                    data if scales is None else data / scales[number].astype(data.dtype),
-                    single=single,
-                )
-            elif scales is not None:
-                data = rows.data.astype(np.float64)
-                data.data /= scales[number][data.indices]
-                rows = Rows(
-                    data, rows.scale, None if rows.offset is None else rows.offset / scales[number]
-                )
-            found.append(rows)
+        single = all(side.single and side.is_dense for side in sides)
+        found = [
+            _prepared(dataclasses.replace(side, single=single), scales[number] if scales else None)
+            for number, side in enumerate(sides)
+        ]
         return cls(found[0], found[-1])
 
     def __len__(self) -> int:
@@ -164,6 +153,20 @@ class Pair:
 
     def in_double(self) -> Pair:
         return Pair.of([side.in_double() for side in self.sides])
+
+
+def _prepared(rows: Rows, scales: Array | None) -> Rows:
+    """The rows with each feature divided by its scale. Dense ones are also formed."""
+    if rows.is_dense:
+        data = formed(rows)
+        return Rows(
+            data if scales is None else data / scales.astype(data.dtype), single=rows.single
+        )
+    if scales is None:
+        return rows
+    data = rows.data.astype(np.float64)
+    data.data /= scales[data.indices]
+    return Rows(data, rows.scale, None if rows.offset is None else rows.offset / scales)
 
 
 def chi_squared(freedom: float, chance: float) -> float:
