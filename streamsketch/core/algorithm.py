@@ -212,6 +212,13 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
         """Multiply the weight of what the state holds."""
         state.decay(self.state, factor)
 
+    def resized(self, settings: Chosen) -> AnyAlgorithm:
+        """Go on with settings of another size, or raise if the state has too little for them.
+
+        It is called on a copy, whose waiting rows stay as they are.
+        """
+        raise NotImplementedError
+
     def restored(self, tree: trees.Tree) -> AnyAlgorithm:
         """Replace a blank state by a saved one, which must have the same form."""
         self.state = trees.from_tree(tree, self.state)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import inspect
 from collections.abc import Mapping
 from typing import Any, Self, cast
@@ -65,6 +67,15 @@ class MatrixSketch(Sketch[Outcome]):
 
     def _child(self, index: int) -> Self:
         return self._around(self._driver.child(index))
+
+    @exclusive
+    def _resized(self, **sizes: Any) -> Self:
+        """A copy with these settings changed, for a subclass's ``resized``."""
+        driver = (clone := copy.deepcopy(self))._driver
+        settings = dataclasses.replace(driver.settings, **sizes)
+        driver.check_memory(driver.context.seen_widths, settings)
+        driver.algorithm = driver.algorithm.resized(settings)
+        return clone
 
     def _update(self, batch: Batch) -> None:
         if not self._driver.try_shortcut(batch):
