@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 from river import base
 
@@ -24,6 +24,12 @@ from streamsketch.numerics.randomness import Seed, plain_seed
 __all__ = ["OnlinePCA", "RandomProjector", "SubspaceAnomaly"]
 
 Frame = TypeVar("Frame")
+
+# Since river 0.28, any transformer that has `transform_many` takes batches.
+if TYPE_CHECKING or not hasattr(base, "MiniBatchTransformer"):
+    _Transformer = base.Transformer
+else:
+    _Transformer = base.MiniBatchTransformer
 
 
 class _Estimator(base.Estimator):
@@ -112,7 +118,7 @@ class _Learner(_Estimator):
         self._tracker = Tracker.from_state(state["_tracker"], self.half_life, align)
 
 
-class OnlinePCA(_Learner, base.MiniBatchTransformer):
+class OnlinePCA(_Learner, _Transformer):
     """Principal component analysis of a stream whose features may come and go.
 
     The output has the keys ``component_0``, ``component_1`` and so on from the first row, with
@@ -232,7 +238,7 @@ class SubspaceAnomaly(_Learner, base.AnomalyDetector):
         return series_like(X, scores if self._tracker.count else 0 * scores, "score")
 
 
-class RandomProjector(_Estimator, base.MiniBatchTransformer):
+class RandomProjector(_Estimator, _Transformer):
     """Shorten rows by a random map that keeps lengths and inner products on average.
 
     It is `streamsketch.RandomProjection` as a transformer, with the output keys ``projection_0``,
@@ -257,6 +263,12 @@ class RandomProjector(_Estimator, base.MiniBatchTransformer):
     def __init__(self, n_components: int, *, seed: Seed = None) -> None:
         super().__init__(n_components, seed)
         self._map = CachedProjection(self.n_components, plain_seed(self.seed))
+
+    def learn_one(self, x: dict[Any, Any]) -> None:
+        """Do nothing, since the map does not depend on the data."""
+
+    def learn_many(self, X: Any) -> None:
+        """Do nothing, as in `learn_one`."""
 
     def transform_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """Project a row."""
