@@ -88,6 +88,15 @@ class ProductAlgorithm(Algorithm[Chosen, State, Product]):
         return math.sqrt(energy[0]) * math.sqrt(energy[-1])
 
 
+def cannot_grow(size: int, wanted: int, loss: str) -> SketchError:
+    """The refusal of ``resized``, where ``loss`` says what the sketch has already dropped."""
+    return SketchError(
+        f"cannot grow from size {size} to {wanted}: {loss}",
+        f"sketch the data again with size {wanted}",
+        f"to merge, shrink the larger sketches with resized({size})",
+    )
+
+
 def scale_and_precision(scale: bool, precision: str) -> dict[str, Any]:
     """Both options, checked. Scaling means float64, since rounding is counted in fixed units."""
     scale, precision = settings.flag("scale", scale), settings.precision(precision)

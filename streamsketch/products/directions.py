@@ -23,7 +23,7 @@ from streamsketch.numerics.projections import Projection
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import ROUNDING, MarkovBound, Spread
-from streamsketch.products.base import ProductAlgorithm, SizedProductSketch
+from streamsketch.products.base import ProductAlgorithm, SizedProductSketch, cannot_grow
 from streamsketch.products.product import Product
 from streamsketch.storage.trees import require
 
@@ -81,6 +81,20 @@ class FrequentDirections(SizedProductSketch):
     def __init__(self, size: int, **shared: Unpack[Centered]) -> None:
         super().__init__(Shrinking, DirectionsSettings(settings.whole("size", size)), shared)
 
+    def resized(self, size: int) -> Self:
+        """A copy that keeps ``size`` rows, and merges with sketches that were built with that size.
+
+        Its bounds are those of the new size. A larger size is refused once more than rounding
+        has been taken off the singular values.
+
+        >>> import streamsketch as ss
+        >>> sketch = ss.FrequentDirections(2)
+        >>> sketch.update([[3, 0], [0, 1]])
+        >>> round(sketch.resized(1).finalize().spectral_bound, 9)
+        1.0
+        """
+        return self._resized(size=settings.whole("size", size))
+
 
 class Shrinking(ProductAlgorithm[DirectionsSettings, _Directions]):
     method = "directions"
@@ -105,6 +119,23 @@ class Shrinking(ProductAlgorithm[DirectionsSettings, _Directions]):
         self._take_rows(list(map(Rows, theirs.kept)))
         if merge.mean_correction:
             self.fold(merge.mean_correction)
+        return self
+
+    def resized(self, settings: DirectionsSettings) -> Self:
+        """Shrink once more, to the new size.
+
+        The spectral bound needs each shrink to take its amount off at least ``size`` singular
+        values. Those made at a larger size did, and those made at a smaller size did not.
+        """
+        size, kept = self.settings.size, self.state.kept
+        if settings.size > size and self.state.spectral > ROUNDING * self.magnitude:
+            raise cannot_grow(size, settings.size, "the sketch has already dropped directions")
+        self.settings = settings
+        if len(kept[0]) > settings.size:
+            probes = self._probes()
+            before = self._probe_estimate(probes)
+            self.state.kept = self._shrink_pair(*kept) if kept[1:] else self._shrink(*kept)
+            self.state.missed[0] += before - self._probe_estimate(probes)
         return self
 
     def _take_rows(self, sides: list[Rows]) -> None:
@@ -144,7 +175,7 @@ class Shrinking(ProductAlgorithm[DirectionsSettings, _Directions]):
         return np.asarray(values[values > shrinkage] - shrinkage)
 
     def _probes(self) -> Array:
-        return _PROBES.matrix(range(self.context.seen_widths[-1]))
+        return _PROBES.matrix(range(self.context.widths[-1]))
 
     def _probe_estimate(self, probes: Array) -> Array:
         return np.asarray(probes @ self.state.kept[-1].T @ self.state.kept[0])
