@@ -1,7 +1,7 @@
 """Weighted reservoirs. They choose among scores, and never see the rows.
 
 Both keep, for each slot, an adjusted weight: the item's score over its chance of being there.
-`offer` and `absorb` return, for each slot, the newcomer that took it, or -1.
+`offer`, `absorb` and `refill` return, for each slot, the newcomer that took it, or -1.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 from streamsketch.core.state import weighted
 from streamsketch.kernels.sampling import varopt
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.randomness import bits, counters, uniform
+from streamsketch.numerics.randomness import Stream, bits, counters, uniform
 
 
 @dataclass
@@ -58,6 +58,17 @@ class Independent:
         self.limits = self.total / wait
         return np.where(side * self.total < other.total, np.arange(size), -1)
 
+    def refill(self, other: Self, stream: Stream) -> Array:
+        """Fill this blank reservoir from one that is larger or empty.
+
+        Slots are independent and alike, so the first ones are a sample of the smaller size.
+        """
+        size = len(self.limits)
+        if not other.total:
+            return np.full(size, -1)
+        self.total, self.limits = other.total, other.limits[:size].copy()
+        return np.arange(size)
+
 
 @dataclass
 class VarOpt:
@@ -91,3 +102,12 @@ class VarOpt:
 
     def absorb(self, other: Self, key: int) -> Array:
         return self.offer(other.adjusted(), key, 0)
+
+    def refill(self, other: Self, stream: Stream) -> Array:
+        """Fill this blank reservoir from one that is larger or has dropped nothing.
+
+        A VarOpt sample of a VarOpt sample's adjusted weights is a VarOpt sample of the stream.
+        If items must go, the draws use up positions of ``stream``, so that none is made again.
+        """
+        draws = other.filled if other.filled > len(self.weights) else 0
+        return self.offer(other.adjusted(), stream.key, stream.take(draws))

@@ -24,7 +24,7 @@ from streamsketch.kernels.sampling import copy_rows
 from streamsketch.numerics.arrays import Array, Sides, is_dense, read_only, sum_squares
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import MarkovBound, Spread, correlated_excess, size_for
-from streamsketch.products.base import ProductAlgorithm, SizedProductSketch
+from streamsketch.products.base import ProductAlgorithm, SizedProductSketch, cannot_grow
 from streamsketch.products.product import Product
 from streamsketch.products.sampled.control import Control, ControlSweep, dots_of
 from streamsketch.products.sampled.reservoirs import Independent, VarOpt
@@ -131,6 +131,21 @@ class SampledProduct(SizedProductSketch):
         settings.choice("for_accuracy's probabilities", probabilities, ["norm"])
         return cls(size_for(eps, delta, 1 if replace else 2), replace=replace, **options)
 
+    def resized(self, size: int) -> Self:
+        """A copy that keeps ``size`` observations, and merges with samples built with that size.
+
+        A smaller copy is a subsample: unbiased, and as accurate as one that had its size from the
+        start. A larger size is refused once an observation has been left to chance.
+
+        >>> import streamsketch as ss
+        >>> sample = ss.SampledProduct(3, seed=0)
+        >>> sample.update([[1], [2], [2]])
+        >>> product = sample.resized(1).finalize()
+        >>> product.to_array().round(9).tolist(), len(product.indices)
+        ([[9.0]], 1)
+        """
+        return self._resized(size=settings.whole("size", size))
+
 
 class Sampling(ProductAlgorithm[SampledSettings, _Sample]):
     method = "sampled"
@@ -223,6 +238,22 @@ class Sampling(ProductAlgorithm[SampledSettings, _Sample]):
             if self.settings.probabilities != "norm" and sizes.any():  # its share of the product
                 scores = sizes / self.magnitude * (ours.reservoir.adjusted().sum() or 1.0)
             self._offer(merge.mean_correction, scores, sizes)
+        return self
+
+    def resized(self, settings: SampledSettings) -> Self:
+        """Move the sample to a reservoir of the new size. The totals of the stream stay."""
+        old, size, certain = self.state, self.settings.size, self._certain()
+        if settings.size == size:
+            return self
+        if settings.size > size and self._threshold():
+            raise cannot_grow(size, settings.size, "the sketch has already sampled its rows")
+        self.settings, new = settings, self.blank(settings, self.context.widths)
+        self.state = dataclasses.replace(
+            old, reservoir=new.reservoir, rows=new.rows, items=new.items
+        )
+        source = new.reservoir.refill(old.reservoir, self.stream)
+        none = np.zeros(settings.size, bool)
+        self._admit(source, list(map(Rows, old.rows)), old.items, certain, none)
         return self
 
     def _admit(
