@@ -24,7 +24,12 @@ from streamsketch.numerics.arrays import Array, Sides, sum_squares
 from streamsketch.numerics.randomness import derive
 from streamsketch.numerics.rows import Rows
 from streamsketch.products.accuracy import ROUNDING, Bound, MarkovBound, ProbedBound, Spread
-from streamsketch.products.base import ProductAlgorithm, SizedProductSketch, scale_and_precision
+from streamsketch.products.base import (
+    ProductAlgorithm,
+    SizedProductSketch,
+    cannot_grow,
+    scale_and_precision,
+)
 from streamsketch.products.lowrank.probes import Probes, Scaling
 from streamsketch.products.product import Product
 from streamsketch.subspace import pairs, range_finder
@@ -120,6 +125,20 @@ class LowRankProduct(SizedProductSketch):
         chosen = LowRankSettings(size, **scale_and_precision(scale, precision))
         super().__init__(NarrowProduct, chosen, shared)
 
+    def resized(self, size: int) -> Self:
+        """A copy of rank ``size``, which merges with sketches that were built with that size.
+
+        A larger size is refused unless the sketch still holds the whole product, up to rounding.
+        It does so for narrow data, and for wide data of which nothing has been truncated.
+
+        >>> import streamsketch as ss
+        >>> sketch = ss.LowRankProduct(1, seed=0)
+        >>> sketch.update([[2, 0], [0, 1]], [[4, 0], [0, 3]])
+        >>> sketch.resized(2).finalize().to_array().round(9).tolist()
+        [[8.0, 0.0], [0.0, 3.0]]
+        """
+        return self._resized(size=settings.whole("size", size))
+
 
 class _ProductRoute(ProductAlgorithm[LowRankSettings, _State[Kept]]):
     method = "lowrank"
@@ -204,6 +223,11 @@ class NarrowProduct(_ProductRoute[_Formed]):
             tiered.begin_with(self._truncated_svd(min(product.shape))[0])
         return tiered.widen(move)
 
+    def resized(self, settings: LowRankSettings) -> _ProductRoute[Any]:
+        """At a smaller size the same widths may count as wide, and `widen` then makes tiers."""
+        self.settings = settings
+        return self.widen(lambda side, array: array)
+
     def _truncated_svd(self, size: int) -> tuple[Sides, float]:
         """The truncated SVD of the product, once scaled, and the norm of what it leaves."""
         product = self.state.summary.product
@@ -274,10 +298,7 @@ class WideProduct(_ProductRoute[_Probed]):
         return self
 
     def result(self) -> Product:
-        summary, slack, targets = self.state.summary, 0.0, self.context.features[-1]
-        if isinstance(summary, _ScaledProbed):  # `decay` may have moved the scales
-            self._rescale(summary := copy.deepcopy(summary))
-            slack = summary.scaling.slack
+        (summary, slack), targets = self._in_present_scales(), self.context.features[-1]
         rows = self._truncate(None, summary.tiers.rows, self.settings.size)
         error = summary.probes.error(rows, targets)
         bound = ProbedBound(error + slack, tuning.LOW_RANK_PROBES, self._certain_rounding)
@@ -292,6 +313,39 @@ class WideProduct(_ProductRoute[_Probed]):
             summary.probes.forget_places(summary.tiers.rows, self.context.features[-1])
         super().widen(move)
         return self
+
+    def resized(self, settings: LowRankSettings) -> _ProductRoute[Any]:
+        """Truncate each tier, or form the product if the new size makes the widths narrow.
+
+        The probes hold the true product, so they go on measuring the error at any size.
+        """
+        size, summary = self.settings.size, self.state.summary
+        lost = self._truncation() if settings.size > size else 0.0
+        if lost > self._certain_rounding:
+            raise cannot_grow(size, settings.size, "the sketch has already truncated the product")
+        if settings.is_narrow(self.context.widths):
+            rows, rounding = summary.tiers.rows, self.state.rounding
+            if isinstance(summary, _ScaledProbed):
+                rows = Sides(map(np.multiply, rows, summary.scaling.scales))
+            else:  # the probes are dropped, so what they measured counts as rounding from now on
+                rounding += lost
+            state = _State(_Formed(rows[0].T @ rows[-1]), rounding)
+            return NarrowProduct(settings, self.context, state)
+        self.settings = settings
+        summary.tiers.reduce(settings.tier_rows, self._truncate, spared=len(summary.tiers))
+        return self
+
+    def _truncation(self) -> float:
+        """How far the sum of all the tiers is from the product, as the probes measure it."""
+        summary, slack = self._in_present_scales()
+        return summary.probes.error(summary.tiers.rows, self.context.features[-1]) + slack
+
+    def _in_present_scales(self) -> tuple[_Probed, float]:
+        """The summary and its slack. If it scales, it is a copy, since `decay` moves the scales."""
+        if not isinstance(summary := self.state.summary, _ScaledProbed):
+            return summary, 0.0
+        self._rescale(summary := copy.deepcopy(summary))
+        return summary, summary.scaling.slack
 
     def wants_serial_blas(self, block: Block | None = None) -> bool:
         return self.settings.tier_rows <= blas.MOST_BASIS_ROWS
