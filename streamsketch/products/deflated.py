@@ -310,7 +310,9 @@ class Deflating(ProductAlgorithm[DeflatedSettings, _Deflated]):
         spread, measured = rest.spread(likely, weights=projected), self.state.rounding.product
         rounding = measured + _DOUBLE * self.magnitude
         spread = dataclasses.replace(spread, base=spread.base + rounding**2)
-        certain = _MARGIN * measured + self._unmeasured * self.magnitude
+        # More rounding than "auto" tolerates shows that a "single" sketch was merged into this one.
+        is_single = measured > _TOLERATED * math.sqrt(spread.base)
+        certain = _MARGIN * measured + (_SINGLE if is_single else self._unmeasured) * self.magnitude
         return self.product(sides, spread, MarkovBound(rest.variance(residual + slack), certain))
 
     def blocking(self, block: Block) -> Blocking:
