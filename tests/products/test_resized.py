@@ -342,3 +342,32 @@ def test_every_tier_is_shrunk():
     result, true = reloaded(sketch.resized(2)).finalize(), data.T @ data
     best = np.linalg.norm(np.linalg.svdvals(true)[2:])
     assert np.linalg.norm(result.to_array() - true) <= 1.001 * best
+
+
+# Merges of unequal precision
+
+
+@pytest.mark.parametrize("own_rows", [0, 10, 600])
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("auto", "single"), ("double", "single"), ("single", "auto")]
+)
+@pytest.mark.parametrize(
+    ("kind", "size", "width"),
+    [(ss.DeflatedProduct, 32, 40), (ss.LowRankProduct, 4, 40), (ss.LowRankProduct, 4, 290)],
+    ids=["deflated", "narrow", "wide"],
+)
+def test_a_merge_counts_either_sides_rounding(kind, size, width, ours, theirs, own_rows):
+    data = NOISE[:, :width] + 1e5  # the last rows of each side are still waiting at the merge
+    sketch = fed(kind(size, precision=ours, seed=0), data[:own_rows])
+    sketch.merge(fed(kind(size, precision=theirs, seed=1), data[own_rows:]))
+    result = reloaded(sketch).finalize()
+    error = np.linalg.norm(result.to_array() - data.T @ data)
+    assert error <= min(3 * result.error, result.error_bound(0.5))
+
+
+def test_an_empty_receiver_keeps_the_allowance_for_float32():
+    single = folded(ss.DeflatedProduct(256, precision="single", seed=0), NOISE[:500, :3])
+    double = ss.DeflatedProduct(256, precision="double", seed=0)
+    double.merge(single)
+    bounds = [sketch.finalize().error_bound(0.5) for sketch in (single, double)]
+    assert bounds[1] == pytest.approx(bounds[0], rel=0.01)
