@@ -13,6 +13,8 @@ NARROW_PER_ROW, NARROW_EXTRA = 8, 128
 SAMPLED_NARROW = 2
 # The default for ``exact_width``, up to which the first block chooses the route. [weak]
 EXACT_WIDTH = 4096
+# In a `Grouped`, QB is exact up to this width, where AᵀA is half of a float32 block. [groups]
+GROUP_EXACT_WIDTH = 1024
 # Held-out variance over the noise floor. After one iteration, a ratio under the first takes the
 # exact route, and one over the second takes tiers. [weak]
 CLEARLY_TOO_WEAK, CLEARLY_STRONG = 0.4, 0.85
@@ -35,6 +37,8 @@ MOST_TIERS = 8
 SPARED_TIERS = 3
 # The rows of the residual sketch, which set ``variance_error``. Saved states have so many. [orders]
 RESIDUAL_ROWS = 128
+# Long rows halve that while it holds over so many numbers, down to so many rows. [snapshots]
+RESIDUAL_NUMBERS, LEAST_RESIDUAL_ROWS = 2**24, 16
 
 # Iterating on a block
 

@@ -49,9 +49,16 @@ class Settings:
     scale = False  # whether the `Tally` keeps each feature's standard deviation
     precision = "double"
 
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
     def for_merge(self) -> dict[str, Any]:
         """Stand-ins for the arguments that may differ in a merge. The stand-ins must be equal."""
-        return {"precision": "double"} if self.precision == "auto" else {}
+        return {"precision": None}
+
+    def for_groups(self) -> Self:
+        """The settings for a sketch that is one of many in a `Grouped`."""
+        return self
 
     def arguments(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if not f.metadata}
@@ -234,6 +241,11 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
         return state.nbytes(cls.blank(settings, [1])) // 8 * (sum(widths) + 1)
 
     @classmethod
+    def is_lossless(cls, settings: Chosen, widths: Sequence[int]) -> bool:
+        """Whether it drops nothing, so that blocks, order and shards affect only its rounding."""
+        return False
+
+    @classmethod
     def memory_remedy(cls, settings: Chosen) -> Words:
         return "use a smaller sketch or fewer features"
 
@@ -285,9 +297,16 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
         return Every(1024) if self.context.centered else AtLeast(256)
 
     @property
-    def least_rows(self) -> int:
-        """If positive, a merge leaves waiting rows unfolded, and a flush needs so many to fold."""
-        return 0
+    def defers_rows(self) -> bool:
+        """Whether a merge leaves waiting rows unfolded, and takes the other side's as a batch."""
+        return False
+
+    def flushing(self, rows: int, nbytes: int) -> AnyAlgorithm | None:
+        """The algorithm that a flush folds so many waiting rows into, or None to let them wait."""
+        return self
+
+    def compact(self) -> None:
+        """Put the state in the form that takes the least room when it is saved."""
 
     def ending(self, rows: int) -> AnyAlgorithm:
         """The algorithm for the last ``rows``, in a copy that will only give its result."""
@@ -299,6 +318,10 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
     def keyed_by_name(self) -> bool:
         """Whether it draws its randomness by the features' names, so that shards share a seed."""
         return False
+
+    def adopt(self, settings: Chosen) -> None:
+        """Go on with the settings of an empty sketch that this one is merged into."""
+        self.settings = settings
 
     def meet(self, other: Any) -> None:
         """Prepare both sides for `combine`, before their waiting rows are folded."""

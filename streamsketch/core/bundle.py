@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from streamsketch.core.driver import Commit, Driver, all_of, mismatch
+from streamsketch.core.driver import Commit, Driver, all_of
+from streamsketch.core.merging import mismatch
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Outcome, Sketch, exclusive
 from streamsketch.errors import MergeError, SketchError, listed
@@ -20,6 +21,10 @@ class Composite(Sketch[Outcome]):
     @property
     def _drivers(self) -> list[Driver]:
         return [driver for member in self._members.values() for driver in member._drivers]
+
+    @property
+    def _key_columns(self) -> tuple[str, ...]:
+        return next(iter(self._members.values()))._key_columns
 
     def _member_results(self) -> dict[str, Any]:
         if not self.count:
@@ -41,6 +46,10 @@ class Composite(Sketch[Outcome]):
             except MergeError as error:
                 raise error.at(f"in member {name!r}") from None
         return all_of(commits)
+
+    def _paired(self, other: Self) -> list[tuple[Driver, Driver]]:
+        members = self._members.items()
+        return [pair for name, own in members for pair in own._paired(other._members[name])]
 
     def _child(self, index: int) -> Self:
         return self._of({name: member._child(index) for name, member in self._members.items()})
@@ -89,6 +98,9 @@ class Bundle(Composite[dict[str, Any]]):
         for name, sketch in sketches.items():
             if not isinstance(sketch, Sketch):
                 raise SketchError(f"member {name!r} is a {type(sketch).__name__}, not a sketch")
+            if sketch._key_columns:
+                cure = "group the whole, as in Grouped(Bundle(...), columns)"
+                raise SketchError(f"member {name!r} is a Grouped", cure)
         every = [driver for sketch in sketches.values() for driver in sketch._drivers]
         if len(set(every)) < len(every):
             raise SketchError("one sketch is in the Bundle twice", "give each name its own")

@@ -15,7 +15,7 @@ from streamsketch.errors import InputError
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.containers import singles
 from streamsketch.inputs.reader import Reader
-from streamsketch.inputs.sources import RowColumns, Source
+from streamsketch.inputs.sources import Source
 from streamsketch.inputs.steps.fixed import Log1p
 from streamsketch.kernels.locks import FairLock, holding, this_thread
 
@@ -64,7 +64,7 @@ class Feed:
             self._advance(length)
 
 
-def rules(readers: Sequence[Reader], roles: RowColumns) -> singles.Rules:
+def rules(readers: Sequence[Reader], source: Source) -> singles.Rules:
     """What all of these readers accept."""
     return singles.Rules(
         readers[0].by,
@@ -74,7 +74,8 @@ def rules(readers: Sequence[Reader], roles: RowColumns) -> singles.Rules:
         ),
         negatives=not any(isinstance(s, Log1p) for reader in readers for s in reader.steps.steps),
         selections=[reader.selection for reader in readers],
-        **roles._asdict(),
+        groups=source.groups,
+        **source.roles._asdict(),
     )
 
 

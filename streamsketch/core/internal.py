@@ -15,6 +15,7 @@ from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import NO_ROW_COLUMNS, RowColumns, Source
+from streamsketch.numerics import undo
 from streamsketch.storage.trees import Tree
 
 
@@ -73,6 +74,12 @@ def shard(template: AnySketch, index: int) -> AnySketch:
 def merge(total: AnySketch, other: AnySketch, allow_repeats: bool) -> bool:
     """Merge without a warning. If they share rows and may not, do nothing and return False."""
     return total._merge(other, lambda: allow_repeats)
+
+
+@exclusive
+def fold_waiting(sketch: MatrixSketch[Any]) -> None:
+    """As ``flush``, but for speed and not for size: no row is left to be folded by each result."""
+    undo.atomically(sketch._driver.fold_waiting)
 
 
 def call(sketch: Sketch[Any]) -> str:

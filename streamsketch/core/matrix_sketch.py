@@ -9,16 +9,20 @@ from collections.abc import Mapping
 from typing import Any, Self, cast
 
 from streamsketch.checks.settings import flag, unknown_keyword
-from streamsketch.core import keywords
+from streamsketch.core import keywords, merging
 from streamsketch.core.algorithm import Algorithm, Context, Settings
-from streamsketch.core.driver import Commit, Driver, mismatch
+from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Outcome, Sketch, exclusive
+from streamsketch.errors import Phrase
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.steps import pipeline
 from streamsketch.numerics.randomness import plain_seed
 from streamsketch.storage.trees import Tree
+
+# These change only how later rows are read, or are compared in other ways.
+_READING = ("features", "exclude", "missing", "preprocess")
 
 
 class MatrixSketch(Sketch[Outcome]):
@@ -84,15 +88,29 @@ class MatrixSketch(Sketch[Outcome]):
     def _prepare(self, batch: Batch) -> Commit:
         return self._driver.prepare(batch)
 
-    def _prepare_absorb(self, other: Self) -> Commit:
+    def _check_settings(self, other: Self) -> None:
         ours, theirs = self._settings(), other._settings()
         compared = theirs | other._driver.settings.for_merge()
         for name, value in (ours | self._driver.settings.for_merge()).items():
-            if value != compared[name]:
-                if name == "preprocess":
-                    self._driver.reader.steps.check_equal(other._driver.reader.steps)
-                raise mismatch(name, ours[name], theirs[name])
-        return self._driver.prepare_merge(other._driver)
+            if value == compared[name] or name in _READING or self._may_differ(name, other):
+                continue
+            if name in ("rank", "size") and hasattr(self, "resized"):
+                cure = Phrase("give them one {it} with resized()", "resize", it=name)
+                raise merging.mismatch(name, ours[name], theirs[name], cure)
+            raise merging.mismatch(name, ours[name], theirs[name])
+        steps, others = (each._driver.reader.steps.after_filling for each in (self, other))
+        if steps != others:
+            steps.check_equal(others)
+            raise merging.mismatch("preprocess", ours["preprocess"], theirs["preprocess"])
+        merging.check_selections(self._driver, other._driver)
+
+    def _may_differ(self, setting: str, other: Self) -> bool:
+        """Whether the two states, as they are now, can merge whatever this setting is."""
+        return False
+
+    def _prepare_absorb(self, other: Self) -> Commit:
+        self._check_settings(other)
+        return merging.prepare(self._driver, other._driver)
 
     def _to_tree(self) -> Tree:
         tree = {"settings": pipeline.saved(self._settings())} | self._driver.to_tree()

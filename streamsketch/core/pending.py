@@ -11,7 +11,8 @@ from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.storage.trees import Tree
 
-_GRAIN = 256  # a low-rank block can end only at a multiple of this many rows
+# A low-rank block ends at a multiple of so many rows, or of the second number if they are long.
+_GRAIN, _FINE_GRAIN = 256, 8
 _AMPLE_ENTRIES, _MOST_ENTRIES = 2**24, 2**25
 _ENTRIES_PER_ROW, _ENTRIES_PER_BATCH = 4, 128
 _SMALL_BYTES, _JOINED_BLOCKS = 2**17, 16
@@ -80,13 +81,17 @@ class Pending:
         if not self._blocks:
             return None
         counters = {"entries": self.entries, "reach": self.reach}
-        return Block.join(self._decayed()).to_tree() | counters
+        return self.joined().to_tree() | counters
 
     @classmethod
     def from_tree(cls, tree: Tree | None, widths: Sequence[int]) -> Pending:
         if tree is None:
             return cls()
         return cls(Block.from_tree(tree, widths), int(tree["entries"]), int(tree["reach"]))
+
+    def joined(self) -> Block:
+        """What waits, which goes on waiting."""
+        return Block.join(self._decayed())
 
     def drain(self, last: Block | None = None) -> Block:
         """Hand over what waits, followed by ``last``."""
@@ -144,10 +149,18 @@ class Pending:
     def _amortized_end(self, block: Block, start: int, before: int, rule: Amortized) -> int | None:
         stop, size = start, rule.size
         while stop < len(block):
-            upto = min(stop + _GRAIN - (before + stop) % _GRAIN, len(block))
+            is_short = self.rows + stop - start < _GRAIN
+            grain = _FINE_GRAIN if is_short and self._may_fill(block) else _GRAIN
+            upto = min(stop + grain - (before + stop) % grain, len(block))
             self._measure(block, stop, upto)
             stop = upto
             place, rows = before + stop, self.rows + stop - start
+            if place % (_FINE_GRAIN if rows < _GRAIN else _GRAIN) or rows < 2 * size:
+                continue
+            # Wide rows fill a block early. Ending it at a power of two saves copying batches.
+            round_end = rows.bit_count() == 1 and place % rows == 0
+            if self.entries * (2 if round_end else 1) > _MOST_ENTRIES:
+                return stop
             if place % _GRAIN or rows < 4 * size:
                 continue
             is_early = place >= tuning.FIRST_BLOCK_ROWS and place.bit_count() == 1
@@ -155,12 +168,14 @@ class Pending:
             # Wait for three times the cost of a basis update, or for once if memory is short.
             cost = self.reach * size
             paid = self.entries + rows * size >= max(cost, min(3 * cost, _AMPLE_ENTRIES))
-            # Wide rows fill a block early. Ending it at a power of two saves copying batches.
-            round_end = rows.bit_count() == 1 and place % rows == 0
-            full = self.entries * (2 if round_end else 1) > _MOST_ENTRIES
-            if full or (paid and (is_early or place % rule.rows == 0)):
+            if paid and (is_early or place % rule.rows == 0):
                 return stop
         return None
+
+    def _may_fill(self, block: Block) -> bool:
+        """Whether fewer than `_GRAIN` rows like these, with those that wait, could fill a block."""
+        width = sum(side.shape[1] for side in block.sides)
+        return 2 * (self.entries + _GRAIN * width) > _MOST_ENTRIES
 
     def _measure(self, block: Block, start: int, stop: int) -> None:
         for side in block.sides:

@@ -101,15 +101,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     def merge(self, other: Self) -> None:
         """Absorb ``other``, which is left untouched. If they share rows, it warns."""
-
-        def allow_repeats() -> bool:
-            warn(
-                "these two sketches hold some of the same rows, which now count twice",
-                "do not merge a sketch with its copy, its checkpoint or a total that holds it",
-            )
-            return True
-
-        self._merge(other, allow_repeats)
+        self._merge(other, warn_of_repeats)
 
     @abstractmethod
     def finalize(self) -> Outcome:
@@ -124,13 +116,13 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     def decay(self, factor: float) -> None:
         """Multiply the weight of everything seen so far by ``factor``, in (0, 1]."""
         if (factor := settings.fraction("factor", factor, allow_one=True)) < 1:
-            undo.atomically(all_of(functools.partial(d.decay, factor) for d in self._drivers))
+            undo.atomically(self._decay, factor)
 
     @exclusive
     def flush(self) -> None:
         """Fold pending rows in, so that the sketch is as small as it gets.
 
-        A `QB` that has yet to choose its route keeps rows that are fewer than its features.
+        A `QB` keeps its first rows as they are, while they take less room than its state would.
         """
         undo.atomically(all_of(driver.flush for driver in self._drivers))
 
@@ -212,7 +204,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     def _source(self, roles: RowColumns = NO_ROW_COLUMNS) -> Source:
         readers = [driver.reader for driver in self._drivers]
-        used = roles.checked(readers[0].by)
+        used = roles.checked(readers[0].by) | {*self._key_columns}
 
         def needed(names: Sequence[str]) -> list[str]:
             wanted = {name for reader in readers for name in reader.selection.needed(names)}
@@ -221,7 +213,13 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         choices = [each.missing_in_files for each in readers]
         missing = next((choice for choice in choices if choice != "error"), "error")
         first = readers[0]
-        return Source(first.by, needed, missing, roles, self._takes_pairs, first.feature_dims)
+        how = first.by, needed, missing, roles, self._takes_pairs, first.feature_dims
+        return Source(*how, groups=self._key_columns)
+
+    @property
+    def _key_columns(self) -> tuple[str, ...]:
+        """The columns that say which group a row belongs to. They are not features."""
+        return ()
 
     @property
     def _gates(self) -> list[feeding.Gate]:
@@ -273,15 +271,19 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         if source.feature_dims or self._calls_user_code:
             feed.take(source.batches(stream))
         else:
-            rules = feeding.rules([driver.reader for driver in self._drivers], source.roles)
+            rules = feeding.rules([driver.reader for driver in self._drivers], source)
             feeding.HeldRows(self._gates, feed, source, rules, self._offered).consume(stream)
+
+    def _decay(self, factor: float) -> None:
+        for driver in self._drivers:
+            driver.decay(factor)
 
     def _merge(self, other: Any, allow_repeats: Callable[[], bool]) -> bool:
         """Merge, unless some rows are in both and ``allow_repeats`` then says no."""
 
         def merge() -> bool:
             commit = self._prepare_merge(other)
-            if allowed := self._ids().isdisjoint(other._ids()) or allow_repeats():
+            if allowed := not self._overlaps(other) or allow_repeats():
                 undo.atomically(commit)
             return allowed
 
@@ -298,6 +300,13 @@ class Sketch(Savable, ABC, Generic[Outcome]):
                 Phrase("build shards with spawn()", "same type"),
             )
         return self._prepare_absorb(other)
+
+    def _overlaps(self, other: Self) -> bool:
+        return not self._ids().isdisjoint(other._ids())
+
+    def _paired(self, other: Self) -> list[tuple[Driver, Driver]]:
+        """Each driver, with the one that it would be merged with in a sketch like this one."""
+        return list(zip(self._drivers, other._drivers, strict=True))
 
     def _ids(self) -> set[int]:
         """A random id for each sketch whose rows are in this one; see `Tally`."""
@@ -323,6 +332,15 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     @abstractmethod
     def _child(self, index: int) -> Self:
         """``spawn(n)[index]``, for any n."""
+
+
+def warn_of_repeats() -> bool:
+    """Warn, and allow the merge."""
+    warn(
+        "these two sketches hold some of the same rows, which now count twice",
+        "do not merge a sketch with its copy, its checkpoint or a total that holds it",
+    )
+    return True
 
 
 def merge(sketches: Iterable[AnySketch]) -> AnySketch:

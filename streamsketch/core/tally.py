@@ -16,7 +16,7 @@ from streamsketch.numerics.rows import Rows
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
 SINGLE_RANGE = (1e-24, 1e30)
-_MOST_IDS = 4096
+MOST_IDS = 4096
 MEAN_CORRECTION = -1  # the index of the row that a centered merge adds
 
 
@@ -177,7 +177,7 @@ class Tally:
         self.count += other.count
         self.offered += other.offered
         self.energy += other.energy
-        self.ids = np.union1d(self.ids, other.ids)[:_MOST_IDS]
+        self.ids = np.union1d(self.ids, other.ids)[:MOST_IDS]
         if self.moments and other.moments and other.weight:
             for side in range(len(widths)):
                 self.moments.add(side, other.moments.of(side, other.weight), self.weight)

@@ -23,6 +23,7 @@ class Batch:
     """The arguments of one update, and the file that they came from, if any.
 
     A table is ``pruned`` if it has only the columns that are needed, as one from a file has.
+    ``groups`` holds the key columns of a `Grouped`, once they have been taken out of it.
     """
 
     a: Any
@@ -31,6 +32,7 @@ class Batch:
     keys: Any = None
     origin: str | None = None
     pruned: bool = False
+    groups: pa.RecordBatch | None = None
     _blocks: dict[Reader, Block] = field(default_factory=dict)
     _converted: dict[Reader, NamedMatrix] = field(default_factory=dict)
 

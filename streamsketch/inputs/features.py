@@ -38,6 +38,12 @@ class Alignment:
     maps: Names = ()
     raw: Alignment | None = None
 
+    @property
+    def moves(self) -> bool:
+        """Whether any column changes its place."""
+        places = self.positions
+        return places is not None and bool((places != np.arange(len(places))).any())
+
     def apply(self, data: Matrix) -> Matrix:
         if self.positions is None:
             return data

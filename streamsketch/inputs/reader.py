@@ -39,6 +39,9 @@ class Reader:
     feature_dims: int | None = None
     steps: Pipeline = Pipeline()  # noqa: RUF009
 
+    def __deepcopy__(self, memo: object) -> Reader:
+        return self
+
     @classmethod
     def checked(
         cls,

@@ -8,10 +8,11 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from streamsketch.errors import InputError, Phrase, Setting, listed, warn
 from streamsketch.inputs import containers, convert, selection
@@ -19,7 +20,7 @@ from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.containers import adapt, corpora, dicts, frames, is_file, plain
 from streamsketch.inputs.containers.base import cut
 from streamsketch.inputs.identity import written_key_ids
-from streamsketch.inputs.named import Columns, NamedMatrix
+from streamsketch.inputs.named import Columns, NamedMatrix, check_distinct
 from streamsketch.inputs.selection import Keys, Patterns
 from streamsketch.inputs.values.numbers import from_array
 from streamsketch.io.locations import Location, is_pipe
@@ -58,7 +59,8 @@ NO_ROW_COLUMNS = RowColumns()
 class Source:
     """How to read a stream for one sketch.
 
-    ``needed`` picks the columns to decode, which include the ``roles``.
+    ``needed`` picks the columns to decode, which include the ``roles`` and the ``groups``,
+    the key columns of a `Grouped`.
     ``pairs`` tells that the sketch takes a B. ``sift`` sees the elements of an iterable first,
     and passes on those that it does not deal with itself.
     """
@@ -70,18 +72,22 @@ class Source:
     pairs: bool = False
     feature_dims: int | None = None
     sift: Callable[[Iterable[Any]], Iterable[Any]] = iter
+    groups: tuple[str, ...] = ()
 
     def batches(self, source: Any) -> Iterator[Batch]:
         return map(self.separated, self._batches(source))
 
     def separated(self, batch: Batch) -> Batch:
-        """The batch with its keys and weights taken out of its columns."""
+        """The batch with its keys, weights and groups taken out of its columns."""
         keys, weights = self.roles
         weights = weights if batch.weights is None else None  # AnnData's are separate already
-        if keys is None and weights is None:
+        groups = self.groups if batch.groups is None else ()
+        if keys is None and weights is None and not groups:
             return batch
         table, found = convert.by_name(convert.open_batch(batch.a, self.feature_dims)), {}
         named = [*table.names, *table.index] if isinstance(table, Columns) else []
+        if groups:
+            found["groups"] = _key_columns(table, groups, batch, named)
         if not isinstance(table, Columns) or (table.originals is None and not table.strict):
             raise _absent("weights" if keys is None else "keys", keys or weights, batch, [])
         if keys is not None:
@@ -94,7 +100,7 @@ class Source:
             found["weights"] = convert.number_column(table, weights)
         if table.strict and not (batch.pruned or batch.origin):
             self.needed(table.names)  # check ``exclude`` now, while all columns are still there
-        used = {*self.roles} - {None}
+        used = {*self.roles, *self.groups} - {None}
         rest = dataclasses.replace(table, names=[n for n in table.names if n not in used])
         return dataclasses.replace(batch, a=rest, pruned=True, **found)
 
@@ -102,16 +108,26 @@ class Source:
         """The batches of a path, a piece or an open stream, before they are `separated`."""
         from streamsketch.io import files
 
-        (keys, weights), keep = self.roles, None
-        if weights and weights in files.annotation_names(file, self.feature_dims):
-            keep = lambda names: [weights]  # noqa: E731
-        for data, record in self._read(file, keep=keep, keys=keys, on_text=on_text):
+        keys, weights = self.roles
+        is_beside = weights and weights in files.annotation_names(file, self.feature_dims)
+        beside = [*self.groups, *([weights] if weights and is_beside else [])]
+
+        def keep(names: Sequence[str]) -> list[str]:
+            if absent := [name for name in self.groups if name not in names]:
+                raise absent_keys(absent, Batch(None), names)
+            return beside
+
+        for data, record in self._read(
+            file, keep=keep if beside else None, keys=keys, on_text=on_text
+        ):
             batch = Batch(data, origin=str(file))
-            if record.kept is not None:
-                batch.weights = convert.number_column(adapt(record.kept).open(), weights)
-            elif record.is_text and keys and (place := data.schema.get_field_index(keys)) >= 0:
+            if record.is_text and keys and (place := data.schema.get_field_index(keys)) >= 0:
                 batch.a = data.set_column(place, keys, written_key_ids(data[place]))
-            yield batch
+            if record.kept is not None and is_beside:
+                batch.weights = convert.number_column(adapt(record.kept).open(), weights)
+            if record.kept is not None and self.groups:
+                batch.groups = record.kept.select(self.groups)
+            yield _with_written_groups(batch, record) if record.is_text and self.groups else batch
 
     def _read(self, file: Any, **asked: Any) -> Iterator[tuple[Any, FileBatch]]:
         """For each record of a file, its values as a batch that a sketch takes, and the record."""
@@ -119,7 +135,11 @@ class Source:
 
         asked |= {"by": self.by, "feature_dims": self.feature_dims}
         asked["empty_cells"] = EMPTY_CELLS[self.missing]
-        for record in files.read(file, Request(self.needed, **asked)):
+
+        def needed(names: Sequence[str]) -> list[str]:
+            return [name for name in self.needed(names) if name not in self.groups]
+
+        for record in files.read(file, Request(needed, **asked)):
             data = record.values
             if record.names is not None or record.axes:
                 with files.naming(file):
@@ -178,10 +198,15 @@ class Source:
         container = adapt(source, self.feature_dims)
         pruned = self.by == "rows" and container.columns() is not None
         parts = container.slices(self.by, self._columns)
+        batches = (Batch(part, pruned=pruned) for part in parts)
         if (name := self.roles.weights) and (beside := container.annotation(name)) is not None:
             weights = convert.number_column(adapt(beside).open(), name)
-            return (Batch(part, weights=own) for part, own in _beside(parts, weights))
-        return (Batch(part, pruned=pruned) for part in parts)
+            batches = (dataclasses.replace(b, weights=own) for b, own in _beside(batches, weights))
+        found = [each for each in map(container.annotation, self.groups) if each is not None]
+        if found and len(found) == len(self.groups):
+            groups = pa.record_batch([each.column(0) for each in found], list(self.groups))
+            batches = (dataclasses.replace(b, groups=own) for b, own in _beside(batches, groups))
+        return batches
 
     def _columns(self, names: Sequence[str]) -> list[str]:
         return self.needed(names)
@@ -198,12 +223,43 @@ def _absent(role: str, name: str | None, batch: Batch, columns: Sequence[Any]) -
     return InputError(cause, Phrase("stream tables that have it", "give tables"), by_hand)
 
 
-def _beside(parts: Iterable[Any], rows: Array | pa.RecordBatch) -> Iterator[tuple[Any, Any]]:
+def absent_keys(absent: Sequence[str], batch: Batch, columns: Sequence[Any]) -> InputError:
+    cause = f"the groups are told by {listed(absent)}, but {batch.origin or 'a batch'} has no such"
+    if not columns:
+        return InputError(f"{cause} column", "give tables, frames or dicts that have it")
+    in_folders = Phrase(
+        'if folders name it, give pyarrow.dataset.dataset(path, partitioning="hive")', "hive"
+    )
+    return InputError(f"{cause} column among {listed(columns)}", "check the spelling", in_folders)
+
+
+def _key_columns(table: Any, groups: Sequence[str], batch: Batch, named: list[Any]) -> Any:
+    """The key columns of a batch. Of dicts, only those that some row has."""
+    absent = [name for name in groups if name not in named]
+    if not isinstance(table, Columns) or table.originals is None or (absent and table.strict):
+        raise absent_keys(absent or groups, batch, named if absent else [])
+    check_distinct([name for name in named if name in groups])
+    return table.originals(list(groups)).drop_columns(absent)
+
+
+def _with_written_groups(batch: Batch, record: FileBatch) -> Batch:
+    """In delimited text an empty key is null, and a row with neither key nor value is no row."""
+    written = cast(pa.RecordBatch, batch.groups)
+    trimmed = map(pc.utf8_trim_whitespace, written.columns)
+    columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in trimmed]
+    batch.groups = pa.record_batch(columns, written.schema.names)
+    is_blank = np.all([cells.is_null() for cells in columns], axis=0) & np.asarray(record.blank_rows)
+    if is_blank.any():
+        batch.a, batch.groups = batch.a.filter(~is_blank), batch.groups.filter(~is_blank)
+    return batch
+
+
+def _beside(batches: Iterable[Batch], rows: Array | pa.RecordBatch) -> Iterator[tuple[Batch, Any]]:
     """Pair each slice of a container with its share of ``rows``, which run over the whole."""
     start = 0
-    for part in parts:
-        stop = start + (part.data if isinstance(part, NamedMatrix) else part).shape[0]
-        yield part, rows[start:stop]
+    for batch in batches:
+        stop = start + (batch.a.data if isinstance(batch.a, NamedMatrix) else batch.a).shape[0]
+        yield batch, rows[start:stop]
         start = stop
 
 
@@ -278,7 +334,7 @@ class KeepingSource(Source):
             batches = iter([Batch(source)])  # for the types of its kept columns
         if (kept := container.annotations(self.keep)) is None:
             return batches
-        return (Part(a, kept=own) for a, own in _beside((batch.a for batch in batches), kept))
+        return (Part(batch.a, kept=own) for batch, own in _beside(batches, kept))
 
     def _columns(self, names: Sequence[str]) -> list[str]:
         wanted = {*self.needed(names), *selection.distinct_among(self.keep, names)}

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Unpack, cast
+from typing import Any, Literal, Self, Unpack, cast
 
 from streamsketch import tuning
 from streamsketch.checks import settings
+from streamsketch.core import internal
 from streamsketch.core.keywords import Precision, Seeded
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.sketch import exclusive
@@ -98,9 +99,7 @@ class QB(MatrixSketch[Factorization]):
         rank = settings.whole("rank", rank)
         method = settings.choice("method", method, ("adaptive", "exact", "oblivious"))
         oblivious = method == "oblivious"
-        if oversample is None:
-            oversample = max(10, rank if oblivious else rank // 3)
-        oversample = settings.whole("oversample", oversample, least=0)
+        oversample = _checked_oversample(oversample, rank if oblivious else rank // 3)
         if settings.whole("power", power, least=0) and oblivious:
             raise SketchError(
                 "the oblivious method cannot iterate in one pass",
@@ -161,7 +160,8 @@ class QB(MatrixSketch[Factorization]):
                 f"rank {rank} was asked for, but the sketch holds {chosen.size} components",
                 "build it with a larger rank or oversample",
             )
-        floor = _ERROR_FLOOR[chosen.precision]
+        is_single = self._driver.algorithm.state.merged_single
+        floor = _ERROR_FLOOR["single" if is_single else chosen.precision]
         if tolerance is not None and settings.fraction("tolerance", tolerance, True) < floor:
             raise SketchError(
                 f"tolerance must be at least {floor:g}, under which the error is rounding; "
@@ -178,11 +178,44 @@ class QB(MatrixSketch[Factorization]):
         verdict.warn(*remedies, *[Phrase("raise {oversample!s}")] * (result.route != "exact"))
         return result
 
+    def resized(self, rank: int, *, oversample: int | None = None) -> Self:
+        """A copy with another rank, which merges with sketches that were built with that rank.
+
+        ``oversample`` is by default the new rank's usual one. The copy can hold more directions
+        only if none has been dropped, as on the exact route. An oblivious QB cannot be resized.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> old = ss.QB(1)
+        >>> old.update([[3, 0], [0, 2]])
+        >>> old.resized(2).finalize().singular_values
+        array([3., 2.])
+        """
+        rank = settings.whole("rank", rank)
+        if self._driver.settings.method == "oblivious":
+            raise SketchError(
+                "an oblivious QB cannot be resized, since its random map depends on its size",
+                "give finalize() the rank, up to rank + oversample",
+                "sketch the data again",
+            )
+        return self._resized(rank=rank, oversample=_checked_oversample(oversample, rank // 3))
+
+    def _may_differ(self, setting: str, other: Self) -> bool:
+        drivers = self._driver, other._driver
+        routes = [cast(Route[Any], driver.algorithm) for driver in drivers if driver.count]
+        is_free = setting in ("oversample", "method") and all(route.is_exact for route in routes)
+        return is_free and all(driver.settings.method != "oblivious" for driver in drivers)
+
     def _restore_state(self, tree: Tree) -> None:
         if "kept" in tree:
             format1.restore(self._driver, tree)
         else:
             super()._restore_state(tree)
+
+
+def _checked_oversample(oversample: int | None, usual: int) -> int:
+    return settings.whole("oversample", max(10, usual) if oversample is None else oversample, 0)
 
 
 def checked_sample(sample: float | None) -> float | None:
@@ -197,9 +230,11 @@ def finished(sketch: QB) -> Route[Any]:
 
 
 def end_stream(sketch: QB) -> None:
-    """Flush a sketch that holds a whole stream. One too short to choose a route stays exact."""
+    """Fold the last rows of a whole stream. One too short to choose a route stays exact."""
     driver = sketch._driver
-    route = cast(Route[Any], driver.algorithm)
-    if 0 < route.least_rows <= driver.pending.rows and fits_memory(route.least_rows):
-        driver.algorithm = route.becomes(Exact)
-    sketch.flush()
+    route, width = cast(Route[Any], driver.algorithm), driver.context.features[0].width
+    if not route.has_begun and route.route_for(width) is None:
+        if driver.pending.rows < width:
+            return
+        driver.algorithm = route.becomes(Exact) if fits_memory(width) else route
+    internal.fold_waiting(sketch)

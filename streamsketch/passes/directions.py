@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamsketch.core import merging
 from streamsketch.core.algorithm import Algorithm, AnyAlgorithm, MergeContext
 from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.matrix_sketch import MatrixSketch
@@ -56,7 +57,7 @@ class Pass(MatrixSketch[Any]):
         return self._around, (self._driver,)
 
     def _prepare_absorb(self, other: Self) -> Commit:
-        return self._driver.prepare_merge(other._driver)
+        return merging.prepare(self._driver, other._driver)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

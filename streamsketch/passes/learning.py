@@ -107,11 +107,13 @@ def sketched(template: AnySketch, run: Callable[[Any], Any]) -> AnySketch:
 
 def survey_for(template: Sketch[Any]) -> Sketch[Any] | None:
     """The empty sketch for the next pass of learning, or None if all steps have learned."""
-    surveys = {}
+    surveys: dict[str, Sketch[Any]] = {}
     for number, reader in enumerate(_unlearned(template)):
-        survey = surveys[str(number)] = Survey(template._takes_pairs, **reader.settings())
+        survey = surveys[str(number)] = Survey(
+            template._takes_pairs, template._key_columns, **reader.settings()
+        )
         survey._driver.use_steps(reader.steps)
-    return Bundle(**surveys) if len(surveys) > 1 else surveys.get("0")
+    return Bundle._of(surveys) if len(surveys) > 1 else surveys.get("0")
 
 
 def taught(template: AnySketch, survey: Sketch[Any]) -> AnySketch:

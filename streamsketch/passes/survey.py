@@ -42,6 +42,7 @@ _ROUNDING = 1e-12  # the share of the total weight up to which a difference of w
 @dataclass(frozen=True)
 class SurveySettings(Settings):
     pairs: bool = False
+    groups: tuple[str, ...] = ()
 
 
 @dataclass
@@ -63,10 +64,16 @@ class Survey(MatrixSketch[Pipeline]):
     ----------
     pairs
         Whether the stream may hold a B, as that of a product does.
+    groups
+        The key columns of a `Grouped`, which are not features. Its steps learn from all groups.
     """
 
-    def __init__(self, pairs: bool, **shared: Unpack[Inputs]) -> None:
-        super().__init__(Surveying, SurveySettings(bool(pairs)), shared)
+    def __init__(self, pairs: bool, groups: Sequence[str] = (), **shared: Unpack[Inputs]) -> None:
+        super().__init__(Surveying, SurveySettings(bool(pairs), tuple(groups)), shared)
+
+    @property
+    def _key_columns(self) -> tuple[str, ...]:
+        return tuple(self._driver.settings.groups)
 
     def _to_tree(self) -> Tree:
         self.flush()  # rows that wait may hold gaps, which a saved sketch may not

@@ -20,6 +20,7 @@ from streamsketch.checks import limits
 from streamsketch.errors import FormatError, Phrase, SketchError
 from streamsketch.io.locations import Location
 from streamsketch.numerics.arrays import Array
+from streamsketch.storage import triangles
 from streamsketch.storage.trees import Tree, require
 
 FORMAT_VERSION = 4
@@ -32,15 +33,16 @@ _SEAL_BYTES, _DIGEST_BYTES = 82, 64
 def pack(tree: Tree) -> bytes:
     arrays: list[Array] = []
 
-    def set_aside(value: Any) -> dict[str, int]:
+    def set_aside(value: Any) -> dict[str, Any]:
         if not isinstance(value, np.ndarray):
             raise SketchError(
                 f"this sketch holds the function {value!r}, and a saved file holds no code",
                 'use probabilities="norm" or "uniform"',
                 "pickle it with a module-level function",
             )
-        arrays.append(value)
-        return {"$array": len(arrays) - 1}
+        form = triangles.form_of(value)
+        arrays.append(triangles.packed(value) if form else value)
+        return {"$array": len(arrays) - 1} | ({form: value.shape} if form else {})
 
     header = json.dumps(tree, default=set_aside, allow_nan=False).encode()
     _check_header(len(header), SketchError)
@@ -126,8 +128,9 @@ def _read_tree(data: bytes) -> Any:
         def resolve(node: dict[str, Any]) -> Any:
             if "$array" not in node:
                 return node
-            unread.remove(name := f"{node['$array']}.npy")
-            return _read_array(archive.read(name))
+            unread.remove(name := f"{node.pop('$array')}.npy")
+            array = _read_array(archive.read(name))
+            return triangles.unpacked(array, *node.popitem()) if node else array
 
         return json.loads(archive.read(_HEADER), object_hook=resolve)
 

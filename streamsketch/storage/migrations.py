@@ -19,7 +19,12 @@ def migrated(version: int, tree: Tree) -> Tree:
 
 
 def _from_3(tree: Tree) -> Tree:
-    """A sketch gains only keys that may be absent."""
+    if tree["type"] == "QB" and "route" in (state := tree["state"]):
+        if (route := state["route"]) is not None and "matrix" in route:
+            share = 5e-7 if np.any(route["ceilings"][1]) else 1e-15  # by float32's certificate
+            summed = np.diagonal(route["matrix"]) if len(route["matrix"]) else 0.0
+            route = route | {"rounding": share * summed * np.ones(np.shape(route["rows"])[1])}
+        return tree | {"state": state | {"route": route, "merged_single": False}}
     added: dict[str, Tree] = {"Factorization": {"sampled": 1.0}, "Product": {"method": None}}
     return tree | added[tree["type"]] if tree["type"] in added else tree
 

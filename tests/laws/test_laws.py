@@ -59,7 +59,8 @@ def frozen(sketch):
 def test_the_catalog_holds_every_public_sketch():
     public = {getattr(ss, name) for name in ss.__all__}
     classes = {c for c in public if isinstance(c, type) and issubclass(c, ss.Sketch)} - {ss.Sketch}
-    assert {type(kind()) for kind in KINDS.values()} == classes
+    # A Grouped needs key columns. tests/grouping runs the laws on it for each kind of template.
+    assert {type(kind()) for kind in KINDS.values()} == classes - {ss.Grouped}
 
 
 @pytest.mark.parametrize("name", ["tiers", "tiers-lowrank"])
@@ -268,7 +269,7 @@ def test_shards_merge_in_any_tree(name, A, shares, center, seeding, random):
 def test_what_cannot_merge_is_refused_by_name(name):
     kind, A = KINDS[name], rows(20)
     sketch = fed(kind(), A)
-    for field, value in [*kind.other.items(), ("missing", "zero")]:
+    for field, value in [*kind.other.items(), ("feature_dims", 1)]:
         with pytest.raises(ss.MergeError, match=rf"{field} is \S+ here and {value!r} in the other"):
             sketch.merge(fed(kind(**{field: value}), A))
     if "by_name" in kind.traits:

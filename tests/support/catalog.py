@@ -63,10 +63,10 @@ KINDS = {
     "deflated-scaled": kind(ss.DeflatedProduct, {"scale": False}, size=16, scale=True),
     "directions": kind(ss.FrequentDirections, SIZE, "deterministic", size=8),
     "median": kind(median, {"replicas": 5}, SPARSE, size=16, replicas=3),
-    "exact": kind(ss.ExactProduct, {"precision": "single"}, f"{SPARSE} deterministic square"),
+    "exact": kind(ss.ExactProduct, {"scale": True}, f"{SPARSE} deterministic square"),
     "qb": kind(ss.QB, RANK, "auto", rank=3),
-    "qb-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1),
-    "qb-exact": kind(ss.QB, {"method": "adaptive"}, "auto exact", rank=3, method="exact"),
+    "qb-power": kind(ss.QB, RANK, "auto", rank=3, power=1),
+    "qb-exact": kind(ss.QB, {"method": "oblivious"}, "auto exact", rank=3, method="exact"),
     "qb-both": kind(ss.QB, {"both_factors": False}, "auto grows", rank=3, both_factors=True),
     **{
         f"oblivious-{f}": kind(
@@ -95,7 +95,7 @@ TIERED = {
     name: in_small_tiers(each)
     for name, each in {
         "tiers": kind(ss.QB, RANK, "auto", rank=3, exact_width=0),
-        "tiers-power": kind(ss.QB, {"power": 2}, "auto", rank=3, power=1, exact_width=0),
+        "tiers-power": kind(ss.QB, RANK, "auto", rank=3, power=1, exact_width=0),
         "tiers-chosen": KINDS["qb"],
         "exact-chosen": kind(ss.QB, RANK, "auto", rank=16, oversample=0),
         "tiers-lowrank": KINDS["lowrank"],

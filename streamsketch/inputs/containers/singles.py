@@ -32,7 +32,8 @@ _MOST_UNUSED = 2**16  # how many dict keys that no sketch reads are remembered
 class Rules:
     """What the sketch accepts: whether a cell may be missing or negative, and which keys it reads.
 
-    ``keys`` and ``weights`` name the columns that hold each row's key and its weight.
+    ``keys`` and ``weights`` name the columns that hold each row's key and its weight, and
+    ``groups`` those that tell its group.
     """
 
     by: str
@@ -41,6 +42,7 @@ class Rules:
     selections: Sequence[Selection]
     keys: str | None
     weights: str | None
+    groups: Sequence[str] = ()
 
     def own_numbers(self, cells: Collection[Any]) -> Collection[Any] | None:
         """As `numbers`, but quicker if the cells are Python's floats and integers."""
@@ -125,8 +127,8 @@ class _Dicts(Singles):
         super().__init__(first, rules)
         self._used: set[Any] = set()  # the keys that are features or targets
         self._seen: set[Any] = set()
-        self._key_type = type(first.get(rules.keys))
-        self._roles = {rules.keys, rules.weights} - {None}
+        self._roles = {rules.keys, rules.weights, *rules.groups} - {None}
+        self._key_types = {name: type(first.get(name)) for name in self._roles - {rules.weights}}
         self._uses_all = not self._roles and any(each.takes_all for each in rules.selections)
         # With several patterns, a batch's new keys are ordered by pattern, and not by arrival.
         self._reorders = any(
@@ -168,9 +170,9 @@ class _Dicts(Singles):
         return not (used and self._reorders)
 
     def _has_roles(self, row: dict[Any, Any]) -> bool:
-        keys, weights = self._rules.keys, self._rules.weights
-        if keys is not None and type(row.get(keys)) is not self._key_type:
+        if any(type(row[name]) is not kind for name, kind in self._key_types.items()):
             return False
+        weights = self._rules.weights
         weight: Any = 0 if weights is None else row.get(weights)
         return type(weight) in (float, int) and bool(0 <= weight < _WEIGHT)
 

@@ -66,6 +66,11 @@ class Pipeline:
         return bool(self.steps) and isinstance(self.steps[0], FillMean)
 
     @property
+    def after_filling(self) -> Pipeline:
+        """The steps without a first `FillMean`, which changes no value that is there."""
+        return Pipeline(self.steps[self.fills :])
+
+    @property
     def learned(self) -> bool:
         return all(step.learned for step in self.steps)
 

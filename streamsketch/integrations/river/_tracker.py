@@ -194,7 +194,7 @@ class Tracker:
         sketch.update(_named(self._waiting(), self.names), weights=weights)
 
     def _refresh(self) -> None:
-        self._sketch.flush()
+        internal.fold_waiting(self._sketch)
         # Exponential weights are worth 2 / ln 2 rows for each row of the half-life.
         rows = min(self.count, 2.9 * (self._half_life or math.inf))
         # There is no result before the first feature, or once a stream has been constant for so

@@ -55,7 +55,7 @@ class Window:
         self.seen += length
         if not is_full:
             return None
-        self.panes[-1].flush()
+        internal.fold_waiting(self.panes[-1])
         if sum(pane.count for pane in self.panes) > self.size:
             del self.panes[0]
         total = merge(self.panes)

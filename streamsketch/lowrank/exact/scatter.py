@@ -30,6 +30,9 @@ from streamsketch.storage.trees import require
 # float64, and to 1e-5 in float32. The two precisions index the last two fields of `Scatter`.
 _DOUBLE, _SINGLE = 0, 1
 _MARGINS = (1e-6, 1 / 32)
+# How far rounding moves an eigenvalue, as a share of the diagonal that its vector draws on.
+_ROUNDING = (1e-15, 5e-7)
+_PROMISED = 2e-5  # the share of a variance up to which that is not reported
 _WIDE = 512  # from this width a pass over the matrix costs more than a short block's own product
 _WAITING_SHARE = 1 / 8  # of the width: the most rows that wait beside such a matrix
 
@@ -42,18 +45,21 @@ class Scatter:
 
     For each precision, ``bounds`` holds the diagonal up to which rounding is certified to be
     harmless, and ``retry_at_trace`` tells when a certificate that failed is worth another try.
+    A certificate covers only the components that the sketch was to give. For any others,
+    ``rounding`` has each feature's part in the error of an eigenvalue.
     """
 
     matrix: Array = weighted(1)
     rows: Array = weighted(0.5)
     bounds: Array = weighted(1, saved_as="ceilings")
     retry_at_trace: Array = weighted(1, saved_as="retries")
+    rounding: Array = weighted(1)
     not_copied = ("matrix", "rows")
 
     @classmethod
     def of(cls, rows: Array) -> Scatter:
         width = rows.shape[1]
-        return cls(np.zeros((0, width)), rows, np.zeros((2, width)), np.zeros(2))
+        return cls(np.zeros((0, width)), rows, np.zeros((2, width)), np.zeros(2), np.zeros(width))
 
     def __deepcopy__(self, memo: object) -> Scatter:
         return copy.copy(self)
@@ -90,6 +96,13 @@ class Scatter:
             self.bounds[kind] = found
         return found is not None
 
+    def drop_certificates(self) -> None:
+        self.bounds, self.retry_at_trace = np.zeros_like(self.bounds), np.zeros(2)
+
+    def count_rounding(self, diagonal: Array, single: bool) -> None:
+        """Note that a product with this diagonal, made in that precision, has been added."""
+        self.rounding = self.rounding + _ROUNDING[_SINGLE if single else _DOUBLE] * diagonal
+
     def fold(self, rows: Rows, size: int, scales: Array | None, forced: bool = False) -> None:
         """Add rows. If ``forced``, those marked single need no certificate to use float32."""
         most = _WAITING_SHARE * self.width if self.width >= _WIDE else 0
@@ -100,7 +113,17 @@ class Scatter:
         if len(self.rows) > most:
             self._fold_waiting(size, scales)
 
+    def compact(self, size: int, scales: Array | None) -> None:
+        """Leave a symmetric matrix or a triangular factor, of which only half need be saved."""
+        if len(self.matrix) and len(self.rows):
+            self._fold_waiting(size, scales)
+        if 2 * len(self.rows) > self.width and np.tril(self.rows, -1).any():
+            self.rows = np.asarray(np.linalg.qr(self.rows, mode="r"))
+        if not np.array_equal(self.matrix, self.matrix.T) and len(self.matrix):
+            self.matrix = (self.matrix + self.matrix.T) / 2
+
     def absorb(self, other: Scatter, size: int, scales: Array | None) -> None:
+        self.rounding = self.rounding + other.rounding
         if len(other.matrix) and not self._add(other.matrix.copy, _DOUBLE, size, scales):
             self._append(other.as_rows())
         elif len(other.rows):
@@ -120,7 +143,7 @@ class Scatter:
 
     def move_features(self, move: Move) -> None:
         self.rows, self.bounds = move(0, self.rows), move(0, self.bounds)
-        self.matrix = move(0, self.matrix)
+        self.matrix, self.rounding = move(0, self.matrix), move(0, self.rounding)
         if len(self.matrix):
             self.matrix = move(0, self.matrix.T)
 
@@ -133,10 +156,13 @@ class Scatter:
         # A value is rounding if it is negligible beside the columns that its component draws on.
         sizes = np.sqrt(self._diagonal()) / (1 if scales is None else scales) + mean_norms / 50
         real = values > linalg.NEGLIGIBLE * np.linalg.norm(vectors * sizes, axis=1) * 4
-        return Spectrum(values[real], vectors[real], rest)
+        values, vectors = values[real], vectors[real]
+        doubt = vectors**2 @ (self.rounding if scales is None else self.rounding / scales / scales)
+        return Spectrum(values, vectors, rest, rounding=doubt * (doubt > _PROMISED * values**2))
 
     def check(self) -> None:
         fits = len(self.matrix) in (0, self.width) and len(self.rows) <= self.width
+        fits &= bool((self.rounding >= 0).all())
         require(fits and bool((self._diagonal() >= 0).all()), "its scatter matrix is misshapen")
 
     def _leading(self, count: int, scales: Array | None) -> tuple[Array, Array, float]:
@@ -151,13 +177,14 @@ class Scatter:
     def _fold(self, rows: Rows, size: int, scales: Array | None, forced: bool = False) -> None:
         if len(self.matrix) or 2 * (len(self.rows) + len(rows)) > self.width:
             single = rows.single and not stays_sparse(rows)
+            before, is_first = self._diagonal(), not len(self.matrix)
             if single and forced:
                 self._keep(self._plus(gram(rows)))
+            if single and (forced or self._add(lambda: gram(rows), _SINGLE, size, scales)):
+                self.count_rounding(abs(self.matrix.diagonal() - before), True)
                 return
-            if single and self._add(lambda: gram(rows), _SINGLE, size, scales):
-                return
-            is_first = not len(self.matrix)
             if self._add(lambda: gram(rows.in_double()), _DOUBLE, size, scales):
+                self.count_rounding(abs(self.matrix.diagonal() - before), False)
                 if is_first and rows.single and not single and self.width >= _WIDE:
                     self.certify(self.matrix, True, size, scales)  # for eigenvectors in float32
                 return

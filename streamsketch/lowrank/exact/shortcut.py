@@ -46,7 +46,8 @@ def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single:
     if tally.means:  # the pairwise update of Chan, Golub and LeVeque (1979)
         own, share = sums / np.float64(length), length / (tally.weight + length)
         gap = own - (tally.means[0] - origin)
-        total += np.array([gap * (length * (1 - share)), own * -length]).T @ np.array([gap, own])
+        terms = np.sqrt([[length * (1 - share)], [length]]) * np.array([gap, own])
+        total += (terms * [[1], [-1]]).T @ terms
         total.flat[:: width + 1] = np.maximum(total.diagonal(), before)  # whatever the rounding
     undo.attributes(scatter, tally)
     is_covered = (diagonal <= scatter.bound(single)).all()
@@ -55,6 +56,7 @@ def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single:
     if not is_covered:
         return False
     scatter.matrix, energy = total, (total.diagonal() - before).sum()
+    scatter.count_rounding(diagonal - before, single)
     if tally.means:
         tally.means = Sides([tally.means[0] + share * gap])
     tally.count_rows(length)

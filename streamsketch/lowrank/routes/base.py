@@ -28,6 +28,7 @@ from streamsketch.lowrank.plan import narrow_width
 from streamsketch.lowrank.sampled import Checked
 from streamsketch.lowrank.spectrum import Spectrum, rank_within
 from streamsketch.lowrank.tiered.floor import Floor
+from streamsketch.lowrank.tiered.residual import residual_rows
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 
@@ -38,7 +39,11 @@ Next = TypeVar("Next", bound="Route[Any]")
 
 @dataclass(frozen=True)
 class QBSettings(TierSettings):
-    """The arguments of `QB`. An online estimator turns ``measures_floor`` off, to save time."""
+    """The arguments of `QB`. An online estimator turns ``measures_floor`` off, to save time.
+
+    Many sketches ``in_groups`` cannot each keep a block of rows waiting, to choose a route by.
+    So they are exact while AᵀA is the smaller, and fold their rows as soon as that saves room.
+    """
 
     rank: int
     oversample: int = 10
@@ -51,6 +56,7 @@ class QBSettings(TierSettings):
     exact_width: int = tuning.EXACT_WIDTH
     sample: float | None = None
     measures_floor: bool = internal_setting(True)
+    in_groups: bool = internal_setting(False)
 
     @property
     def size(self) -> int:
@@ -58,7 +64,10 @@ class QBSettings(TierSettings):
         return self.rank + self.oversample
 
     def for_merge(self) -> dict[str, Any]:
-        return super().for_merge() | {"exact_width": None, "sample": None}
+        return super().for_merge() | dict.fromkeys(["exact_width", "sample", "power"])
+
+    def for_groups(self) -> QBSettings:
+        return dataclasses.replace(self, in_groups=True)
 
     def route_for(self, width: int, by_width: bool = False) -> RouteName | None:
         """The route for this many features, or None if the first block is to choose it."""
@@ -68,14 +77,17 @@ class QBSettings(TierSettings):
             return "tiers"
         if width <= self.narrow_share * narrow_width(self.size):
             return "exact"
+        if self.in_groups and width <= min(tuning.GROUP_EXACT_WIDTH, self.exact_width):
+            return "exact"
         return None if width <= self.exact_width and not by_width else "tiers"
 
 
 @dataclass
 class RouteState(Generic[Kept]):
-    """``summary`` is what the route keeps of the rows. The rest comes from older formats."""
+    """``summary`` is what the route keeps of the rows. The rest tells of their history."""
 
     summary: Kept = saved_as("route")
+    merged_single: bool = False  # whether a merge brought rows folded under precision="single"
     uncounted: float = weighted(1, default=0.0)  # what a sketch of format 1 had truncated
     by_width: bool = False  # true for a sketch from before format 3: its width alone decides
 
@@ -160,8 +172,9 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
     @property
     def least_exact_block(self) -> int:
         """The rows that are worth a product on the exact route."""
-        least = math.inf if self.settings.sample else max(1024, 2 * self.context.features[0].width)
-        return int(min(least, self.settings.block_rows))
+        own, width = self.settings, self.context.features[0].width
+        least = max(64, width) if own.in_groups else max(1024, 2 * width)
+        return own.block_rows if own.sample else min(least, own.block_rows)
 
     @property
     def shortcut_rows(self) -> int:
@@ -186,9 +199,24 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
     def keyed_by_name(self) -> bool:
         return self.settings.method == "oblivious"
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is on the exact route, or holds rows that would take it if no more came."""
+        return False
+
+    def adopt(self, settings: QBSettings) -> None:
+        if self.has_begun and self.settings.precision == "single" != settings.precision:
+            self.state.merged_single = True
+        self.settings = settings
+
+    def resized(self, settings: QBSettings) -> Route[Any]:
+        self.adopt(settings)
+        return self
+
     def meet(self, other: Route[Any]) -> None:
         """The other's waiting rows are folded by the receiver's arguments."""
-        other.settings = dataclasses.replace(other.settings, **self.settings.arguments())
+        other.adopt(dataclasses.replace(other.settings, **self.settings.arguments()))
+        self.state.merged_single |= other.state.merged_single
         self.state.uncounted += other.state.uncounted
 
     @classmethod
@@ -196,8 +224,12 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
         if (route := settings.route_for(widths[0])) == "exact":
             return exact_floats(widths[0])
         # A step holds a few arrays like a tier.
-        rows = 4 * min(settings.size, widths[0]) + tuning.RESIDUAL_ROWS * (route != "oblivious")
-        return rows * widths[0]
+        residual = residual_rows(settings.size, widths[0]) * (route != "oblivious")
+        return (4 * min(settings.size, widths[0]) + residual) * widths[0]
+
+    @classmethod
+    def is_lossless(cls, settings: QBSettings, widths: Sequence[int]) -> bool:
+        return settings.route_for(widths[0]) == "exact" and not settings.sample
 
     @classmethod
     def memory_remedy(cls, settings: QBSettings) -> Words:
@@ -258,6 +290,15 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             _features=copy.deepcopy(features),
             _reader=reader,
         )
+
+
+def cannot_grow(old: QBSettings, new: QBSettings) -> SketchError:
+    return SketchError(
+        f"this QB has dropped all but {old.size} directions, and rank + oversample would be "
+        f"{new.size}",
+        f"keep their sum to at most {old.size}",
+        "shrink the other sketches instead",
+    )
 
 
 def _padded(values: Array, length: int) -> Array:

@@ -18,7 +18,7 @@ from streamsketch.lowrank import diagnostics
 from streamsketch.lowrank.exact import shortcut
 from streamsketch.lowrank.exact.scatter import Scatter, fits_memory
 from streamsketch.lowrank.plan import DOUBLE_ROUNDING, SINGLE_ROUNDING, Plan, ScaledBlock
-from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState
+from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState, cannot_grow
 from streamsketch.lowrank.routes.tiered import Tiered
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.basis import Basis
@@ -38,7 +38,7 @@ class Exact(Route[Scatter]):
     """It hands over to tiers if it is merged with those, or if dicts bring too many features."""
 
     name = "exact"
-    sums_scatter = forms_rows = True
+    sums_scatter = forms_rows = is_exact = True
 
     @classmethod
     def blank(cls, settings: QBSettings, widths: Sequence[int]) -> RouteState[Scatter]:
@@ -60,6 +60,19 @@ class Exact(Route[Scatter]):
         scatter.absorb(other.state.summary, size, scales)
         scatter.fold(Rows(merge.correction_row(self.width)), size, scales)
         return self
+
+    def adopt(self, settings: QBSettings) -> None:
+        if settings.size > self.settings.size:
+            self.state.summary.drop_certificates()
+        super().adopt(settings)
+
+    def resized(self, settings: QBSettings) -> Route[Any]:
+        if settings.size > self.settings.size and not self.knows_residual:
+            raise cannot_grow(self.settings, settings)
+        return super().resized(settings)
+
+    def compact(self) -> None:
+        self.state.summary.compact(self.settings.size, self.scales())
 
     def in_tiers(self, weight: float, scales: Array | None) -> Tiered:
         """One tier for all the rows so far, which have this total weight."""

@@ -14,7 +14,7 @@ from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank import diagnostics
 from streamsketch.lowrank.factorization import RouteName
 from streamsketch.lowrank.plan import Plan
-from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState
+from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState, cannot_grow
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.basis import Basis
 from streamsketch.lowrank.tiered.floor import Floor
@@ -34,6 +34,7 @@ class Tiered(Route[Basis]):
     """Each step chooses its own test matrix Ω, and tiers of like weight merge."""
 
     name: RouteName = "tiers"
+    sums_scatter = False
 
     @classmethod
     def blank(cls, settings: QBSettings, widths: Sequence[int]) -> RouteState[Basis]:
@@ -50,6 +51,17 @@ class Tiered(Route[Basis]):
             correction = merge.correction_row(self.width)
             with serial_blas(self.wants_serial_blas()):
                 self.state.summary.absorb(theirs, correction, self.plan(merge.key))
+        return self
+
+    def resized(self, settings: QBSettings) -> Self:
+        basis, old = self.state.summary, self.settings
+        if settings.size > old.size and (len(basis.residual[0]) or not self.knows_residual):
+            raise cannot_grow(old, settings)
+        self.adopt(settings)
+        if settings.size < old.size:
+            key = derive("resized", self.stream.key, self.stream.position, settings.size)
+            with serial_blas(self.wants_serial_blas()):
+                basis.shrink(self.plan(key))
         return self
 
     def samples_of_residual(self) -> Array:

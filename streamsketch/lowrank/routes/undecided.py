@@ -19,6 +19,7 @@ from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState
 from streamsketch.lowrank.routes.exact import Exact, ShortStream
 from streamsketch.lowrank.routes.tiered import Oblivious, Tiered
 from streamsketch.lowrank.spectrum import Spectrum
+from streamsketch.lowrank.tiered.residual import residual_rows
 from streamsketch.numerics.arrays import Array
 from streamsketch.storage.trees import Tree, require
 
@@ -76,13 +77,26 @@ class Undecided(Route[None]):
         return np.zeros((0, self.width))
 
     @property
-    def least_rows(self) -> int:
-        """Rows that are to choose the route stay as they are, while that is smaller than AᵀA.
+    def defers_rows(self) -> bool:
+        return self.settings.method != "oblivious" and not self.settings.both_factors
 
-        To fold a short shard would truncate its weak components.
+    @property
+    def is_exact(self) -> bool:
+        return self.route_for(self.context.features[0].width) in ("exact", None)
+
+    def flushing(self, rows: int, nbytes: int) -> Route[Any] | None:
+        """Rows stay as they are, while that is smaller than the saved state that they would give.
+
+        Fewer rows than features cannot choose a route, since a trial would truncate their weak
+        components. Nor is there a choice to make if a tier would be as large as AᵀA.
         """
-        width = self.context.features[0].width
-        return width if self.route_for(width) is None else 0
+        width, size = self.context.features[0].width, self.settings.size
+        triangle, tier = 4 * width * (width + 1), 8 * width * (size + residual_rows(size, width))
+        route = self.route_for(width)
+        is_exact = route == "exact" or (route is None and (rows < width or triangle <= tier))
+        if self.defers_rows and nbytes < (triangle if is_exact else tier):
+            return None
+        return self.becomes(Exact) if is_exact and fits_memory(width) else self
 
     def ending(self, rows: int) -> Route[Any]:
         width = self.context.features[0].width

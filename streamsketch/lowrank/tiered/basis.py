@@ -14,7 +14,7 @@ from streamsketch.lowrank.plan import Plan, ScaledBlock, attempts, may_be_fast, 
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.lowrank.tiered.long_factor import LongFactor
-from streamsketch.lowrank.tiered.residual import ResidualTerm
+from streamsketch.lowrank.tiered.residual import ResidualTerm, halved, residual_rows
 from streamsketch.numerics import blas, linalg
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
 from streamsketch.numerics.randomness import derive, shuffled
@@ -118,7 +118,8 @@ class Basis:
         theirs.prepend(Sides([mean_correction]))
         self.floor.absorb(other.floor)
         if len(other.residual[0]):
-            self._residual_sketch()[...] += shuffled(other.residual[0], plan.key)
+            sketch = self._residual_sketch(plan, most=len(other.residual[0]))
+            sketch += shuffled(halved(other.residual[0], len(sketch)), plan.key)
         if self.long_factor is not None and other.long_factor is not None:
             self.long_factor.absorb(other.long_factor, held, plan.centered)
         if plan.omega is not None:
@@ -137,6 +138,11 @@ class Basis:
 
     def reduce(self, plan: Plan) -> None:
         self.tiers.reduce(plan.size, self._truncate(plan), spared=tuning.SPARED_TIERS)
+
+    def shrink(self, plan: Plan) -> None:
+        """Truncate each tier to the plan's size, which is less than they were made with."""
+        self.reduce(plan)
+        self.floor.forget_level()
 
     def spectrum(self, energy: float, plan: Plan) -> Spectrum:
         """The SVD of all tiers at once, for data whose sum of squares is ``energy``.
@@ -166,7 +172,8 @@ class Basis:
 
     def check(self, size: int) -> None:
         self.tiers.check(size)
-        fits = len(self.residual[0]) in (0, tuning.RESIDUAL_ROWS)
+        rows = len(self.residual[0])
+        fits = not rows or (rows >= tuning.LEAST_RESIDUAL_ROWS and not tuning.RESIDUAL_ROWS % rows)
         require(fits, "its residual sketch is misshapen")
         if self.long_factor is not None:
             self.long_factor.check(len(self.rows))
@@ -245,10 +252,11 @@ class Basis:
         full = len(kept) == plan.size or plan.omega is not None
         lossy = full and len(kept) < min(step.length, kept.shape[1])
         if lossy and not plan.oblivious:
-            term.add_to(self._residual_sketch(), step)
+            term.add_to(self._residual_sketch(plan), step)
         return step
 
-    def _residual_sketch(self) -> Array:
-        if not len(self.residual[0]):
-            self.residual = Sides.zeros(tuning.RESIDUAL_ROWS, [self.rows.shape[1]])
+    def _residual_sketch(self, plan: Plan, most: int = tuning.RESIDUAL_ROWS) -> Array:
+        rows = min(residual_rows(plan.size, width := self.rows.shape[1]), most)
+        sketch = self.residual[0] if len(self.residual[0]) else np.zeros((rows, width))
+        self.residual = Sides([halved(sketch, rows)])
         return self.residual[0]

@@ -60,6 +60,10 @@ class Floor:
         """
         self.total += max(_dropped(step) - share * self.total, 0.0)
 
+    def forget_level(self) -> None:
+        """Have the next block measured, since the tiers now keep another number of rows."""
+        self.level = self.residual = 0.0
+
     def absorb(self, other: Floor) -> None:
         self.total, self.peak = self.total + other.total, max(self.peak, other.peak)
         self.known &= other.known

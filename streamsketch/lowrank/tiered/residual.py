@@ -19,6 +19,19 @@ from streamsketch.subspace.range_finder import RangeStep
 _TILE = 1024  # features of Z that are updated at one time, so that no second Z is made
 
 
+def residual_rows(size: int, width: int) -> int:
+    """How many rows Z has beside tiers of ``size`` rows: fewer, by halves, where they are long."""
+    rows, least = tuning.RESIDUAL_ROWS, max(size, tuning.LEAST_RESIDUAL_ROWS)
+    while rows * width > tuning.RESIDUAL_NUMBERS and rows // 2 >= least:
+        rows //= 2
+    return rows
+
+
+def halved(sketch: Array, rows: int) -> Array:
+    """Z with at most so many rows. A CountSketch whose buckets are joined is another one."""
+    return sketch if len(sketch) <= rows else sketch.reshape(-1, rows, sketch.shape[1]).sum(axis=0)
+
+
 class ResidualTerm:
     """One step's term SR = SM - (SQ)N of Z. M is given in parts, of which the block is the last."""
 
@@ -37,9 +50,9 @@ class ResidualTerm:
         return samples
 
     def add_to(self, sketch: Array, step: RangeStep) -> None:
-        buckets, signs = self._buckets[:, None], self._signs[0, :, None]
+        buckets, signs = self._buckets[:, None] % len(sketch), self._signs[0, :, None]
         basis = step.rotation if step.basis is None else step.basis
-        image = np.zeros((tuning.RESIDUAL_ROWS, len(basis)))
+        image = np.zeros((len(sketch), len(basis)))
         Rows(basis.T).scatter_add(image, buckets, signs)
         # All that is to be taken off, as factors: SQ and N, and each part's mean.
         left: list[Array] = [image if step.basis is None else image @ step.rotation.T]
@@ -49,7 +62,7 @@ class ResidualTerm:
             Rows(part.data, part.scale).scatter_add(sketch, buckets[own], signs[own])
             if part.offset is not None:
                 weights = signs[own, 0] * (1.0 if part.scale is None else part.scale)
-                left.append(np.bincount(buckets[own, 0], weights, tuning.RESIDUAL_ROWS)[:, None])
+                left.append(np.bincount(buckets[own, 0], weights, len(sketch))[:, None])
                 right.append(part.offset[None])
         factor = np.hstack(left)
         for first in range(0, sketch.shape[1], _TILE):
