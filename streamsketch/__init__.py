@@ -12,6 +12,7 @@ from streamsketch.counting.count import Count
 from streamsketch.counting.morris import MorrisCounter
 from streamsketch.errors import FormatError, InputError, MergeError, SketchError, SketchWarning
 from streamsketch.factorizing import factorize
+from streamsketch.grouping.grouped import Grouped
 from streamsketch.inputs.entries import Entries
 from streamsketch.loading import from_bytes, load
 from streamsketch.lowrank.cx import CX
@@ -42,6 +43,7 @@ __all__ = [
     "Factorization",
     "FormatError",
     "FrequentDirections",
+    "Grouped",
     "InputError",
     "LowRankProduct",
     "MedianProduct",

@@ -1,0 +1,1 @@
+"""`Grouped`: a sketch for each value of some key columns."""

@@ -1,0 +1,272 @@
+"""A sketch for each key, with one set of features and steps for all."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, ItemsView, Iterator, KeysView, Sequence, ValuesView
+from typing import Any, Generic, Self, TypeVar, cast
+
+import pyarrow as pa
+
+from streamsketch.core.driver import Commit, Driver, all_of
+from streamsketch.core.merging import mismatch
+from streamsketch.core.saving import Restore
+from streamsketch.core.sketch import Sketch, exclusive, warn_of_repeats
+from streamsketch.errors import InputError, Phrase, SketchError, listed
+from streamsketch.grouping import keys, saving, tables
+from streamsketch.grouping.groups import Groups
+from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.sources import absent_keys
+from streamsketch.numerics import undo
+from streamsketch.numerics.randomness import Stream
+from streamsketch.storage import archive
+from streamsketch.storage.trees import Tree
+
+Member = TypeVar("Member", bound=Sketch[Any])
+
+
+class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
+    """One sketch for each value of some key columns, such as each day and tenant.
+
+    It is fed, merged and saved as one sketch, and read as a mapping from keys to copies of the
+    groups' sketches, in the order of the keys. A key is a tuple if there are several columns. Null
+    is a key too, and sorts first. All groups have the same features and the same learned steps.
+
+    Parameters
+    ----------
+    template
+        An empty sketch, which gives the settings and the seed. It is left as it was. A `QB` of up
+        to 1,024 features takes the exact route in every group, unless ``exact_width`` is lower.
+    columns
+        The name of the key column, or a list of names. They are not features. They may hold
+        integers, text, booleans, dates or times. Keys from a CSV file are text.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> import streamsketch as ss
+    >>> shops = ss.Grouped(ss.QB(1, center=True), ["city", "shop"])
+    >>> shops.update(pa.table({"city": ["A", "A", "B"], "shop": [1, 2, 1], "x": [2, 4, 9]}))
+    >>> list(shops)
+    [('A', 1), ('A', 2), ('B', 1)]
+    >>> stored = shops.to_arrow()
+    >>> ss.Grouped.from_arrow(stored).rollup("city")["A"].finalize().mean
+    array([3.])
+    """
+
+    def __init__(self, template: Member, columns: str | Sequence[str]) -> None:
+        names = keys.checked_columns(columns)
+        if not isinstance(template, Sketch):
+            kind = type(template).__name__
+            raise SketchError(f"the template must be a sketch, such as QB(10), not a {kind}")
+        if template._key_columns:
+            raise SketchError("a Grouped cannot be a template", "give one Grouped all the columns")
+        if template._offered():
+            raise SketchError("Grouped needs an empty sketch", "pass sketch.spawn(1)[0]")
+        front = copy.deepcopy(template)
+        front.metadata = {}
+        for driver in front._drivers:
+            chosen = driver.reader.selection
+            if driver.reader.by != "rows":
+                raise SketchError(Phrase("groups are read from a table, and need {by:rows}"))
+            if both := [
+                n for n in names if n in (*(chosen.features or ()), *(chosen.targets or ()))
+            ]:
+                cause = f"the key column {listed(both)} cannot also be a feature or a target"
+                raise SketchError(cause, "give the table a copy of it under another name")
+            driver.algorithm.settings = driver.settings.for_groups()
+        self._state = Groups(front, keys.KeyTypes.unknown(names))
+
+    # As a mapping
+
+    @exclusive
+    def __getitem__(self, key: Any) -> Member:
+        if (number := self._state.numbers.get(self._as_tuple(key))) is None:
+            raise KeyError(key)
+        return cast(Member, self._state.copy(number))
+
+    @exclusive
+    def __contains__(self, key: Any) -> bool:
+        return self._as_tuple(key) in self._state.numbers
+
+    @exclusive
+    def __len__(self) -> int:
+        return len(self._state.groups)
+
+    @exclusive
+    def __iter__(self) -> Iterator[Any]:
+        return iter([self._key(number) for number in self._state.in_order()])
+
+    def keys(self) -> KeysView[Any]:
+        return KeysView(cast(Any, self))
+
+    def values(self) -> ValuesView[Member]:
+        """Copies of the groups' sketches, each made when it is reached."""
+        return ValuesView(cast(Any, self))
+
+    def items(self) -> ItemsView[Any, Member]:
+        return ItemsView(cast(Any, self))
+
+    # As a sketch
+
+    @exclusive
+    def update(self, A: Any, B: Any = None, *, weights: Any = None, keys: Any = None) -> None:
+        """Take a table or dicts that have the key columns. See `Sketch.update`."""
+        super().update(A, B, weights=weights, keys=keys)
+        self._state.hand_over_if_full()
+
+    @exclusive
+    def finalize(self) -> dict[Any, Any]:
+        """Each group's result, by its key. The sketch is unchanged, and the stream may go on."""
+        state, results = self._state, {}
+        if not state.groups:
+            raise SketchError("this Grouped has no data", state.drivers[0].why_empty())
+        for number in state.in_order():
+            try:
+                results[self._key(number)] = state.view(number).finalize()
+            except SketchError as error:
+                group = keys.in_words(self._key_columns, state.groups[number].key)
+                raise error.at(f"in the group {group}") from None
+        return results
+
+    @exclusive
+    def rollup(self, columns: str | Sequence[str]) -> Self:
+        """A new `Grouped` on some of the key columns, with the groups that agree in them merged."""
+        names = keys.checked_columns(columns)
+        if absent := [name for name in names if name not in self._key_columns]:
+            cause = f"{listed(absent)} is not among the key columns, {listed(self._key_columns)}"
+            raise SketchError(cause, "choose among those")
+        total = self._around(Groups(self._state.front._child(0), keys.KeyTypes.unknown(names)))
+        undo.unlogged(total._state.prepare_merge(self._state))
+        return total
+
+    @exclusive
+    def to_arrow(self) -> pa.Table:
+        """A row for each group: its keys, its ``count``, and its flushed ``sketch`` as bytes."""
+        return tables.to_table(self._state)
+
+    @classmethod
+    def from_arrow(cls, table: Any) -> Grouped[Any]:
+        """Undo `to_arrow`, from any table or reader. Rows that have the same key are merged.
+
+        Every column but ``sketch`` and ``count`` is a key. The first row gives the settings.
+        """
+        return from_table(table, warn_of_repeats)
+
+    @exclusive
+    def flush(self) -> None:
+        """Give the groups the rows that are gathered for them, and flush each."""
+
+        def flush() -> None:
+            self._state.hand_over(spares_small=self._state.is_lossless)
+            all_of(driver.flush for driver in self._state.own_drivers())()
+
+        undo.atomically(flush)
+
+    @property
+    @exclusive
+    def nbytes(self) -> int:
+        """The bytes of all groups' numeric state, and of the rows that are gathered for them."""
+        return self._state.nbytes
+
+    @exclusive
+    def to_bytes(self) -> bytes:
+        """All of it in the saved format, which `from_bytes` opens."""
+        return archive.pack(saving.packed(self._saved()))
+
+    def _as_tuple(self, key: Any) -> Any:
+        return (key,) if len(self._state.types.schema) == 1 else key
+
+    def _key(self, number: int) -> Any:
+        key = self._state.groups[number].key
+        return key[0] if len(key) == 1 else key
+
+    @classmethod
+    def _around(cls, state: Groups) -> Self:
+        grouped = object.__new__(cls)
+        grouped._state = state
+        return grouped
+
+    @property
+    def _key_columns(self) -> tuple[str, ...]:
+        return tuple(self._state.types.schema.names)
+
+    @property
+    def _drivers(self) -> list[Driver]:
+        return self._state.drivers
+
+    def _settings(self) -> dict[str, Any]:
+        return {"columns": list(self._key_columns)}
+
+    def _call(self) -> str:
+        names = self._key_columns
+        return (
+            f"Grouped({self._state.front._call()}, {names[0] if len(names) == 1 else [*names]!r})"
+        )
+
+    def _child(self, index: int) -> Self:
+        front = self._state.front._child(index)
+        return self._around(Groups(front, keys.KeyTypes.unknown(self._key_columns)))
+
+    def _prepare(self, batch: Batch) -> Commit:
+        batch = self._source().separated(batch) if batch.groups is None else batch
+        given, names = cast(pa.RecordBatch, batch.groups), self._key_columns
+        if given.schema.names != list(names):  # a dict may lack a key, unless all so far have
+            for name in (name for name in names if name not in given.schema.names):
+                if len(given) and not self._state.groups:
+                    raise absent_keys([name], batch, [])
+                given = given.append_column(name, pa.nulls(len(given)))
+        return self._state.prepare(batch, given.select(names))
+
+    @exclusive
+    def _take(self, batch: Batch) -> int:
+        length = super()._take(batch)
+        self._state.hand_over_if_full()
+        return length
+
+    def _decay(self, factor: float) -> None:
+        self._state.hand_over()
+        for driver in self._state.own_drivers():
+            driver.decay(factor)
+
+    def _merge(self, other: Any, allow_repeats: Callable[[], bool]) -> bool:
+        is_merged = super()._merge(other, allow_repeats)
+        exclusive(lambda self: self._state.hand_over_if_full())(self)
+        return is_merged
+
+    def _prepare_absorb(self, other: Self) -> Commit:
+        if self._key_columns != other._key_columns:
+            cure = Phrase("give them the same columns with rollup()", "roll up")
+            raise mismatch("columns", list(self._key_columns), list(other._key_columns), cure)
+        return self._state.prepare_merge(other._state)
+
+    def _overlaps(self, other: Self) -> bool:
+        return self._state.overlaps(other._state)
+
+    def _to_tree(self) -> Tree:
+        return saving.to_tree(self._state)
+
+    @classmethod
+    def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
+        return cls._around(saving.from_tree(tree, restore))
+
+
+def from_table(table: Any, on_repeat: Callable[[], object]) -> Grouped[Any]:
+    """As `Grouped.from_arrow`. ``on_repeat`` is called before a row that would count rows twice."""
+    grouped = None
+    for place, one in tables.rows_of(table):
+        if grouped is None:
+            grouped = Grouped(one.front._child(0), one.types.schema.names)
+        try:
+            commit = grouped._state.prepare_merge(one)
+            if grouped._state.overlaps(one):
+                on_repeat()
+        except SketchError as error:
+            raise error.at(place) from None
+        undo.unlogged(commit)
+    if grouped is None:
+        cause = "the table has no rows, so it does not tell what its sketches are"
+        raise InputError(cause, "build an empty one with Grouped(template, columns)")
+    for driver in grouped._drivers:  # a later group draws as if it had come with these
+        driver.context.stream = Stream.start(driver.context.stream.seed)
+    return grouped

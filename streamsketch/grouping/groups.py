@@ -1,0 +1,317 @@
+"""The state of a `Grouped`: its groups, and the rows that are gathered for them.
+
+The *front* is a copy of the template. It reads, checks and counts every batch, and holds the
+features that all groups share, but it folds nothing. Its rows wait in a `Gathered`, and are handed
+over when that is full. A group gets a sketch of its own only then, so reading one builds a copy.
+"""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch import tuning
+from streamsketch.checks import limits
+from streamsketch.core import merging
+from streamsketch.core.driver import Commit, Driver
+from streamsketch.core.sketch import Sketch
+from streamsketch.core.tally import MOST_IDS
+from streamsketch.errors import InputError, MergeError
+from streamsketch.grouping import keys
+from streamsketch.grouping.gathered import Gathered, numbered
+from streamsketch.grouping.keys import Key, KeyTypes
+from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.block import Block
+from streamsketch.inputs.features import Alignment
+from streamsketch.numerics import undo
+from streamsketch.numerics.arrays import Array
+
+MOST_GATHERED_BYTES = 5 * 2**25
+_SKETCH_BYTES = 2**13  # about what a sketch takes beside its arrays, in memory or saved
+
+
+@dataclass
+class Group:
+    """``ids`` stand in for those of its `Tally`, since its rows may pass from sketch to sketch."""
+
+    key: Key
+    ids: tuple[int, ...]
+    sketch: Sketch[Any] | None = None
+
+
+class Groups:
+    """Groups are numbered as they come. ``counts`` has each one's rows, gathered ones included."""
+
+    def __init__(self, front: Sketch[Any], types: KeyTypes) -> None:
+        self.front, self.drivers, self.types = front, front._drivers, types
+        self.groups: list[Group] = []
+        self.numbers: dict[Key, int] = {}
+        self.counts = np.zeros((len(self.drivers), 0), np.int64)  # a row for each driver
+        self.gathered = [Gathered() for _ in self.drivers]
+
+    @classmethod
+    def of_one(cls, sketch: Sketch[Any], key: Key, types: KeyTypes) -> Groups:
+        """A sketch as a group that can be merged into others. It serves as its own front."""
+        one = cls(sketch, types)
+        if sketch.count:
+            one.groups, one.numbers = [Group(key, tuple(sorted(sketch._ids())), sketch)], {key: 0}
+            one.counts = np.array([[driver.count] for driver in one.drivers])
+        return one
+
+    @property
+    def nbytes(self) -> int:
+        own = sum(driver.nbytes for driver in self.own_drivers())
+        return own + sum(rows.nbytes for rows in self.gathered)
+
+    @property
+    def is_lossless(self) -> bool:
+        """Whether no result depends on when rows reach their group, or by way of which shard."""
+        return all(d.kind.is_lossless(d.settings, d.context.seen_widths) for d in self.drivers)
+
+    def own_drivers(self) -> list[Driver]:
+        return [driver for group in self.groups if group.sketch for driver in group.sketch._drivers]
+
+    def in_order(self) -> list[int]:
+        return sorted(range(len(self.groups)), key=lambda n: keys.rank(self.groups[n].key))
+
+    # Reading
+
+    def blank(self, key: Key) -> Sketch[Any]:
+        sketch = self.front._child(keys.stream_index(key))
+        for driver, front in zip(sketch._drivers, self.drivers, strict=True):
+            driver.follow(front)
+        return sketch
+
+    def view(self, number: int) -> Sketch[Any]:
+        """The group's sketch with all its rows. It may be the group's own, so do not change it."""
+        group, rows = self.groups[number], [each.of(number) for each in self.gathered]
+        if group.sketch and not any(rows):
+            return group.sketch
+        shared = {id(d.context.features): d.context.features for d in self.drivers}
+        sketch = copy.deepcopy(group.sketch, shared) if group.sketch else self.blank(group.key)
+        undo.unlogged(lambda: _admit(sketch, rows))
+        return sketch
+
+    def copy(self, number: int) -> Sketch[Any]:
+        """The group as a sketch that shares nothing."""
+        group, sketch = self.groups[number], self.view(number)
+        sketch = copy.deepcopy(sketch) if sketch is group.sketch else sketch
+        for driver in sketch._drivers:
+            driver.context.features = copy.deepcopy(driver.context.features)
+            driver.context.tally.ids = np.array(group.ids, np.uint64)
+        return sketch
+
+    # Batches
+
+    def prepare(self, batch: Batch, key_columns: pa.RecordBatch) -> Commit:
+        """Check a batch once for all groups. The commit gathers its rows."""
+        checked = [driver.check(batch, will_fold=False) for driver in self.drivers]
+        if not (parts := [part for part in checked if part is not None]):
+            return lambda: None
+        key_columns = keys.plain(key_columns)
+        found, codes = keys.distinct(key_columns)
+        starts = (driver.context.tally.offered for driver in self.drivers)
+        kept = [codes[part.block.index - start] for part, start in zip(parts, starts, strict=True)]
+        counts = np.array([np.bincount(own, minlength=len(found)) for own in kept])
+        used = np.flatnonzero(counts.any(axis=0))  # a key whose rows were all skipped is no group
+        numbers = np.zeros(len(found), np.int64)
+        numbers[used], enter = self._prepare_keys(
+            [found[code] for code in used.tolist()],
+            KeyTypes.of(key_columns),
+            counts[:, used],
+            [[alignment.width for alignment in part.alignments] for part in parts],
+            max(part.block.nbytes / max(len(part.block), 1) for part in parts),
+        )
+
+        def commit() -> None:
+            for group in enter():
+                group.ids = (int.from_bytes(os.urandom(8)),)
+            for place, (part, own) in enumerate(zip(parts, kept, strict=True)):
+                self.drivers[place].count_in(part, will_fold=False)
+                if len(own):
+                    self.gathered[place].add(numbered(part.block, numbers[own]))
+
+        return commit
+
+    def hand_over_if_full(self) -> None:
+        if sum(rows.nbytes for rows in self.gathered) > MOST_GATHERED_BYTES:
+            self.hand_over()
+
+    def hand_over(self, spares_small: bool = False) -> None:
+        """Give the groups their rows, but perhaps not those that a sketch would only make larger.
+
+        Each group is a change of its own, unless the whole is part of another. So the undo log does
+        not hold the old states of all groups at once, and an interrupt still loses nothing.
+        """
+        sizes = sum(rows.bytes_by_group(len(self.groups)) for rows in self.gathered)
+        is_spared = np.zeros(len(self.groups), bool)
+        if spares_small:
+            is_spared = np.array([group.sketch is None for group in self.groups], bool)
+            is_spared &= sizes < 2 * _SKETCH_BYTES
+        rest = [rows.only(is_spared) for rows in self.gathered]
+
+        def give(number: int) -> None:
+            _admit(self._own_sketch(number), [rows.of(number) for rows in self.gathered])
+            for rows in self.gathered:
+                rows.release(number)
+
+        for number in np.flatnonzero(sizes * ~is_spared).tolist():
+            undo.atomically(give, number)
+        undo.attributes(self)
+        self.gathered = rest
+
+    def _own_sketch(self, number: int) -> Sketch[Any]:
+        if (group := self.groups[number]).sketch is None:
+            undo.attributes(group)
+            group.sketch = self.blank(group.key)
+        return group.sketch
+
+    def _prepare_keys(
+        self,
+        found: Sequence[Key],
+        types: KeyTypes,
+        counts: Array,
+        widths: Sequence[Sequence[int]],
+        row_bytes: float,
+    ) -> tuple[Array, Callable[[], list[Group]]]:
+        """The numbers for these keys, and a commit that counts their rows and gives new groups."""
+        known, united = self.numbers, self.types.united(types)
+        fresh = dict.fromkeys(key for key in found if key not in known)
+        if not united == self.types == types:
+            united.table([*fresh, *(known if united != self.types else ())])  # they must all fit
+        new = dict(zip(fresh, itertools.count(len(known))))
+        numbers = np.array([new[key] if key in new else known[key] for key in found], np.int64)
+        totals = np.concatenate([self.counts, np.zeros((len(counts), len(new)), np.int64)], axis=1)
+        np.add.at(totals.T, numbers, counts.T)
+        self._check_memory(totals, widths, row_bytes)
+
+        def commit() -> list[Group]:
+            undo.attributes(self)
+            undo.before_appending(self.groups)
+            undo.before_appending(self.numbers)
+            self.types, self.counts = united, totals
+            self.groups += (groups := [Group(key, ()) for key in new])
+            self.numbers |= new
+            return groups
+
+        return numbers, commit
+
+    def _check_memory(
+        self, counts: Array, widths: Sequence[Sequence[int]], row_bytes: float
+    ) -> None:
+        """Count what the groups will hold once they have all their rows, with room to work in."""
+        need = float(_SKETCH_BYTES * counts.size)
+        for driver, own, sides in zip(self.drivers, counts, widths, strict=True):
+            most_waiting = tuning.BLOCK_ROWS * (not driver.kind.is_lossless(driver.settings, sides))
+            state = 8.0 * driver.kind.floats(driver.settings, sides)
+            sizes = state + row_bytes * np.minimum(own, most_waiting)
+            if driver.algorithm.defers_rows:
+                sizes = np.minimum(sizes, 2 * row_bytes * own)
+            need += sizes.sum()
+        limits.check_memory(
+            int(need),
+            f"the state of {counts.shape[1]:,} groups",
+            "group by fewer or coarser columns",
+            "store the groups so far and begin anew",
+            "use a smaller sketch",
+        )
+
+    # Merges
+
+    def overlaps(self, other: Groups) -> bool:
+        """Whether a group that both have holds some of the same rows in both."""
+        pairs = ((self.numbers.get(group.key), group.ids) for group in other.groups)
+        return any(n is not None and not {*ids}.isdisjoint(self.groups[n].ids) for n, ids in pairs)
+
+    def prepare_merge(self, other: Groups) -> Commit:
+        """Check other groups, whose key columns include ours. Those with equal keys are merged."""
+        self.front._prepare_merge(other.front)  # only for its checks
+        pairs = self.front._paired(other.front)
+        sides = [other.drivers.index(theirs) for _, theirs in pairs]
+        aligned = [merging.align(a, b) if a.count and b.count else None for a, b in pairs]
+        names, order = self.types.schema.names, other.in_order()
+        places = list(map(other.types.schema.names.index, names))
+        found = [tuple(other.groups[n].key[place] for place in places) for n in order]
+        if any(a.settings != b.settings for a, b in pairs):  # then their routes may matter
+            for key, number in zip(found, order, strict=True):
+                ours = self.view(self.numbers[key]) if key in self.numbers else self.blank(key)
+                ours._prepare_merge(other.view(number))
+        widths = [
+            [each.width for each in own] if own else (a if a.count else b).context.seen_widths
+            for own, (a, b) in zip(aligned, pairs, strict=True)
+        ]
+        numbers = np.zeros(len(order), np.int64)
+        try:
+            numbers[order], enter = self._prepare_keys(
+                found,
+                other.types.select(names),
+                other.counts[sides][:, order],
+                widths,
+                other.nbytes / max(other.front.count, 1),
+            )
+        except InputError as error:
+            raise error.at("cannot merge", kind=MergeError) from None
+
+        def commit() -> None:
+            is_copy = not self.groups and len(names) == len(other.types.schema)
+            enter()
+            lined_up = [_line_up(*pair, own) for pair, own in zip(pairs, aligned, strict=True)]
+            # Rows that stay rows spare small groups a sketch in each shard, and a merge for each.
+            passes_rows = is_copy or not order or (self.is_lossless and other.is_lossless)
+            if not passes_rows:
+                self.hand_over()
+            for number in order:
+                ours, theirs = self.groups[numbers[number]], other.groups[number]
+                undo.attributes(ours)
+                ours.ids = tuple(sorted({*ours.ids, *theirs.ids})[:MOST_IDS])
+                if sketch := theirs.sketch if passes_rows else other.view(number):
+                    self._absorb(self._own_sketch(numbers[number]), sketch, lined_up)
+            for rows, side, alignments in zip(self.gathered, sides, lined_up, strict=True):
+                for run in other.gathered[side].runs() if passes_rows else ():
+                    run = merging.realigned(
+                        run, other.drivers[side].context.seen_widths, alignments
+                    )
+                    rows.add(numbered(run, numbers[run.index]))
+
+        return commit
+
+    def _absorb(
+        self, sketch: Sketch[Any], other: Sketch[Any], lined_up: Sequence[Sequence[Alignment]]
+    ) -> None:
+        members = zip(sketch._paired(other), self.drivers, lined_up, strict=True)
+        for (driver, theirs), front, alignments in members:
+            if theirs.count and (driver.count or any(each.moves for each in alignments)):
+                merging.absorb(driver, theirs, alignments, is_accepted=True)
+            elif theirs.count:
+                merging.absorb_empty(driver, theirs)
+                driver.context.features = front.context.features
+
+
+def _admit(sketch: Sketch[Any], rows: Sequence[Sequence[Block]]) -> None:
+    for driver, blocks in zip(sketch._drivers, rows, strict=True):
+        for block in blocks:
+            driver.admit(block)
+
+
+def _line_up(front: Driver, other: Driver, alignments: list[Alignment] | None) -> list[Alignment]:
+    """Add the other's features and counts to a front. An empty one also takes its seed."""
+    undo.attributes(front, front.context, tally := front.context.tally)
+    theirs = other.context
+    if alignments:
+        front.accept(alignments)
+    elif other.count:
+        like = dataclasses.replace(front.context, stream=copy.deepcopy(theirs.stream))
+        front.restart(front.settings, like, [0] * len(theirs.features))
+        front.context.features = copy.deepcopy(merging.features_for(front, other))
+        front.context.tally.keyed = theirs.tally.keyed
+    front.context.tally.count = tally.count + theirs.tally.count
+    front.context.tally.offered = tally.offered + theirs.tally.offered
+    return alignments or [Alignment(width) for width in theirs.seen_widths]
