@@ -27,6 +27,8 @@ MOST_FADING = 4
 
 # The rows of a full block, and of the first one where the width alone chose tiers. [orders]
 BLOCK_ROWS, FIRST_BLOCK_ROWS = 4096, 512
+# A block of very long rows is shorter than this, but sizes its tier as if it were not. [snapshots]
+LEAST_BLOCK_ROWS = 256
 # A tier takes another block while it weighs less than this many blocks. [orders]
 TIER_BLOCKS = 3.5
 # Neighbouring tiers merge if the ratio of their weights is under this. [orders]
@@ -38,7 +40,7 @@ SPARED_TIERS = 3
 # The rows of the residual sketch, which set ``variance_error``. Saved states have so many. [orders]
 RESIDUAL_ROWS = 128
 # Long rows halve that while it holds over so many numbers, down to so many rows. [snapshots]
-RESIDUAL_NUMBERS, LEAST_RESIDUAL_ROWS = 2**24, 16
+RESIDUAL_NUMBERS, LEAST_RESIDUAL_ROWS = 2**23, 16
 
 # Iterating on a block
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamsketch import tuning
 from streamsketch.inputs.block import Block
@@ -12,10 +12,10 @@ from streamsketch.numerics.arrays import is_dense
 from streamsketch.storage.trees import Tree
 
 # A low-rank block ends at a multiple of so many rows, or of the second number if they are long.
-_GRAIN, _FINE_GRAIN = 256, 8
+_GRAIN, _FINE_GRAIN = tuning.LEAST_BLOCK_ROWS, 8
 _AMPLE_ENTRIES, _MOST_ENTRIES = 2**24, 2**25
 _ENTRIES_PER_ROW, _ENTRIES_PER_BATCH = 4, 128
-_SMALL_BYTES, _JOINED_BLOCKS = 2**17, 16
+_SMALL_BYTES, _JOINED_BLOCKS, _LARGE_BYTES = 2**17, 16, 2**25
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,11 @@ class Amortized:
 
 
 Blocking = AtLeast | Every | Amortized
+
+
+def has_long_rows(entries: float) -> bool:
+    """Whether rows of so many entries are so long that the usual least block would be too large."""
+    return tuning.LEAST_BLOCK_ROWS * entries > _MOST_ENTRIES
 
 
 class Pending:
@@ -97,9 +102,22 @@ class Pending:
         """Hand over what waits, followed by ``last``."""
         blocks = self._decayed() + ([] if last is None else [last])
         undo.attributes(self)
+        whole = Block.join(blocks)
+        if len(blocks) > 1 and whole.nbytes > _LARGE_BYTES:
+            self._share_rows(whole)
         self._blocks, self._decays = [], []
         self.rows = self.entries = self.reach = self._small = 0
-        return Block.join(blocks)
+        return whole
+
+    def _share_rows(self, whole: Block) -> None:
+        """Make dense parts views of their join, so that the undo log holds no second copy."""
+        start = 0
+        for place, part in enumerate(self._blocks):
+            pairs = list(zip(part.sides, whole.sides, strict=True))
+            if all(is_dense(side) and side.dtype == own.dtype for own, side in pairs):
+                sides = tuple(side[start : start + len(part)] for side in whole.sides)
+                self._blocks[place] = replace(part, sides=sides)
+            start += len(part)
 
     def push(self, block: Block, before: int, blocking: Blocking) -> Iterator[Block]:
         """Yield the blocks that ``block`` completes, and keep a copy of the rest.
@@ -161,6 +179,8 @@ class Pending:
             round_end = rows.bit_count() == 1 and place % rows == 0
             if self.entries * (2 if round_end else 1) > _MOST_ENTRIES:
                 return stop
+            if has_long_rows(self.entries / rows) and self.entries > _AMPLE_ENTRIES:
+                return stop
             if place % _GRAIN or rows < 4 * size:
                 continue
             is_early = place >= tuning.FIRST_BLOCK_ROWS and place.bit_count() == 1
@@ -175,7 +195,7 @@ class Pending:
     def _may_fill(self, block: Block) -> bool:
         """Whether fewer than `_GRAIN` rows like these, with those that wait, could fill a block."""
         width = sum(side.shape[1] for side in block.sides)
-        return 2 * (self.entries + _GRAIN * width) > _MOST_ENTRIES
+        return self.entries + _GRAIN * width > _AMPLE_ENTRIES
 
     def _measure(self, block: Block, start: int, stop: int) -> None:
         for side in block.sides:

@@ -32,7 +32,12 @@ def combine_in_place(weights: Array, rows: Array) -> Array:
     """As `combine`, but it may overwrite ``rows``. The result must have no more rows than they.
 
     Large rows that are stored by columns, as those of wide sparse data are, need no second array.
+    Nor do very large ones that are stored by rows.
     """
+    if rows.flags.c_contiguous and rows.size > 8 * _TILE_ENTRIES:
+        for tile in _tiles(rows):
+            rows[: len(weights), tile] = blas.matmul(weights, rows[:, tile])
+        return rows[: len(weights)]
     if not rows.flags.fnc or rows.size < 2 * _TILE_ENTRIES:
         return combine(weights, rows)
     shape = (rows.shape[1], len(weights))

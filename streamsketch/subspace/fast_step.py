@@ -85,6 +85,7 @@ def fast_step(
         omega = linalg.combine_in_place(weights, rows)
         rows = lower = np.empty((0, 0))
         upper = blas.matmul(unit, omega.T) * lengths[:, None]
+    del unit
     rotation = rotation[:size].astype(rows.dtype)
     new_kept = linalg.combine_in_place(rotation, rows).astype(np.float64, copy=False)
     basis = np.concatenate([upper, lower]).T if len(kept) else lower.T

@@ -142,4 +142,7 @@ def test_the_advice_for_gaps_and_for_shards_that_learned_apart(frame):
     assert "--missing skip, or" in refusal("qb - --rank 1 --center", stdin=b"a,b\n1,\n2,3\n")
     for name in ("1.parquet", "2.jsonl"):
         succeed(f"qb data/{name} --rank 1 --missing mean --save {name}.sketch")
+    succeed("merge 1.parquet.sketch 2.jsonl.sketch -o all.sketch")  # each filled in its own means
+    for name in ("1.parquet", "2.jsonl"):
+        succeed(f"qb data/{name} --rank 1 --missing zero --preprocess scale --save {name}.sketch")
     assert "preprocessing.fit" in refusal("merge 1.parquet.sketch 2.jsonl.sketch -o all.sketch")

@@ -33,7 +33,7 @@ def test_every_sketch_excludes_and_saves_that_it_does(name):
     sketch = pickle.loads(pickle.dumps(KINDS[name](exclude="id")))
     assert_same(fed(sketch, wider), fed(KINDS[name](), plain))
     with pytest.raises(ss.MergeError, match="exclude"):
-        sketch.merge(KINDS[name]())
+        KINDS[name](exclude="x0").merge(sketch)
 
 
 def test_every_source_excludes(tmp_path):

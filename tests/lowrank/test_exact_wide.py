@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
+from streamsketch.core import internal
 from streamsketch.kernels import sparse_syrk
 from streamsketch.lowrank.exact import certificates, scatter
 from streamsketch.numerics import gram, leading
@@ -136,6 +137,8 @@ def test_rows_of_low_rank_are_found_whole(wide_at_40):
 def test_short_shards_share_a_pass_over_the_matrix_and_can_be_interrupted(wide_at_40, monkeypatch):
     A, total = mixed(1100, 160), exact(5)
     days = [fed(exact(5), part) for part in np.split(A[1024:1096], 24)]
+    for day in days:
+        internal.fold_waiting(day)
     check(total, update(A[:1024]), *map(merge, days[:7]), lambda sketch: sketch.decay(0.5))
     total.update(A[:1024])
     calls = spy(monkeypatch, scatter, "gram")

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import streamsketch as ss
+from streamsketch.core import internal
 from benchmarks import orders
 from streamsketch.integrations.river import OnlinePCA
 from streamsketch.integrations.sklearn import StreamingPCA
@@ -56,7 +57,7 @@ def test_a_few_shards_are_weighed_all_at_once():
         part[:14, 14 * shard : 14 * shard + 14], part[14, -1] = np.eye(14), 0.45**0.5
     shards = [fed(tiers(seed=0), part) for part in parts]
     for shard in shards:
-        shard.flush()
+        internal.fold_waiting(shard)
     assert_allclose(ss.merge(shards).finalize().singular_values ** 2, [1.35, 1, 1, 1, 1])
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
+from streamsketch.core import internal
 from benchmarks import weak
 from streamsketch.checks import limits
 from streamsketch.integrations.river import OnlinePCA
@@ -199,7 +200,7 @@ def test_any_routes_merge_and_the_result_is_in_tiers(order):
 def test_a_wide_exact_state_joins_tiers_with_its_weak_components():
     A = weak.spiked(6000, 1000, [3, 2, 1.5])
     exact, tiers = fed(qb(), A[:5900]), fed(qb(exact_width=0), A[5900:])
-    tiers.flush()
+    internal.fold_waiting(tiers)
     exact.merge(tiers)
     result = quietly(exact.finalize)[0]
     assert result.route == "tiers" and weak.judge(A, 3)(result).min() > 0.98

@@ -29,6 +29,7 @@ _STREAMED_BYTES, _STREAMED_RATIO = 2**32, 2**12
 SMALL_BYTES = 2**24
 NAME_BYTES = 64  # About what Python needs for a short string.
 _MANY_CHUNKS = 32
+_MAPPED_BYTES = 2**26
 _REQUEST_BYTES = 2**20  # To fetch this much takes about as long as to make one more request.
 
 
@@ -220,12 +221,12 @@ class _Strided:
         return block if block.flags.aligned else block.copy()
 
     def _read(self, start: int, shape: tuple[int, ...]) -> Array:
-        """Read a block at once, or in halves if one remote read would fetch far more than it."""
+        """Read a block at once, or in halves if that would fetch or map far more than it."""
         if not all(shape):
             return np.empty(shape, self.dtype)
         extent = _extent(shape, self.strides, self.dtype)
         spare = extent - 2 * math.prod(shape) * self.dtype.itemsize
-        if self.file.mapping is None and spare > _REQUEST_BYTES:
+        if spare > (_REQUEST_BYTES if self.file.mapping is None else _MAPPED_BYTES):
             axis = max(range(len(shape)), key=lambda at: self.strides[at] * (shape[at] > 1))
             half = shape[axis] // 2
             halves = [

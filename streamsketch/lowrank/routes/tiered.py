@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.core.algorithm import MergeContext
+from streamsketch.core.pending import has_long_rows
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.inputs.block import Block
 from streamsketch.kernels.threads import serial_blas
@@ -42,7 +45,10 @@ class Tiered(Route[Basis]):
 
     def fold(self, block: WeightedBlock, least_power: int = 0) -> Self:
         key = derive("mixtures", self.stream.key, self.stream.take(len(block)))
-        self.state.summary.fold(block, self.plan(key, least_power))
+        plan, rows = self.plan(key, least_power), block.sides[0]
+        if has_long_rows(rows.data.size / len(rows)):
+            plan = dataclasses.replace(plan, least_tier_block=tuning.LEAST_BLOCK_ROWS)
+        self.state.summary.fold(block, plan)
         return self
 
     def combine(self, other: Any, merge: MergeContext) -> Self:

@@ -87,14 +87,15 @@ class Undecided(Route[None]):
     def flushing(self, rows: int, nbytes: int) -> Route[Any] | None:
         """Rows stay as they are, while that is smaller than the saved state that they would give.
 
-        Fewer rows than features cannot choose a route, since a trial would truncate their weak
-        components. Nor is there a choice to make if a tier would be as large as AᵀA.
+        Far fewer rows than features are too few for a trial, and fold without loss. So do rows
+        whose tier would be as large as AᵀA.
         """
         width, size = self.context.features[0].width, self.settings.size
         triangle, tier = 4 * width * (width + 1), 8 * width * (size + residual_rows(size, width))
         route = self.route_for(width)
-        is_exact = route == "exact" or (route is None and (rows < width or triangle <= tier))
-        if self.defers_rows and nbytes < (triangle if is_exact else tier):
+        is_exact = route == "exact" or (route is None and (3 * rows < width or triangle <= tier))
+        is_short = route is None and rows < width  # the longer it waits, the better it chooses
+        if self.defers_rows and nbytes < (triangle if is_exact or is_short else tier):
             return None
         return self.becomes(Exact) if is_exact and fits_memory(width) else self
 

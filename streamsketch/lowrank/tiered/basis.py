@@ -15,7 +15,7 @@ from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.lowrank.tiered.long_factor import LongFactor
 from streamsketch.lowrank.tiered.residual import ResidualTerm, halved, residual_rows
-from streamsketch.numerics import blas, linalg
+from streamsketch.numerics import blas, linalg, undo
 from streamsketch.numerics.arrays import Array, Sides, sum_squares
 from streamsketch.numerics.randomness import derive, shuffled
 from streamsketch.numerics.rows import Rows
@@ -45,6 +45,7 @@ class Basis:
     long_factor: LongFactor | None = saved_as("history")
     needs_double: bool = saved_as("smooth", default=False)
     floor: Floor = field(default_factory=Floor)
+    not_copied = ("residual",)
 
     @classmethod
     def blank(cls, width: int, both_factors: bool) -> Basis:
@@ -256,7 +257,9 @@ class Basis:
         return step
 
     def _residual_sketch(self, plan: Plan, most: int = tuning.RESIDUAL_ROWS) -> Array:
+        """Z, with no more rows than its width allows, for the caller to add to."""
         rows = min(residual_rows(plan.size, width := self.rows.shape[1]), most)
         sketch = self.residual[0] if len(self.residual[0]) else np.zeros((rows, width))
         self.residual = Sides([halved(sketch, rows)])
+        undo.before_writing(self.residual[0])  # only now, when the step's large arrays are gone
         return self.residual[0]

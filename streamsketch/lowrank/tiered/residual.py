@@ -21,7 +21,7 @@ _TILE = 1024  # features of Z that are updated at one time, so that no second Z 
 
 def residual_rows(size: int, width: int) -> int:
     """How many rows Z has beside tiers of ``size`` rows: fewer, by halves, where they are long."""
-    rows, least = tuning.RESIDUAL_ROWS, max(size, tuning.LEAST_RESIDUAL_ROWS)
+    rows, least = tuning.RESIDUAL_ROWS, max(size / 2, tuning.LEAST_RESIDUAL_ROWS)
     while rows * width > tuning.RESIDUAL_NUMBERS and rows // 2 >= least:
         rows //= 2
     return rows
