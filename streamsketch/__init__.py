@@ -5,6 +5,8 @@ the public API. Every other module is private.
 """
 
 from streamsketch import old_names, preprocessing, summaries  # noqa: F401 (summaries registers)
+from streamsketch.comparing.comparison import Comparison
+from streamsketch.comparing.sketches import compare
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.saving import unpickle
 from streamsketch.core.sketch import Sketch, merge
@@ -36,6 +38,7 @@ __all__ = [
     "CX",
     "QB",
     "Bundle",
+    "Comparison",
     "Count",
     "DeflatedProduct",
     "Entries",
@@ -56,6 +59,7 @@ __all__ = [
     "Sketch",
     "SketchError",
     "SketchWarning",
+    "compare",
     "factorize",
     "from_bytes",
     "load",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, cast
 
 from streamsketch import result_files
+from streamsketch.comparing.comparison import Comparison
 from streamsketch.core.saving import unpickle
 from streamsketch.core.sketch import Sketch
 from streamsketch.counting.count import Count
@@ -14,7 +15,7 @@ from streamsketch.lowrank.factorization import Factorization
 from streamsketch.products.product import Product
 from streamsketch.storage import archive
 
-Saved = Sketch[Any] | Factorization | Product | Count
+Saved = Sketch[Any] | Factorization | Product | Count | Comparison
 
 
 def from_bytes(data: bytes | bytearray | memoryview) -> Saved:

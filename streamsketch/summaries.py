@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.comparing.changes import LEAST_PERIODS
+from streamsketch.comparing.comparison import Comparison
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.matrix_sketch import MatrixSketch
@@ -162,18 +164,41 @@ def of_count(result: Count, width: int = WIDTH) -> Summary:
     return Summary("Count", facts, table, "<>>")
 
 
+@summarize.register
+def of_comparison(result: Comparison, width: int = WIDTH) -> Summary:
+    (*usual, own), score, shift = result._counts.tolist(), result.score, result.mean_shift
+    facts = {
+        "observations": f"{own:,}",
+        "reference": f"{sum(usual):,} in {len(usual):,} period{'s' * (len(usual) != 1)}",
+        "features": _names(result.features, len(shift), width),
+        "score": f"none, with under {LEAST_PERIODS} periods",
+        "mean shift": _loadings(shift, result.features, width - LABEL_WIDTH, ".3g"),
+    }
+    if score is not None:
+        facts["score"] = f"{score:.3g} ({'unusual' if score > 1 else 'over 1 is unusual'})"
+    table = [["direction", "variance ratio"]]
+    table += [[str(k), f"{r:.3g}"] for k, r in enumerate(result.variance_ratio[:_MOST_ROWS])]
+    free = width - table_width(table) - 2
+    table[0].append("largest loadings")
+    for row, direction in zip(table[1:], result.directions, strict=False):
+        row.append(_loadings(direction, result.features, free))
+    count = len(result.directions)
+    note = f"the first {_MOST_ROWS} of {count:,} directions" * (count > _MOST_ROWS)
+    return Summary("Comparison", facts, table, "<><", note)
+
+
 def _error(error: float, relative: float, warns: bool = False) -> str:
     if warns and relative >= 1:
         return f"{error:.6g} (mostly noise: use a larger size)"
     return f"{error:.6g} ({100 * relative:.3g}% of the norm)"
 
 
-def _loadings(component: Array, names: Names, width: int) -> str:
+def _loadings(component: Array, names: Names, width: int, style: str = ".2f") -> str:
     """The largest loadings, as many as fit in ``width`` columns."""
     order = np.argsort(-abs(component), kind="stable")[:_MOST_LOADINGS]
     most = min(width - len(" +0.00"), _NAME_COLUMNS)
     return ", ".join(
-        joined((f"{_name(names, j, most)} {component[j]:+z.2f}" for j in order), width)
+        joined((f"{_name(names, j, most)} {component[j]:+z{style}}" for j in order), width)
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from streamsketch import result_files, summaries
 from streamsketch.checks import limits
 from streamsketch.cli import terminal
+from streamsketch.comparing.comparison import Comparison
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.result import Result
@@ -44,6 +45,8 @@ def check(sketch: Shown, output: Location | None, plot: Location | None) -> None
         what = f"the dense {height:,} x {width:,} product for Parquet"
         # Three copies are held at once: the array, its table and the encoded file.
         limits.check_memory(3 * 8 * height * width, what, "write its factors as .npz")
+    if output and isinstance(sketch, Comparison):
+        raise SketchError("a Comparison has no file for -o to write", "use --json")
     if plot and isinstance(sketch, MorrisCounter | Count):
         raise SketchError(f"a {type(sketch).__name__} has no spectrum to draw", "drop --plot")
     if plot:
@@ -106,6 +109,12 @@ def _facts(sketch: Shown, result: Any) -> dict[str, Any]:
         facts |= {"width": result.shape[0]} | {name: getattr(result, name) for name in names}
     elif isinstance(result, Count):
         facts["value"] = result.value
+    elif isinstance(result, Comparison):
+        names = ["score", "variance_ratio", "mean_shift", "directions"]
+        facts |= {"count": internal.tree(result)["counts"][-1], "width": len(result.mean_shift)}
+        # JSON has null for an infinite score too, so the verdict is given beside it.
+        facts["unusual"] = None if result.score is None else result.score > 1
+        facts |= {name: getattr(result, name) for name in names}
     return facts
 
 
@@ -128,7 +137,8 @@ def _summary(sketch: Shown, result: Any, width: int, top: Any = None) -> Summary
         summary.note += "; --top N lists its largest entries" * bool(summary.note)
     elif isinstance(result, Result):
         summary = summarize(result, width)
-        summary.note += "; -o writes them all" * bool(summary.note)
+        cure = "--json gives" if isinstance(result, Comparison) else "-o writes"
+        summary.note += f"; {cure} them all" * bool(summary.note)
     if isinstance(sketch, Sketch):
         own = summaries.heading(sketch, width)
         summary.title, summary.facts = own.title, own.facts | summary.facts | own.facts

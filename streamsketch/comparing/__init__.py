@@ -1,0 +1,1 @@
+"""What changed between periods of a stream, from a centered QB sketch of each."""
