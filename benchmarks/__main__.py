@@ -27,6 +27,7 @@ from benchmarks import (
     orders,
     overheads,
     parallel,
+    periods,
     products,
     sampling,
     scores,
@@ -58,7 +59,7 @@ BENCHMARKS = {
         *(entries.entries, scores.scores, steps.steps, kernels.kernels),
         *(overheads.counter, overheads.startup),
         *(orders.orders, weak.weak, best_product.best_product, sampling.sampled_trust),
-        *(matmul.matmul, matmul.matmul_trust),
+        *(matmul.matmul, matmul.matmul_trust, periods.periods),
     )
 }
 
