@@ -167,5 +167,4 @@ def _aligned(routes: Mapping[str, Route[Any]]) -> tuple[Features, list[Array]]:
 
 def _steps(route: Route[Any]) -> Sequence[Step]:
     """The steps that must match, which are all but a leading ``FillMean``."""
-    pipeline = route.context.reader.steps
-    return pipeline.steps[pipeline.fills :]
+    return route.context.reader.steps.after_filling.steps

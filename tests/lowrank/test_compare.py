@@ -12,6 +12,7 @@ from scipy import linalg, sparse, stats
 import streamsketch as ss
 from streamsketch import preprocessing as pp
 from streamsketch.core import internal
+from streamsketch.lowrank.tiered.residual import residual_rows
 from streamsketch.storage.archive import FORMAT_VERSION
 from tests.support.cli import facts, refusal, succeed
 
@@ -180,8 +181,9 @@ def test_ratios_in_tiers_count_what_was_truncated():
     result = compared([sketch(rows, **TIERS) for rows in data])
     usual, V = np.vstack(data[:-1]), result.directions
     before, after = (np.mean(((x - usual.mean(0)) @ V.T) ** 2, axis=0) for x in (usual, data[-1]))
-    # At worst all of the variance is truncated, and a sketch of 128 rows estimates it.
-    low, high = stats.f(128, 128).ppf([FAILURE, 1 - FAILURE])
+    # At worst all of the variance is truncated, and the residual sketch's rows estimate it.
+    degrees = residual_rows(13, 300)
+    low, high = stats.f(degrees, degrees).ppf([FAILURE, 1 - FAILURE])
     errors = result.variance_ratio / (after / before)
     assert low < errors.min() <= errors.max() < high
 
@@ -259,6 +261,17 @@ def test_any_iterable_will_do_and_nothing_is_changed():
     assert [each.to_bytes() for each in sketches] == before
     assert [r.score for r in results] == pytest.approx([ss.from_bytes(expected).score] * 4)
     assert ss.compare(past[0], current).to_bytes() == ss.compare(past[:1], current).to_bytes()
+
+
+def test_the_days_of_a_grouped_sketch():
+    data = draw(6)
+    frame = pd.concat(pd.DataFrame(x).add_prefix("x").assign(day=k) for k, x in enumerate(data))
+    days = ss.Grouped(ss.QB(3, center=True), "day")
+    days.update(frame)
+    *past, today = days.values()
+    assert_right(ss.compare(past, today), data)
+    with pytest.raises(ss.SketchError, match=r"Grouped, not a QB sketch; .* its values\(\)"):
+        ss.compare(days, today)
 
 
 ROWS = abs(draw(4)[0])
