@@ -14,7 +14,8 @@ from benchmarks.harness import Options
 from benchmarks.weak import heavy_tails
 
 PERIODS, ROWS, RANK, NEW_ROWS = 20, 1000, 16, 50
-TRIALS = 10  # further periods for each reference; each repeat draws a new reference
+TRIALS = 10  # periods with a new class for each reference; each repeat draws a new reference
+USUAL_TRIALS = 3  # alarms against one reference go together, so draw many references instead
 ROUTES: dict[str, dict[str, Any]] = {"Exact": {"method": "exact"}, "Tiers": {"exact_width": 0}}
 CLASSES = "T-shirt Trouser Pullover Dress Coat Sandal Shirt Sneaker Bag Boot".split()  # noqa: SIM905
 
@@ -27,8 +28,8 @@ def periods(options: Options) -> Iterator[str]:
         "Word embeddings": data.embeddings,
         "Heavy tails": lambda: heavy_tails(60_000, 500),
     }
-    references = 4 * options.repeats
-    yield f"\n| Usual periods over 1, of {references * TRIALS} | {' | '.join(ROUTES)} |"
+    references = 20 * options.repeats
+    yield f"\n| Usual periods over 1, of {references * USUAL_TRIALS} | {' | '.join(ROUTES)} |"
     yield "|---" * (len(ROUTES) + 1) + "|"
     for name, make in sets.items():
         rows = make()
@@ -50,9 +51,9 @@ def _sketch(rows: Any, route: dict[str, Any], rng: Any) -> ss.QB:
     return sketch
 
 
-def _draw(rng: Any, among: Any) -> tuple[Any, Any]:
+def _draw(rng: Any, among: Any, trials: int) -> tuple[Any, Any]:
     """The row numbers of the reference's periods, and those of the further ones."""
-    chosen = rng.choice(among, (PERIODS + TRIALS, ROWS), replace=False)
+    chosen = rng.choice(among, (PERIODS + trials, ROWS), replace=False)
     return chosen[:PERIODS], chosen[PERIODS:]
 
 
@@ -60,7 +61,8 @@ def _false_alarms(rows: Any, route: dict[str, Any], references: int) -> str:
     """The share of usual periods that score over 1, and the median time of a comparison."""
     rng, over, seconds = np.random.default_rng(0), [], []
     for _ in range(references):
-        past, further = ([_sketch(rows[p], route, rng) for p in s] for s in _draw(rng, len(rows)))
+        drawn = _draw(rng, len(rows), USUAL_TRIALS)
+        past, further = ([_sketch(rows[p], route, rng) for p in each] for each in drawn)
         for current in further:
             start = time.perf_counter()
             over.append(ss.compare(past, current).score > 1)
@@ -77,7 +79,7 @@ def _found(images: Any, labels: Any, unseen: int, route: dict[str, Any], referen
     rng, over, points = np.random.default_rng(unseen), [], []
     new = np.flatnonzero(labels == unseen)
     for _ in range(references):
-        usual, further = _draw(rng, np.flatnonzero(labels != unseen))
+        usual, further = _draw(rng, np.flatnonzero(labels != unseen), TRIALS)
         past = [_sketch(images[period], route, rng) for period in usual]
         mean = images[usual.ravel()].mean(axis=0)
         for period in further:
