@@ -248,8 +248,10 @@ def _with_written_groups(batch: Batch, record: FileBatch) -> Batch:
     trimmed = map(pc.utf8_trim_whitespace, written.columns)
     columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in trimmed]
     batch.groups = pa.record_batch(columns, written.schema.names)
-    is_blank = np.all([cells.is_null() for cells in columns], axis=0) & np.asarray(record.blank_rows)
+    is_blank = np.all([cells.is_null() for cells in columns], axis=0)
+    is_blank &= False if record.blank_rows is None else record.blank_rows
     if is_blank.any():
+        warn(f"{batch.origin!r}: skipped rows of empty cells between rows of data", "delete them")
         batch.a, batch.groups = batch.a.filter(~is_blank), batch.groups.filter(~is_blank)
     return batch
 

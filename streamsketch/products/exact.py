@@ -68,6 +68,10 @@ class Summing(ProductAlgorithm[ExactSettings, _Sum]):
     def blank(cls, settings: ExactSettings, widths: Sequence[int]) -> _Sum:
         return _Sum(np.zeros((widths[0], widths[-1])))
 
+    @classmethod
+    def is_lossless(cls, settings: ExactSettings, widths: Sequence[int]) -> bool:
+        return True
+
     def fold(self, block: WeightedBlock) -> Self:
         self._add_to(block.sides[0].inner_products(block.sides[-1]))
         return self

@@ -9,7 +9,7 @@ import pytest
 import streamsketch as ss
 from streamsketch.integrations.spark import factorize, sketch
 from streamsketch.products.sampled.sketch import Sampling
-from tests.support import engines
+from tests.support import engines, groups
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import A, assert_gram, table
 
@@ -76,12 +76,13 @@ def test_every_pass_of_factorize_runs_on_spark(check, spark):
     check(run)
 
 
-def test_steps_learn_as_in_one_process(spark):
+@pytest.mark.parametrize("check", [engines.check_steps, groups.check_groups])
+def test_steps_learn_and_groups_form_as_in_one_process(check, spark):
     def run(template, table):
         rows = [tuple(row.values()) for row in table.to_pylist()]
         return sketch(template, frame_of(spark, rows, table.column_names))
 
-    engines.check_steps(run)
+    check(run)
 
 
 def test_keyed_projections_equal_one_process(keyed):

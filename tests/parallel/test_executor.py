@@ -18,7 +18,7 @@ import streamsketch as ss
 from streamsketch.io import batching, files
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.parallel import processes, threaded
-from tests.support import engines
+from tests.support import engines, groups
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import A, assert_gram, table
 
@@ -64,6 +64,15 @@ def parquet(tmp_path):
 @engines.every_template
 def test_every_sketch_runs_in_worker_processes(name, parquet, pool):
     engines.check_template(name, lambda t: ss.sketch_parallel(t, parquet, executor=pool))
+
+
+@pytest.mark.parametrize("in_processes", [False, True])
+def test_groups_form_as_in_one_process(in_processes, tmp_path, pool):
+    def run(template, content):
+        path = write(tmp_path / "groups.parquet", content)
+        return ss.sketch_parallel(template, path, executor=pool if in_processes else None)
+
+    groups.check_groups(run)
 
 
 def test_keyed_projections_equal_one_process(tmp_path, pool):
