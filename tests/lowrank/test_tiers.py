@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 import streamsketch as ss
-from streamsketch.core import internal
 from benchmarks import orders
+from streamsketch.core import internal
 from streamsketch.integrations.river import OnlinePCA
 from streamsketch.integrations.sklearn import StreamingPCA
 from tests.support.catalog import fed

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.core import internal
 from benchmarks import weak
 from streamsketch.checks import limits
+from streamsketch.core import internal
 from streamsketch.integrations.river import OnlinePCA
 from streamsketch.integrations.sklearn import StreamingPCA
 from streamsketch.lowrank.exact.scatter import Scatter
