@@ -44,7 +44,7 @@ _KEY_WORDS = {
     *("row", "col", "column", "source", "src", "target", "dst", "cell", "gene", "userid", "itemid"),
 }
 _LEAST_KEYS = 10  # a column with fewer distinct values is more likely a grade or a class
-_NAMING = ("entries", "features", "targets", "keep", "weights")
+_NAMING = ("entries", "features", "targets", "keep", "weights", "group_by")
 _SAMPLE_ROWS = 2**16
 
 

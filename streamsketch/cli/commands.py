@@ -7,15 +7,15 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from streamsketch import loading
-from streamsketch.cli import advice, paths, reading, results, scoring, steps, terminal
+from streamsketch.cli import advice, groups, paths, reading, results, scoring, steps, terminal
 from streamsketch.cli.checkpoint import Checkpoint, Run, is_checkpoint
-from streamsketch.cli.options import STDIN, UsageError
+from streamsketch.cli.options import STDIN, UsageError, refuse_with_groups
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.sketch import Sketch
 from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, MergeError, SketchError, listed
+from streamsketch.grouping.grouped import Grouped
 from streamsketch.inputs.reader import Reader
 from streamsketch.io.atomic import identity
 from streamsketch.io.files import as_stored, is_pipe
@@ -41,7 +41,7 @@ def _sketch(arguments: Namespace) -> None:
     arguments.preprocess = steps.parse(arguments.preprocess)
     step_files = [given.file for given in arguments.preprocess or ()]
     paths.check_outputs([*outputs, arguments.scores], [*inputs, *step_files])
-    paths.check_not_data(arguments.save)
+    (groups.check_output if arguments.group_by else paths.check_not_data)(arguments.save)
     data = reading.Data(inputs, arguments.weights, reading.entries_of(inputs, arguments))
     options = _options(arguments, data)
     if arguments.command == "qb":
@@ -53,6 +53,8 @@ def _sketch(arguments: Namespace) -> None:
     else:
         options["targets"] = reading.as_keys(arguments.targets, data.entries)
         run = Run(product_sketch(arguments.method, arguments.size, **options))
+    if arguments.group_by:
+        run = Run(Grouped(run.sketch, arguments.group_by))
     results.check(template := run.sketch, arguments.output, arguments.plot)
     if learning.must_learn(template) and not data.entries:
         _require_files(inputs, "--missing mean" if arguments.missing == "mean" else "--preprocess")
@@ -84,18 +86,21 @@ def _sketch(arguments: Namespace) -> None:
         if checkpoint:
             checkpoint.save(run)
         if arguments.save:
-            run.sketch.save(arguments.save)
+            groups.save(run.sketch, arguments.save)
         if run.left_out:
             names = listed(run.left_out, _MOST_NAMED)
             terminal.tell("note", f"left out the columns without numbers: {names}")
         if isinstance(run.sketch, QB):
             result = _factorization(run.sketch, arguments, goal, one_pass)
-        else:
+        elif not isinstance(run.sketch, Grouped):
             result = run.sketch.finalize()
-    results.write(result, arguments.output, arguments.plot)
-    if arguments.scores:
-        scoring.write(result, data, arguments)
-    results.show(run.sketch, result, arguments.json, arguments.top, left_out=run.left_out)
+    if isinstance(run.sketch, Grouped):
+        groups.show(run.sketch, arguments.json, lists_all=False, left_out=run.left_out)
+    else:
+        results.write(result, arguments.output, arguments.plot)
+        if arguments.scores:
+            scoring.write(result, data, arguments)
+        results.show(run.sketch, result, arguments.json, arguments.top, left_out=run.left_out)
     if checkpoint:
         checkpoint.remove()
 
@@ -132,14 +137,17 @@ def _merge(arguments: Namespace) -> None:
         raise UsageError("merge does not read standard input", "give the paths of saved sketches")
     inputs = list(filter(None, paths.find(arguments.sketches)))
     paths.check_outputs([arguments.save], [])
-    paths.check_not_data(arguments.save)
+    groups.check_output(arguments.save)
     adds_to_output = identity(arguments.save) in map(identity, inputs)
     with progress_bar(True, "sketches", len(inputs)) as advance:
-        total = _load_sketch(inputs[0])
+        total = _load_sketch(inputs[0], arguments)
+        if not isinstance(total, Grouped):
+            paths.check_not_data(arguments.save)
         advance(1)
         for path in inputs[1:]:
+            other = _load_sketch(path, arguments)
             try:
-                if not internal.merge(total, _load_sketch(path), arguments.allow_repeats):
+                if not internal.merge(total, other, arguments.allow_repeats):
                     raise MergeError(
                         "the latter holds rows that are in the sketches before it, and they would "
                         "count twice",
@@ -149,7 +157,7 @@ def _merge(arguments: Namespace) -> None:
             except MergeError as error:
                 raise error.at(f"{str(inputs[0])!r} with {str(path)!r}") from None
             advance(1)
-    total.save(arguments.save)
+    groups.save(total, arguments.save)
     name = terminal.printable(repr(str(arguments.save)))
     if adds_to_output:
         terminal.tell("note", f"{name} was an input too, so it still holds its earlier rows")
@@ -158,18 +166,22 @@ def _merge(arguments: Namespace) -> None:
         terminal.write(f"merged {sketches} of {total.count:,} observations into {name}\n")
 
 
-def _load_sketch(path: Location) -> Sketch[Any]:
-    if not isinstance(sketch := loading.load(path), Sketch):
+def _load_sketch(path: Location, arguments: Namespace) -> Sketch[Any]:
+    if not isinstance(sketch := groups.load(path, arguments.allow_repeats), Sketch):
         raise SketchError(
             f"{str(path)!r} holds a finished result, and only sketches merge",
             "give the files that --save wrote",
         )
-    return sketch
+    return groups.rolled_up(sketch, arguments.group_by, path)
 
 
 def _show(arguments: Namespace) -> None:
     paths.check_outputs([arguments.output, arguments.plot], [arguments.sketch])
-    sketch = loading.load(arguments.sketch)
+    sketch = groups.load(arguments.sketch)
+    if isinstance(sketch, Grouped):
+        refuse_with_groups(arguments)
+        groups.show(sketch, arguments.json, lists_all=True)
+        return
     if arguments.member is not None:
         if not isinstance(sketch, Bundle):
             raise SketchError(f"--member needs a Bundle, not a {type(sketch).__name__}", "drop it")

@@ -46,7 +46,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"streamsketch {__version__}")
     parser.set_defaults(output=None, plot=None, save=None, checkpoint=None, workers=None)
-    parser.set_defaults(scores=None, keep=None, accuracy=None, top=None)
+    parser.set_defaults(scores=None, keep=None, accuracy=None, top=None, group_by=None)
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -93,8 +93,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     merge.add_argument(
         "sketches", nargs="+", metavar="SKETCH", help="saved sketches, or folders or globs of them"
     )
-    summary = "where to save the merged sketch"
+    summary = "where to save the merged sketch; for groups, a .parquet path gets a table"
     _add_path(merge, "-o --output", "SKETCH", summary, dest="save", required=True)
+    _add_names(merge, "--group-by", "roll groups up to these of their key columns")
     merge.add_argument(
         "--allow-repeats", action="store_true", help="merge sketches that hold the same rows"
     )
@@ -112,6 +113,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         product.error("--scale needs --method deflated, lowrank or exact")
     if getattr(arguments, "sample", None) not in (None, 1) and arguments.method == "oblivious":
         qb.error("--method oblivious needs every row, and so takes no --sample")
+    if arguments.group_by:
+        refuse_with_groups(arguments)
     if arguments.keep and not arguments.scores:
         qb.error("--keep needs --scores; to leave columns out, use --exclude")
     for name in _STYLE:
@@ -124,15 +127,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             "a .npy file holds only the scores", "for --keep, write .parquet, .arrow or .csv"
         )
     if getattr(arguments, "by", None) == "columns":
-        for name in ("keep", "targets", "weights", "entries"):
+        for name in ("keep", "targets", "weights", "entries", "group_by"):
             if getattr(arguments, name, None):
                 raise UsageError(
-                    f"--{name} names columns of a table, and needs --by rows", "drop it"
+                    f"--{name.replace('_', '-')} names columns of a table, and needs --by rows",
+                    "drop it",
                 )
         if arguments.feature_dims:
             raise UsageError("--feature-dims needs --by rows", "put the observations' axes first")
-    for name in ("keep", "weights", "feature_dims") if getattr(arguments, "entries", None) else ():
-        if getattr(arguments, name, None):
+    for name in ("keep", "weights", "feature_dims", "group_by"):
+        if getattr(arguments, name, None) and getattr(arguments, "entries", None):
             raise UsageError(
                 "--entries makes rows that have only their key and their entries, so "
                 f"--{name.replace('_', '-')} does not apply",
@@ -150,6 +154,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     shaping = [name for name in vars(arguments) if name not in {*_FREE, *_STYLE}]
     arguments.defaults = {name: own.get_default(name) for name in shaping}
     return arguments
+
+
+def refuse_with_groups(arguments: argparse.Namespace) -> None:
+    for name in ("scores", "plot", "accuracy", "output", "top", "member"):
+        if getattr(arguments, name, None):
+            raise UsageError(
+                f"--{name} is for a single result, and each group has its own",
+                "drop it, and get the groups' results with --json",
+                "open the saved groups in Python",
+            )
 
 
 def _add_files(parser: argparse.ArgumentParser) -> None:
@@ -219,6 +233,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "the others are l2, idf, weight=FILE.npy and select=FILE",
     )
     add("--weights", metavar="NAME", help="the column that weighs the rows, and is no feature")
+    summary = "make a sketch for each value of these columns; --save to .parquet writes a table"
+    _add_names(parser, "--group-by", summary)
     add("--seed", type=_whole(0), metavar="N", help="make the run repeatable")
     summary = "keep progress here, so that the same command goes on after being killed"
     _add_path(parser, "--checkpoint", "PATH", summary)

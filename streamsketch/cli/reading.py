@@ -219,7 +219,8 @@ def _skipping(
         if count < (length := shape[source.by == "columns"]):
             data = _without(batch.a, count, source.by) if count else batch.a
             weights = None if batch.weights is None else batch.weights[count:]
-            yield source.separated(Batch(data, weights=weights, origin=origin))
+            groups = None if batch.groups is None else batch.groups[count:]
+            yield source.separated(Batch(data, weights=weights, origin=origin, groups=groups))
         count = max(count - length, 0)
     return count
 
