@@ -89,7 +89,7 @@ def show(grouped: Grouped[Any], as_json: bool, lists_all: bool, **more: Any) -> 
     names, listed = internal.source(grouped).groups, []
     for key, sketch in grouped.items():
         values = map(_for_json, key if len(names) > 1 else [key])
-        own = results.facts(sketch, results.result_of(sketch))
+        own = results.facts_of(sketch, results.result_of(sketch))
         listed.append({"key": dict(zip(names, values, strict=True))} | own)
     results.show(grouped, None, True, None, groups=listed, **more)
 

@@ -80,14 +80,14 @@ def show(sketch: Shown, result: Any, as_json: bool, top: int | None, **more: Any
         largest = summaries.largest(result, top)
         more |= {"top": largest, "top_entries": summaries.entries_of(result, averaged=True)[0]}
     if as_json:
-        terminal.write(json.dumps(_strict(_facts(sketch, result) | more), allow_nan=False) + "\n")
+        terminal.write(json.dumps(_strict(facts_of(sketch, result) | more), allow_nan=False) + "\n")
     else:
         terminal.write(
             "".join(f"{line}\n" for line in as_lines(_summary(sketch, result, WIDTH, largest)))
         )
 
 
-def _facts(sketch: Shown, result: Any) -> dict[str, Any]:
+def facts_of(sketch: Shown, result: Any) -> dict[str, Any]:
     facts = {
         "type": type(sketch).__name__,
         "count": getattr(sketch, "count", None),
@@ -99,7 +99,7 @@ def _facts(sketch: Shown, result: Any) -> dict[str, Any]:
         facts["metadata"] = sketch.metadata
     if isinstance(sketch, Bundle):
         members = internal.members(sketch).items()
-        facts["members"] = {name: _facts(member, result[name]) for name, member in members}
+        facts["members"] = {name: facts_of(member, result[name]) for name, member in members}
     elif isinstance(result, Factorization):
         names = ["relative_error", *result_files.SPECTRUM, "passes", "route", "resolved"]
         names.append("sampled")
