@@ -164,6 +164,9 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
     def __init__(self, settings: Chosen, context: Context, state: State) -> None:
         self.settings, self.context, self.state = settings, context, state
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return state.copied(self, memo)
+
     @classmethod
     def start(cls, settings: Chosen, context: Context) -> Algorithm[Chosen, Any, Outcome]:
         return cls(settings, context, cls.blank(settings, context.widths))

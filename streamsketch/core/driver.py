@@ -68,6 +68,9 @@ class Driver:
         self.check_memory([0], settings)
         self.restart(settings, context, [0] * (len(expected) or 1))
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Driver:
+        return state.copied(self, memo)
+
     @property
     def settings(self) -> Any:
         return self.algorithm.settings
@@ -233,8 +236,8 @@ class Driver:
 
     def follow(self, front: Driver) -> None:
         """Begin anew with the very features of a driver that checks the batches for this one."""
-        is_sized = not self.algorithm.depends_on_width
-        widths = [width * is_sized for width in front.context.seen_widths]
+        may_grow = self.algorithm.depends_on_width
+        widths = [0 if may_grow and side.open else side.width for side in front.context.features]
         self.restart(self.settings, self.context, widths)
         self.context.features = front.context.features
         self.context.tally.keyed = front.context.tally.keyed

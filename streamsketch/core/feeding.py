@@ -33,6 +33,9 @@ class Gate(FairLock):
     def __reduce__(self) -> tuple[Any, ...]:
         return Gate, ()  # a copy has a lock of its own
 
+    def __deepcopy__(self, memo: object) -> Gate:
+        return Gate()
+
 
 def exclusively(gates: Sequence[Gate], action: Callable[[], Value]) -> Value:
     """Call ``action`` while no other thread uses these drivers, after the rows held for them."""

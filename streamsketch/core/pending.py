@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from streamsketch import tuning
+from streamsketch.core import state
 from streamsketch.inputs.block import Block
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import is_dense
@@ -73,6 +75,9 @@ class Pending:
         self._small = 0  # how many of the last blocks are small
         self.entries = entries
         self.reach = reach
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Pending:
+        return state.copied(self, memo)
 
     @property
     def nbytes(self) -> int:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, Self, TypeVar, cast
 
 from streamsketch.checks import gaps, settings
-from streamsketch.core import feeding
+from streamsketch.core import feeding, state
 from streamsketch.core.driver import Commit, Driver, all_of
 from streamsketch.core.saving import Restore, Savable
 from streamsketch.display.progress import progress_bar
@@ -19,6 +19,7 @@ from streamsketch.display.summary import as_html
 from streamsketch.display.text import brief, shortened
 from streamsketch.errors import InputError, MergeError, Phrase, SketchError, warn
 from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.block import Block
 from streamsketch.inputs.containers import is_pair
 from streamsketch.inputs.sources import NO_ROW_COLUMNS, RowColumns, Source, is_one_shot
 from streamsketch.numerics import undo
@@ -166,9 +167,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     @exclusive
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        clone = object.__new__(type(self))
-        clone.__dict__ = copy.deepcopy(dict(vars(self)), memo)
-        return clone
+        return state.copied(self, memo)
 
     def __copy__(self) -> Self:
         return copy.deepcopy(self)
@@ -273,6 +272,16 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         else:
             rules = feeding.rules([driver.reader for driver in self._drivers], source)
             feeding.HeldRows(self._gates, feed, source, rules, self._offered).consume(stream)
+
+    def _finalize_many(
+        self, parts: Iterable[tuple[Self | None, Sequence[Sequence[Block]]]]
+    ) -> Iterable[Outcome | None]:
+        """Results for sketches that share its settings and features, where that is quicker.
+
+        Each is given as its sketch, if it has one, and each driver's further rows. Any that gets
+        None, or nothing, is left to its own `finalize`.
+        """
+        return ()
 
     def _decay(self, factor: float) -> None:
         for driver in self._drivers:

@@ -6,9 +6,10 @@ and undo a change to it that was interrupted.
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
 
 Move = Callable[[int, Array], Array]  # of a side's number, and an array over its features
+Owner = TypeVar("Owner")
+_IMMUTABLE = frozenset({type(None), bool, int, float, str, type, np.float64})
 
 
 def weighted(power: float, saved_as: str | None = None, **options: Any) -> Any:
@@ -53,6 +56,27 @@ def move_features(state: Any, move: Move) -> None:
     for owner, field in _fields(state):
         if isinstance(sides := getattr(owner, field.name), Sides):
             sides[:] = [move(side, array) for side, array in enumerate(sides)]
+
+
+def copied(owner: Owner, memo: dict[int, Any]) -> Owner:
+    """As ``copy.deepcopy`` of a plain object, and several times as fast on a small state."""
+    clone = memo[id(owner)] = object.__new__(type(owner))
+    vars(clone).update({name: _copy(value, memo) for name, value in vars(owner).copy().items()})
+    return clone
+
+
+def _copy(value: Any, memo: dict[int, Any]) -> Any:
+    if (kind := type(value)) in _IMMUTABLE:
+        return value
+    if id(value) in memo:
+        return memo[id(value)]
+    if kind is np.ndarray:
+        return memo.setdefault(id(value), value.copy("K"))
+    if kind is list or kind is Sides:
+        return memo.setdefault(id(value), kind([_copy(each, memo) for each in value]))
+    if hasattr(kind, "__dataclass_fields__") and not hasattr(kind, "__deepcopy__"):
+        return copied(value, memo)
+    return copy.deepcopy(value, memo)
 
 
 def protect(state: Any) -> None:

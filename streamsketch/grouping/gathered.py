@@ -7,7 +7,8 @@ number, and within a group in the order in which they came.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array
 
 _RUN_BYTES = 2**24
+_BAND_BYTES, _LEAST_BAND = 2**21, 8  # a band stays in cache; fewer groups would not repay its sort
 
 
 class Gathered:
@@ -46,13 +48,24 @@ class Gathered:
 
     def of(self, group: int) -> list[Block]:
         """One group's rows, as one block unless they are many. They may be views of the runs."""
-        parts = []
-        for run in self._all_runs() if group >= self._first else ():
-            start, stop = run.index.searchsorted((group, group + 1)).tolist()
-            if start < stop:
-                parts.append(run[start:stop])
+        parts = self._between(group, group + 1)
         is_few = len(parts) > 1 and sum(part.nbytes for part in parts) < _RUN_BYTES
         return [Block.join(parts)] if is_few else parts
+
+    def of_each(self, groups: int) -> Iterator[list[Block]]:
+        """`of` for each of so many groups. Neighbouring small groups are collected together."""
+        ends, start = self.bytes_by_group(groups).cumsum(), 0
+        while start < groups:
+            before = ends[start - 1] if start else 0
+            stop = max(int(ends.searchsorted(before + _BAND_BYTES, "right")), start + 1)
+            parts = self._between(start, stop)
+            if stop - start < _LEAST_BAND or not parts:
+                yield from map(self.of, range(start, stop))
+            else:
+                band = _sorted(Block.join(parts))
+                cuts = band.index.searchsorted(np.arange(start, stop + 1)).tolist()
+                yield from ([band[a:b]] if a < b else [] for a, b in itertools.pairwise(cuts))
+            start = stop
 
     def bytes_by_group(self, groups: int) -> Array:
         """About how much of `nbytes` each of so many groups has."""
@@ -68,6 +81,12 @@ class Gathered:
         undo.attributes(self)
         self._first = group + 1
 
+    def _between(self, first: int, stop: int) -> list[Block]:
+        """Each run's rows of the groups from ``first`` up to ``stop``."""
+        bounds = max(first, self._first), stop
+        spans = ((run, slice(*run.index.searchsorted(bounds).tolist())) for run in self._all_runs())
+        return [run[span] for run, span in spans if span.start < span.stop]
+
     def _all_runs(self) -> list[Block]:
         if self._newest_run is None:
             self._newest_run = [_sorted(self._newest.joined())] if self._newest.rows else []
@@ -82,4 +101,4 @@ def numbered(block: Block, groups: Array) -> Block:
 def _sorted(block: Block) -> Block:
     """A copy. NumPy sorts 16-bit integers by radix, which is several times as fast."""
     numbers = block.index.astype(np.uint16) if block.index.max() < 2**16 else block.index
-    return block[np.argsort(numbers, kind="stable")]
+    return block.take(np.argsort(numbers, kind="stable"))

@@ -118,16 +118,10 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     @exclusive
     def finalize(self) -> dict[Any, Any]:
         """Each group's result, by its key. The sketch is unchanged, and the stream may go on."""
-        state, results = self._state, {}
-        if not state.groups:
+        if not (state := self._state).groups:
             raise SketchError("this Grouped has no data", state.drivers[0].why_empty())
-        for number in state.in_order():
-            try:
-                results[self._key(number)] = state.view(number).finalize()
-            except SketchError as error:
-                group = keys.in_words(self._key_columns, state.groups[number].key)
-                raise error.at(f"in the group {group}") from None
-        return results
+        results = state.results()
+        return {self._key(number): results[number] for number in state.in_order()}
 
     @exclusive
     def rollup(self, columns: str | Sequence[str]) -> Self:

@@ -11,7 +11,8 @@ import copy
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,15 +25,17 @@ from streamsketch.core import merging
 from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.sketch import Sketch
 from streamsketch.core.tally import MOST_IDS
-from streamsketch.errors import InputError, MergeError
+from streamsketch.errors import InputError, MergeError, SketchError
 from streamsketch.grouping import keys
 from streamsketch.grouping.gathered import Gathered, numbered
 from streamsketch.grouping.keys import Key, KeyTypes
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment
+from streamsketch.kernels.threads import serial_blas
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.gram import suits_slices
 
 MOST_GATHERED_BYTES = 5 * 2**25
 _SKETCH_BYTES = 2**13  # about what a sketch takes beside its arrays, in memory or saved
@@ -76,6 +79,12 @@ class Groups:
         """Whether no result depends on when rows reach their group, or by way of which shard."""
         return all(d.kind.is_lossless(d.settings, d.context.seen_widths) for d in self.drivers)
 
+    def _serial_blas(self) -> AbstractContextManager[None]:
+        """Limit BLAS once for all groups, where each of them would do so for itself."""
+        return serial_blas(
+            self.is_lossless and suits_slices(self.drivers[0].context.seen_widths[0])
+        )
+
     def own_drivers(self) -> list[Driver]:
         return [driver for group in self.groups if group.sketch for driver in group.sketch._drivers]
 
@@ -92,7 +101,26 @@ class Groups:
 
     def view(self, number: int) -> Sketch[Any]:
         """The group's sketch with all its rows. It may be the group's own, so do not change it."""
-        group, rows = self.groups[number], [each.of(number) for each in self.gathered]
+        return self._with_rows(self.groups[number], [each.of(number) for each in self.gathered])
+
+    def results(self) -> list[Any]:
+        """Each group's result, by number."""
+        parts = zip((group.sketch for group in self.groups), self._rows_of_each(), strict=True)
+        with self._serial_blas():
+            found = list(self.front._finalize_many(parts)) or [None] * len(self.groups)
+            for number, rows in enumerate(self._rows_of_each() if None in found else ()):
+                group = self.groups[number]
+                try:
+                    found[number] = found[number] or self._with_rows(group, rows).finalize()
+                except SketchError as error:
+                    place = f"in the group {keys.in_words(self.types.schema.names, group.key)}"
+                    raise error.at(place) from None
+        return found
+
+    def _rows_of_each(self) -> Iterator[Sequence[list[Block]]]:
+        return zip(*(rows.of_each(len(self.groups)) for rows in self.gathered), strict=True)
+
+    def _with_rows(self, group: Group, rows: Sequence[list[Block]]) -> Sketch[Any]:
         if group.sketch and not any(rows):
             return group.sketch
         shared = {id(d.context.features): d.context.features for d in self.drivers}
@@ -158,13 +186,21 @@ class Groups:
             is_spared &= sizes < 2 * _SKETCH_BYTES
         rest = [rows.only(is_spared) for rows in self.gathered]
 
-        def give(number: int) -> None:
-            _admit(self._own_sketch(number), [rows.of(number) for rows in self.gathered])
+        def give(number: int, own: Sequence[list[Block]]) -> None:
+            group = self.groups[number]
+            if group.sketch is None:  # an undo drops a new sketch, so that needs no log
+                undo.attributes(group)
+                group.sketch = self._with_rows(group, own)
+            else:
+                _admit(group.sketch, own)
             for rows in self.gathered:
                 rows.release(number)
 
-        for number in np.flatnonzero(sizes * ~is_spared).tolist():
-            undo.atomically(give, number)
+        if (sizes * ~is_spared).any():
+            with self._serial_blas():
+                for number, own in enumerate(self._rows_of_each()):
+                    if any(own) and not is_spared[number]:
+                        undo.atomically(give, number, own)
         undo.attributes(self)
         self.gathered = rest
 

@@ -46,6 +46,10 @@ class Block:
             return self
         return self._map(lambda array: array[rows])
 
+    def take(self, rows: Array) -> Block:
+        """A copy of these rows, in which dense ones are stored by rows."""
+        return self._map(lambda array: _taken(array, rows))
+
     def __deepcopy__(self, memo: Any) -> Block:
         return self
 
@@ -113,6 +117,11 @@ class Block:
         return Block(
             tuple(map(function, self.sides)), tuple(map(function, self.squares)), **per_row
         )
+
+
+def _taken(array: Matrix, rows: Array) -> Matrix:
+    """NumPy's ``take`` is several times as fast as indexing, but only from rows that are whole."""
+    return np.ascontiguousarray(array).take(rows, axis=0) if is_dense(array) else array[rows]
 
 
 def matrix_to_tree(matrix: Matrix) -> Any:

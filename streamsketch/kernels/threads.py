@@ -95,8 +95,7 @@ def limit_threads(count: int) -> Iterator[None]:
                 scope.apply()
 
 
-@contextlib.contextmanager
-def serial_blas(wanted: bool = True) -> Iterator[None]:
+def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
     """Keep OpenBLAS to one thread, and lend its others to the `pool`, if no other thread runs.
 
     Each of its calls waits for all its threads, even one whose core a neighbour holds. Afterwards
@@ -104,9 +103,14 @@ def serial_blas(wanted: bool = True) -> Iterator[None]:
     process. So another thread would be slowed, and one that saves and restores the limit, as
     scikit-learn does, could put our 1 back for good.
     """
-    if not (wanted and thread_count() > 1 and owns_blas()):
-        yield
-        return
+    is_serial = bool(_process.serial)  # then this is within another use, or beside a thread
+    if wanted and not is_serial and thread_count() > 1 and owns_blas():
+        return _serial_blas()
+    return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _serial_blas() -> Iterator[None]:
     token = object()
     try:
         with _caps_lock:

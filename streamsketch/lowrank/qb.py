@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self, Unpack, cast
 
 from streamsketch import tuning
@@ -11,7 +12,8 @@ from streamsketch.core.keywords import Precision, Seeded
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.sketch import exclusive
 from streamsketch.errors import Phrase, Setting, SketchError, Words, warn
-from streamsketch.lowrank import diagnostics, format1
+from streamsketch.inputs.block import Block
+from streamsketch.lowrank import diagnostics, format1, many
 from streamsketch.lowrank.exact.scatter import fits_memory
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.routes.base import QBSettings, Route
@@ -169,6 +171,8 @@ class QB(MatrixSketch[Factorization]):
             )
         route = finished(self)
         result, verdict = route.judged(rank, tolerance, is_copy=route is not self._driver.algorithm)
+        if not verdict.doubt:
+            return result
         remedies: list[Words] = [Phrase("read the data again with factorize()", "further passes")]
         if not chosen.both_factors:
             remedies += diagnostics.costlier(result)
@@ -200,6 +204,12 @@ class QB(MatrixSketch[Factorization]):
                 "sketch the data again",
             )
         return self._resized(rank=rank, oversample=_checked_oversample(oversample, rank // 3))
+
+    def _finalize_many(
+        self, parts: Iterable[tuple[Self | None, Sequence[Sequence[Block]]]]
+    ) -> Iterable[Factorization | None]:
+        own = ((sketch._driver if sketch else None, rows[0]) for sketch, rows in parts)
+        return many.results(self._driver, own) if many.suits(self._driver) else ()
 
     def _may_differ(self, setting: str, other: Self) -> bool:
         drivers = self._driver, other._driver

@@ -38,7 +38,7 @@ class Spectrum:
 
     def errors(self, count: int) -> Array:
         """‖A - QB‖ for each number of components from none to ``count``."""
-        squares = np.pad(self.values**2, (0, max(count - len(self.values), 0) + 1))
+        squares = np.concatenate([self.values**2, np.zeros(max(count - len(self.values), 0) + 1)])
         return np.asarray(np.sqrt(self.rest + np.cumsum(squares[::-1])[::-1])[: count + 1])
 
     @cached_property

@@ -16,12 +16,15 @@ from streamsketch.numerics.columns import MOST_CANCELLED
 from streamsketch.numerics.rows import Rows
 
 TILE_ROWS = 4096  # the most rows that are summed in float32
+SMALL_WORK = 2**21  # so few multiplications do not repay tiles, threads or float32
 _SPARSE_COST = 24  # a multiplication in the sparse kernel costs as much as this many in BLAS
 _STRIP = 128
 
 
 def gram(rows: Rows) -> Array:
     """XᵀX as a new array. It is float32 only if the rows are single and fit in one dense tile."""
+    if rows.is_dense and not rows.single and len(rows) * rows.width**2 <= SMALL_WORK:
+        return np.asarray((whole := rows.to_array()).T @ whole)
     if stays_sparse(rows) and (product := _sparse_gram(rows)) is not None:
         return product
     return gram_and_sums(rows, wants_sums=False)[0]

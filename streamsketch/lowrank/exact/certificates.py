@@ -124,5 +124,8 @@ def _headroom(matrix: Array, floor: Array, factors: tuple[float, ...]) -> float:
             return True
         return False
 
-    likely = [factor for factor in factors if (factor * floor.diagonal() < matrix.diagonal()).all()]
+    most = (matrix.diagonal() / floor.diagonal()).min()
+    likely = [factor for factor in factors if factor < most]
+    if len(likely) == len(factors) and not fails(likely[-1]):  # as is usual in float64
+        return likely[-1]
     return [0.0, *likely][bisect.bisect_left(likely, True, key=fails)]

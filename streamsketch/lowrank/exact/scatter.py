@@ -21,7 +21,7 @@ from streamsketch.lowrank.exact import certificates
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.gram import gram, stays_sparse, suits_slices
+from streamsketch.numerics.gram import SMALL_WORK, gram, stays_sparse, suits_slices
 from streamsketch.numerics.leading import leading_eigen, leading_svd
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import require
@@ -29,10 +29,11 @@ from streamsketch.storage.trees import require
 # The least ratio of an eigenvalue to the diagonal that keeps singular values right to 1e-9 in
 # float64, and to 1e-5 in float32. The two precisions index the last two fields of `Scatter`.
 _DOUBLE, _SINGLE = 0, 1
-_MARGINS = (1e-6, 1 / 32)
+SAFE_RATIO = 1e-6
+_MARGINS = (SAFE_RATIO, 1 / 32)
 # How far rounding moves an eigenvalue, as a share of the diagonal that its vector draws on.
 _ROUNDING = (1e-15, 5e-7)
-_PROMISED = 2e-5  # the share of a variance up to which that is not reported
+PROMISED = 2e-5  # the share of a variance up to which that is not reported
 _WIDE = 512  # from this width a pass over the matrix costs more than a short block's own product
 _WAITING_SHARE = 1 / 8  # of the width: the most rows that wait beside such a matrix
 
@@ -158,7 +159,7 @@ class Scatter:
         real = values > linalg.NEGLIGIBLE * np.linalg.norm(vectors * sizes, axis=1) * 4
         values, vectors = values[real], vectors[real]
         doubt = vectors**2 @ (self.rounding if scales is None else self.rounding / scales / scales)
-        return Spectrum(values, vectors, rest, rounding=doubt * (doubt > _PROMISED * values**2))
+        return Spectrum(values, vectors, rest, rounding=doubt * (doubt > PROMISED * values**2))
 
     def check(self) -> None:
         fits = len(self.matrix) in (0, self.width) and len(self.rows) <= self.width
@@ -176,7 +177,8 @@ class Scatter:
 
     def _fold(self, rows: Rows, size: int, scales: Array | None, forced: bool = False) -> None:
         if len(self.matrix) or 2 * (len(self.rows) + len(rows)) > self.width:
-            single = rows.single and not stays_sparse(rows)
+            is_worth = forced or len(rows) * self.width**2 > SMALL_WORK
+            single = rows.single and is_worth and not stays_sparse(rows)
             before, is_first = self._diagonal(), not len(self.matrix)
             if single and forced:
                 self._keep(self._plus(gram(rows)))

@@ -258,9 +258,9 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
                 rank = rank_within(figures.errors(most), tolerance)
             verdict = self.verdict(spectrum, rank)
             verdict = checked.verdict(verdict, rank) if checked else verdict
-            return self._factorization(spectrum, figures, rank, verdict.resolved), verdict
+            return self.factorization(spectrum, figures, rank, verdict.resolved), verdict
 
-    def _factorization(
+    def factorization(
         self, spectrum: Spectrum, figures: Spectrum | Checked, rank: int, resolved: int | None
     ) -> Factorization:
         """Where the data has fewer than ``rank`` components, others with no variance fill up."""
