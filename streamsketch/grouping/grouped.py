@@ -113,7 +113,7 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     def update(self, A: Any, B: Any = None, *, weights: Any = None, keys: Any = None) -> None:
         """Take a table or dicts that have the key columns. See `Sketch.update`."""
         super().update(A, B, weights=weights, keys=keys)
-        self._state.hand_over_if_full()
+        self._make_room()
 
     @exclusive
     def finalize(self) -> dict[Any, Any]:
@@ -215,8 +215,13 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     @exclusive
     def _take(self, batch: Batch) -> int:
         length = super()._take(batch)
-        self._state.hand_over_if_full()
+        self._make_room()
         return length
+
+    @exclusive
+    def _make_room(self) -> None:
+        """This follows a change, and is no part of it, since it needs no undoing."""
+        self._state.hand_over_if_full()
 
     def _decay(self, factor: float) -> None:
         self._state.hand_over()
@@ -225,7 +230,7 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
 
     def _merge(self, other: Any, allow_repeats: Callable[[], bool]) -> bool:
         is_merged = super()._merge(other, allow_repeats)
-        exclusive(lambda self: self._state.hand_over_if_full())(self)
+        self._make_room()
         return is_merged
 
     def _prepare_absorb(self, other: Self) -> Commit:

@@ -37,7 +37,7 @@ from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.gram import suits_slices
 
-MOST_GATHERED_BYTES = 5 * 2**25
+MOST_GATHERED_BYTES = 150 * 10**6  # which leaves 100 MB of the promised 256 for reading a batch
 _SKETCH_BYTES = 2**13  # about what a sketch takes beside its arrays, in memory or saved
 
 

@@ -20,7 +20,7 @@ from streamsketch.numerics.randomness import bits, centered_uniforms, counters
 NEGLIGIBLE = 2e-14
 # Squared condition numbers up to which one, or two, Cholesky passes reach working precision.
 _ONE_PASS, _TWO_PASSES = 2e3, 1e8
-_TILE_ENTRIES = 2**20
+_TILE_ENTRIES, _VERY_LARGE = 2**20, 2**23
 
 
 def combine(weights: Array, rows: Array) -> Array:
@@ -34,7 +34,7 @@ def combine_in_place(weights: Array, rows: Array) -> Array:
     Large rows that are stored by columns, as those of wide sparse data are, need no second array.
     Nor do very large ones that are stored by rows.
     """
-    if rows.flags.c_contiguous and rows.size > 8 * _TILE_ENTRIES:
+    if rows.flags.c_contiguous and rows.size > _VERY_LARGE:
         for tile in _tiles(rows):
             rows[: len(weights), tile] = blas.matmul(weights, rows[:, tile])
         return rows[: len(weights)]
@@ -45,6 +45,12 @@ def combine_in_place(weights: Array, rows: Array) -> Array:
     for tile in _tiles(rows):  # what is written never overtakes what is read
         out[tile] = blas.matmul(rows.T[tile], weights.T)
     return out.T
+
+
+def add_combined(out: Array, weights: Array, rows: Array) -> None:
+    """``out += weights @ rows``, with no second array like a very large ``out``."""
+    for tile in _tiles(out) if out.size > _VERY_LARGE else [slice(None)]:
+        out[:, tile] += combine(weights, rows[:, tile])
 
 
 def _tiles(rows: Array) -> list[slice]:

@@ -60,7 +60,7 @@ def fast_step(
         rows = block.native_rmatmat(lower.T)  # YᵀM
         if iteration and len(kept):
             gram += upper.T @ upper
-            rows += linalg.combine(upper.T * lengths, unit)
+            linalg.add_combined(rows, upper.T * lengths, unit)
         elif len(kept):
             gram[np.diag_indices(len(kept))] += lengths.astype(np.float64) ** 2
             rows[: len(kept)] += unit * (lengths**2)[:, None]

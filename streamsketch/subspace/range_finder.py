@@ -188,6 +188,6 @@ def _rayleigh_ritz(kept: Array, block: Operator, sketch: Array) -> _Ritz:
     factor, basis = linalg.cholesky_qr2(sketch)
     rows = block.rmatmat(basis[:, len(kept) :])
     if len(kept):
-        rows += linalg.combine(basis[:, : len(kept)], kept)
+        linalg.add_combined(rows, basis[:, : len(kept)], kept)
     rotation, values = linalg.left_singular(rows, factor)
     return _Ritz(rotation, basis, rows, values, np.einsum("ij,ij->i", sketch, sketch))
