@@ -1,9 +1,14 @@
-"""How often `compare` calls a usual period unusual, and how often it finds a new class."""
+"""How often `compare` calls a usual period unusual, and how often it finds a new class.
+
+The figure is drawn by: python -m benchmarks.periods FASHION_FOLDER docs/images/change.png
+"""
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,6 +47,16 @@ def periods(options: Options) -> Iterator[str]:
     for unseen, name in enumerate(CLASSES):
         cells = (_found(images, labels, unseen, r, options.repeats) for r in ROUTES.values())
         yield f"| {name} | {' | '.join(cells)} |"
+
+
+def draw(fashion: Path, output: Path) -> None:
+    """The manual's figure: twenty days without bags, and then one with a twentieth."""
+    images, labels = data.fashion(fashion)
+    rng, is_new = np.random.default_rng(0), labels == CLASSES.index("Bag")
+    usual, (today,) = _draw(rng, np.flatnonzero(~is_new), 1)
+    today[:NEW_ROWS] = np.flatnonzero(is_new)[:NEW_ROWS]
+    *past, current = (_sketch(images[day], ROUTES["Exact"], rng) for day in (*usual, today))
+    ss.compare(past, current).plot().savefig(output, dpi=80)
 
 
 def _sketch(rows: Any, route: dict[str, Any], rng: Any) -> ss.QB:
@@ -89,3 +104,7 @@ def _found(images: Any, labels: Any, unseen: int, route: dict[str, Any], referen
             over.append(change.score > 1)
             points.append((np.bincount(labels, squares) / np.bincount(labels)).argmax() == unseen)
     return f"{np.mean(over):.0%} | {np.mean(points):.0%}"
+
+
+if __name__ == "__main__":
+    draw(*map(Path, sys.argv[1:]))

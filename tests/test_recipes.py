@@ -204,3 +204,20 @@ def test_ratings(language):
     best = (U * values)[scores["user"]] @ Vt[:, loadings["feature"].astype(int)]
     # Vectors converge as the square root of values do.
     assert np.linalg.norm(ours.to_numpy() @ theirs.to_numpy().T - best) < 1e-3 * values.max()
+
+
+@BOTH
+def test_what_changed_today(language):
+    rng = np.random.default_rng(0)
+    A, days = rng.normal(size=(6300, 24)), np.arange(6300) // 300
+    A[-15:, 7] += 12
+    tenants = rng.choice(["acme", "007"], len(A))
+    Path("events").mkdir()
+    pq.write_table(pa.table({"day": days, "tenant": tenants, "v": list(A)}), "events/a.parquet")
+    names = follow("What changed", language)
+    if not names:
+        exec("import streamsketch as ss\n" + blocks(recipe("What changed"), "py")[1], names)
+    expected = PCA(16).fit(A[tenants == "acme"]).explained_variance_
+    assert_allclose(names["pca"].explained_variance, expected)
+    assert names["change"].score > 1 and names["change"].directions[0].argmax() == 7
+    assert Path("change.png").stat().st_size

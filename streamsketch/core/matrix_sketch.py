@@ -94,7 +94,7 @@ class MatrixSketch(Sketch[Outcome]):
         for name, value in (ours | self._driver.settings.for_merge()).items():
             if value == compared[name] or name in _READING or self._may_differ(name, other):
                 continue
-            if name in ("rank", "size") and hasattr(self, "resized"):
+            if name in ("rank", "oversample", "size") and hasattr(self, "resized"):
                 cure = Phrase("give them one {it} with resized()", "resize", it=name)
                 raise merging.mismatch(name, ours[name], theirs[name], cure)
             raise merging.mismatch(name, ours[name], theirs[name])

@@ -103,15 +103,15 @@ def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
     process. So another thread would be slowed, and one that saves and restores the limit, as
     scikit-learn does, could put our 1 back for good.
     """
-    is_serial = bool(_process.serial)  # then this is within another use, or beside a thread
-    if wanted and not is_serial and thread_count() > 1 and owns_blas():
+    is_nested = getattr(_thread, "serial", None) in _process.serial
+    if wanted and not is_nested and thread_count() > 1 and owns_blas():
         return _serial_blas()
     return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def _serial_blas() -> Iterator[None]:
-    token = object()
+    token = _thread.serial = object()
     try:
         with _caps_lock:
             if not (_process.caps or _process.serial):
