@@ -92,6 +92,7 @@ def add_loadings(
         axes.barh(places, values[order], color="C0", alpha=0.5)
         axes.set_yticks(places, [shortened(x, _NAME_COLUMNS) for x in labels], parse_math=False)
         axes.set_title(title, fontsize="medium")
+        axes.locator_params(axis="x", nbins=4)
         axes.invert_yaxis()
         axes.grid(alpha=0.3, axis="x")
 

@@ -208,7 +208,7 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         if given.schema.names != list(names):  # a dict may lack a key, unless all so far have
             for name in (name for name in names if name not in given.schema.names):
                 if len(given) and not self._state.groups:
-                    raise absent_keys([name], batch, [])
+                    raise absent_keys([name], [])
                 given = given.append_column(name, pa.nulls(len(given)))
         return self._state.prepare(batch, given.select(names))
 

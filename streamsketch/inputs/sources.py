@@ -114,7 +114,7 @@ class Source:
 
         def keep(names: Sequence[str]) -> list[str]:
             if absent := [name for name in self.groups if name not in names]:
-                raise absent_keys(absent, Batch(None), names)
+                raise absent_keys(absent, names, "it")
             return beside
 
         for data, record in self._read(
@@ -223,8 +223,10 @@ def _absent(role: str, name: str | None, batch: Batch, columns: Sequence[Any]) -
     return InputError(cause, Phrase("stream tables that have it", "give tables"), by_hand)
 
 
-def absent_keys(absent: Sequence[str], batch: Batch, columns: Sequence[Any]) -> InputError:
-    cause = f"the groups are told by {listed(absent)}, but {batch.origin or 'a batch'} has no such"
+def absent_keys(
+    absent: Sequence[str], columns: Sequence[Any], where: str = "a batch"
+) -> InputError:
+    cause = f"the groups are told by {listed(absent)}, but {where} has no such"
     if not columns:
         return InputError(f"{cause} column", "give tables, frames or dicts that have it")
     in_folders = Phrase(
@@ -237,7 +239,9 @@ def _key_columns(table: Any, groups: Sequence[str], batch: Batch, named: list[An
     """The key columns of a batch. Of dicts, only those that some row has."""
     absent = [name for name in groups if name not in named]
     if not isinstance(table, Columns) or table.originals is None or (absent and table.strict):
-        raise absent_keys(absent or groups, batch, named if absent else [])
+        raise absent_keys(
+            absent or groups, named if absent else [], "it" if batch.origin else "a batch"
+        )
     check_distinct([name for name in named if name in groups])
     return table.originals(list(groups)).drop_columns(absent)
 
