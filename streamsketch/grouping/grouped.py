@@ -13,10 +13,10 @@ from streamsketch.core.merging import mismatch
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Sketch, exclusive, warn_of_repeats
 from streamsketch.errors import InputError, Phrase, SketchError, listed
-from streamsketch.grouping import keys, saving, tables
+from streamsketch.grouping import keys, merges, saving, tables
 from streamsketch.grouping.groups import Groups
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.sources import absent_keys
+from streamsketch.inputs.key_columns import absent_keys
 from streamsketch.numerics import undo
 from streamsketch.numerics.randomness import Stream
 from streamsketch.storage import archive
@@ -131,7 +131,7 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
             cause = f"{listed(absent)} is not among the key columns, {listed(self._key_columns)}"
             raise SketchError(cause, "choose among those")
         total = self._around(Groups(self._state.front._child(0), keys.KeyTypes.unknown(names)))
-        undo.unlogged(total._state.prepare_merge(self._state))
+        undo.unlogged(merges.prepare(total._state, self._state))
         return total
 
     @exclusive
@@ -237,10 +237,10 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         if self._key_columns != other._key_columns:
             cure = Phrase("give them the same columns with rollup()", "roll up")
             raise mismatch("columns", list(self._key_columns), list(other._key_columns), cure)
-        return self._state.prepare_merge(other._state)
+        return merges.prepare(self._state, other._state)
 
     def _overlaps(self, other: Self) -> bool:
-        return self._state.overlaps(other._state)
+        return merges.overlaps(self._state, other._state)
 
     def _to_tree(self) -> Tree:
         return saving.to_tree(self._state)
@@ -257,8 +257,8 @@ def from_table(table: Any, on_repeat: Callable[[], object]) -> Grouped[Any]:
         if grouped is None:
             grouped = Grouped(one.front._child(0), one.types.schema.names)
         try:
-            commit = grouped._state.prepare_merge(one)
-            if grouped._state.overlaps(one):
+            commit = merges.prepare(grouped._state, one)
+            if merges.overlaps(grouped._state, one):
                 on_repeat()
         except SketchError as error:
             raise error.at(place) from None

@@ -8,7 +8,6 @@ over when that is full. A group gets a sketch of its own only then, so reading o
 from __future__ import annotations
 
 import copy
-import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -21,17 +20,14 @@ import pyarrow as pa
 
 from streamsketch import tuning
 from streamsketch.checks import limits
-from streamsketch.core import merging
 from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.sketch import Sketch
-from streamsketch.core.tally import MOST_IDS
-from streamsketch.errors import InputError, MergeError, SketchError
+from streamsketch.errors import SketchError
 from streamsketch.grouping import keys
 from streamsketch.grouping.gathered import Gathered, numbered
 from streamsketch.grouping.keys import Key, KeyTypes
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
-from streamsketch.inputs.features import Alignment
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array
@@ -137,7 +133,7 @@ class Groups:
             driver.context.tally.ids = np.array(group.ids, np.uint64)
         return sketch
 
-    # Batches
+    # Changes
 
     def prepare(self, batch: Batch, key_columns: pa.RecordBatch) -> Commit:
         """Check a batch once for all groups. The commit gathers its rows."""
@@ -151,7 +147,7 @@ class Groups:
         counts = np.array([np.bincount(own, minlength=len(found)) for own in kept])
         used = np.flatnonzero(counts.any(axis=0))  # a key whose rows were all skipped is no group
         numbers = np.zeros(len(found), np.int64)
-        numbers[used], enter = self._prepare_keys(
+        numbers[used], enter = self.prepare_keys(
             [found[code] for code in used.tolist()],
             KeyTypes.of(key_columns),
             counts[:, used],
@@ -204,13 +200,13 @@ class Groups:
         undo.attributes(self)
         self.gathered = rest
 
-    def _own_sketch(self, number: int) -> Sketch[Any]:
+    def own_sketch(self, number: int) -> Sketch[Any]:
         if (group := self.groups[number]).sketch is None:
             undo.attributes(group)
             group.sketch = self.blank(group.key)
         return group.sketch
 
-    def _prepare_keys(
+    def prepare_keys(
         self,
         found: Sequence[Key],
         types: KeyTypes,
@@ -260,94 +256,8 @@ class Groups:
             "use a smaller sketch",
         )
 
-    # Merges
-
-    def overlaps(self, other: Groups) -> bool:
-        """Whether a group that both have holds some of the same rows in both."""
-        pairs = ((self.numbers.get(group.key), group.ids) for group in other.groups)
-        return any(n is not None and not {*ids}.isdisjoint(self.groups[n].ids) for n, ids in pairs)
-
-    def prepare_merge(self, other: Groups) -> Commit:
-        """Check other groups, whose key columns include ours. Those with equal keys are merged."""
-        self.front._prepare_merge(other.front)  # only for its checks
-        pairs = self.front._paired(other.front)
-        sides = [other.drivers.index(theirs) for _, theirs in pairs]
-        aligned = [merging.align(a, b) if a.count and b.count else None for a, b in pairs]
-        names, order = self.types.schema.names, other.in_order()
-        places = list(map(other.types.schema.names.index, names))
-        found = [tuple(other.groups[n].key[place] for place in places) for n in order]
-        if any(a.settings != b.settings for a, b in pairs):  # then their routes may matter
-            for key, number in zip(found, order, strict=True):
-                ours = self.view(self.numbers[key]) if key in self.numbers else self.blank(key)
-                ours._prepare_merge(other.view(number))
-        widths = [
-            [each.width for each in own] if own else (a if a.count else b).context.seen_widths
-            for own, (a, b) in zip(aligned, pairs, strict=True)
-        ]
-        numbers = np.zeros(len(order), np.int64)
-        try:
-            numbers[order], enter = self._prepare_keys(
-                found,
-                other.types.select(names),
-                other.counts[sides][:, order],
-                widths,
-                other.nbytes / max(other.front.count, 1),
-            )
-        except InputError as error:
-            raise error.at("cannot merge", kind=MergeError) from None
-
-        def commit() -> None:
-            is_copy = not self.groups and len(names) == len(other.types.schema)
-            enter()
-            lined_up = [_line_up(*pair, own) for pair, own in zip(pairs, aligned, strict=True)]
-            # Rows that stay rows spare small groups a sketch in each shard, and a merge for each.
-            passes_rows = is_copy or not order or (self.is_lossless and other.is_lossless)
-            if not passes_rows:
-                self.hand_over()
-            for number in order:
-                ours, theirs = self.groups[numbers[number]], other.groups[number]
-                undo.attributes(ours)
-                ours.ids = tuple(sorted({*ours.ids, *theirs.ids})[:MOST_IDS])
-                if sketch := theirs.sketch if passes_rows else other.view(number):
-                    self._absorb(self._own_sketch(numbers[number]), sketch, lined_up)
-            for rows, side, alignments in zip(self.gathered, sides, lined_up, strict=True):
-                for run in other.gathered[side].runs() if passes_rows else ():
-                    run = merging.realigned(
-                        run, other.drivers[side].context.seen_widths, alignments
-                    )
-                    rows.add(numbered(run, numbers[run.index]))
-
-        return commit
-
-    def _absorb(
-        self, sketch: Sketch[Any], other: Sketch[Any], lined_up: Sequence[Sequence[Alignment]]
-    ) -> None:
-        members = zip(sketch._paired(other), self.drivers, lined_up, strict=True)
-        for (driver, theirs), front, alignments in members:
-            if theirs.count and (driver.count or any(each.moves for each in alignments)):
-                merging.absorb(driver, theirs, alignments, is_accepted=True)
-            elif theirs.count:
-                merging.absorb_empty(driver, theirs)
-                driver.context.features = front.context.features
-
 
 def _admit(sketch: Sketch[Any], rows: Sequence[Sequence[Block]]) -> None:
     for driver, blocks in zip(sketch._drivers, rows, strict=True):
         for block in blocks:
             driver.admit(block)
-
-
-def _line_up(front: Driver, other: Driver, alignments: list[Alignment] | None) -> list[Alignment]:
-    """Add the other's features and counts to a front. An empty one also takes its seed."""
-    undo.attributes(front, front.context, tally := front.context.tally)
-    theirs = other.context
-    if alignments:
-        front.accept(alignments)
-    elif other.count:
-        like = dataclasses.replace(front.context, stream=copy.deepcopy(theirs.stream))
-        front.restart(front.settings, like, [0] * len(theirs.features))
-        front.context.features = copy.deepcopy(merging.features_for(front, other))
-        front.context.tally.keyed = theirs.tally.keyed
-    front.context.tally.count = tally.count + theirs.tally.count
-    front.context.tally.offered = tally.offered + theirs.tally.offered
-    return alignments or [Alignment(width) for width in theirs.seen_widths]

@@ -8,19 +8,18 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamsketch.errors import InputError, Phrase, Setting, listed, warn
-from streamsketch.inputs import containers, convert, selection
+from streamsketch.inputs import containers, convert, key_columns, selection
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.containers import adapt, corpora, dicts, frames, is_file, plain
 from streamsketch.inputs.containers.base import cut
 from streamsketch.inputs.identity import written_key_ids
-from streamsketch.inputs.named import Columns, NamedMatrix, check_distinct
+from streamsketch.inputs.named import Columns, NamedMatrix
 from streamsketch.inputs.selection import Keys, Patterns
 from streamsketch.inputs.values.numbers import from_array
 from streamsketch.io.locations import Location, is_pipe
@@ -87,7 +86,7 @@ class Source:
         table, found = convert.by_name(convert.open_batch(batch.a, self.feature_dims)), {}
         named = [*table.names, *table.index] if isinstance(table, Columns) else []
         if groups:
-            found["groups"] = _key_columns(table, groups, batch, named)
+            found["groups"] = key_columns.of_table(table, groups, batch, named)
         if not isinstance(table, Columns) or (table.originals is None and not table.strict):
             raise _absent("weights" if keys is None else "keys", keys or weights, batch, [])
         if keys is not None:
@@ -114,7 +113,7 @@ class Source:
 
         def keep(names: Sequence[str]) -> list[str]:
             if absent := [name for name in self.groups if name not in names]:
-                raise absent_keys(absent, names, "it")
+                raise key_columns.absent_keys(absent, names, "it")
             return beside
 
         for data, record in self._read(
@@ -127,7 +126,7 @@ class Source:
                 batch.weights = convert.number_column(adapt(record.kept).open(), weights)
             if record.kept is not None and self.groups:
                 batch.groups = record.kept.select(self.groups)
-            yield _with_written_groups(batch, record) if record.is_text and self.groups else batch
+            yield key_columns.as_written(batch, record) if record.is_text and self.groups else batch
 
     def _read(self, file: Any, **asked: Any) -> Iterator[tuple[Any, FileBatch]]:
         """For each record of a file, its values as a batch that a sketch takes, and the record."""
@@ -221,43 +220,6 @@ def _absent(role: str, name: str | None, batch: Batch, columns: Sequence[Any]) -
         "give update() the {role} themselves", "give to update", role=role, setting=Setting(role)
     )
     return InputError(cause, Phrase("stream tables that have it", "give tables"), by_hand)
-
-
-def absent_keys(
-    absent: Sequence[str], columns: Sequence[Any], where: str = "a batch"
-) -> InputError:
-    cause = f"the groups are told by {listed(absent)}, but {where} has no such"
-    if not columns:
-        return InputError(f"{cause} column", "give tables, frames or dicts that have it")
-    in_folders = Phrase(
-        'if folders name it, give pyarrow.dataset.dataset(path, partitioning="hive")', "hive"
-    )
-    return InputError(f"{cause} column among {listed(columns)}", "check the spelling", in_folders)
-
-
-def _key_columns(table: Any, groups: Sequence[str], batch: Batch, named: list[Any]) -> Any:
-    """The key columns of a batch. Of dicts, only those that some row has."""
-    absent = [name for name in groups if name not in named]
-    if not isinstance(table, Columns) or table.originals is None or (absent and table.strict):
-        raise absent_keys(
-            absent or groups, named if absent else [], "it" if batch.origin else "a batch"
-        )
-    check_distinct([name for name in named if name in groups])
-    return table.originals(list(groups)).drop_columns(absent)
-
-
-def _with_written_groups(batch: Batch, record: FileBatch) -> Batch:
-    """In delimited text an empty key is null, and a row with neither key nor value is no row."""
-    written = cast(pa.RecordBatch, batch.groups)
-    trimmed = map(pc.utf8_trim_whitespace, written.columns)
-    columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in trimmed]
-    batch.groups = pa.record_batch(columns, written.schema.names)
-    is_blank = np.all([cells.is_null() for cells in columns], axis=0)
-    is_blank &= False if record.blank_rows is None else record.blank_rows
-    if is_blank.any():
-        warn(f"{batch.origin!r}: skipped rows of empty cells between rows of data", "delete them")
-        batch.a, batch.groups = batch.a.filter(~is_blank), batch.groups.filter(~is_blank)
-    return batch
 
 
 def _beside(batches: Iterable[Batch], rows: Array | pa.RecordBatch) -> Iterator[tuple[Batch, Any]]:
