@@ -12,11 +12,11 @@ from streamsketch.core.driver import Commit, Driver, all_of
 from streamsketch.core.merging import mismatch
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Sketch, exclusive, warn_of_repeats
-from streamsketch.errors import InputError, Phrase, SketchError, listed
+from streamsketch.errors import InputError, MergeError, Phrase, SketchError, listed, warn
 from streamsketch.grouping import keys, merges, saving, tables
 from streamsketch.grouping.groups import Groups
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.key_columns import absent_keys
+from streamsketch.inputs.sources import RowColumns
 from streamsketch.numerics import undo
 from streamsketch.numerics.randomness import Stream
 from streamsketch.storage import archive
@@ -96,6 +96,13 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     @exclusive
     def __iter__(self) -> Iterator[Any]:
         return iter([self._key(number) for number in self._state.in_order()])
+
+    def __reversed__(self) -> Iterator[Any]:
+        return iter([*self][::-1])
+
+    @exclusive
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
 
     def keys(self) -> KeysView[Any]:
         return KeysView(cast(Any, self))
@@ -202,14 +209,27 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         front = self._state.front._child(index)
         return self._around(Groups(front, keys.KeyTypes.unknown(self._key_columns)))
 
+    def _consume(self, stream: Any, roles: RowColumns, advance: Callable[[int], None]) -> None:
+        self._require_learned()
+        super()._consume(stream, roles, advance)
+
+    def _require_learned(self) -> None:
+        try:
+            for driver in self._drivers:
+                driver.check_steps(keyed=False)
+        except InputError as error:
+            fit = f"preprocessing.fit(steps, source, exclude={list(self._key_columns)!r})"
+            cures = f"give preprocess= the steps that {fit} returns", "use sketch_parallel()"
+            raise error.with_remedies(*cures) from None
+
     def _prepare(self, batch: Batch) -> Commit:
+        self._require_learned()
         batch = self._source().separated(batch) if batch.groups is None else batch
         given, names = cast(pa.RecordBatch, batch.groups), self._key_columns
-        if given.schema.names != list(names):  # a dict may lack a key, unless all so far have
-            for name in (name for name in names if name not in given.schema.names):
-                if len(given) and not self._state.groups:
-                    raise absent_keys([name], [])
-                given = given.append_column(name, pa.nulls(len(given)))
+        for name in [name for name in names if name not in given.schema.names]:
+            if len(given) and not self._state.groups:
+                warn(f"the first dicts lack the key {name!r}, so it is null", "check its spelling")
+            given = given.append_column(name, pa.nulls(len(given)))
         return self._state.prepare(batch, given.select(names))
 
     @exclusive
@@ -237,7 +257,13 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         if self._key_columns != other._key_columns:
             cure = Phrase("give them the same columns with rollup()", "roll up")
             raise mismatch("columns", list(self._key_columns), list(other._key_columns), cure)
-        return merges.prepare(self._state, other._state)
+        try:
+            return merges.prepare(self._state, other._state)
+        except MergeError as error:
+            if [remedy.topic for remedy in error.remedies] != ["resize"]:
+                raise
+            by_cell = "in Python, call resized() on the sketch in each cell of one's table"
+            raise error.with_remedies(by_cell) from None
 
     def _overlaps(self, other: Self) -> bool:
         return merges.overlaps(self._state, other._state)

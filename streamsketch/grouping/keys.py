@@ -102,7 +102,7 @@ def plain(table: pa.RecordBatch) -> pa.RecordBatch:
         column = pc.run_end_decode(column) if pa.types.is_run_end_encoded(column.type) else column
         column = plain_keys(column)
         column = column.cast(pa.string()) if column.type == pa.string_view() else column
-        if _kind(column.type) is None and column.null_count == len(column):
+        if _kind(column.type) is None and not column.is_null(nan_is_null=True).false_count:
             column = pa.nulls(len(column))
         if _kind(column.type) is None:
             raise InputError(
@@ -174,7 +174,8 @@ def _kind(kind: pa.DataType) -> str | None:
 def _common_type(name: str, ours: pa.DataType, theirs: pa.DataType) -> pa.DataType:
     if _kind(ours) != _kind(theirs):
         raise InputError(
-            f"the keys in {name!r} were {_kind(ours)}, and these are {_kind(theirs)}",
+            f"the keys in {name!r} were {_kind(ours)}, and these are {_kind(theirs)}"
+            + " (keys from a CSV are always text)" * ("text" in (_kind(ours), _kind(theirs))),
             "give that column one type everywhere",
         )
     if pa.types.is_timestamp(ours):

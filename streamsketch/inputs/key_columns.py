@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -38,9 +39,15 @@ def of_table(table: Any, groups: Sequence[str], batch: Batch, named: list[Any]) 
     return table.originals(list(groups)).drop_columns(absent)
 
 
-def as_written(batch: Batch, record: FileBatch) -> Batch:
-    """In delimited text an empty key is null, and a row with neither key nor value is no row."""
-    written = cast(pa.RecordBatch, batch.groups)
+def of_file(batch: Batch, record: FileBatch, groups: Sequence[str]) -> Batch:
+    """The batch with the key columns that its reader kept.
+
+    In delimited text an empty key is null, and a row with neither key nor value is no row.
+    """
+    written = cast(pa.RecordBatch, record.kept).select(groups)
+    if not record.is_text:
+        batch.groups = pa.record_batch(list(map(_as_integers, written.columns)), list(groups))
+        return batch
     trimmed = map(pc.utf8_trim_whitespace, written.columns)
     columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in trimmed]
     batch.groups = pa.record_batch(columns, written.schema.names)
@@ -50,3 +57,14 @@ def as_written(batch: Batch, record: FileBatch) -> Batch:
         warn(f"{batch.origin!r}: skipped rows of empty cells between rows of data", "delete them")
         batch.a, batch.groups = batch.a.filter(~is_blank), batch.groups.filter(~is_blank)
     return batch
+
+
+def _as_integers(column: pa.Array) -> pa.Array:
+    """Whole floats as integers: pandas and JSON make floats of integers that have nulls."""
+    with contextlib.suppress(pa.ArrowInvalid):
+        if (
+            column.type == pa.float64()
+            and not pc.any(pc.greater(pc.abs(column), 2**53 - 1)).as_py()
+        ):
+            return column.cast(pa.int64())
+    return column

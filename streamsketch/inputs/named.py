@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamsketch.errors import InputError, listed
@@ -19,6 +21,7 @@ from streamsketch.numerics.arrays import Array, Matrix
 
 Names = tuple[Hashable, ...]
 Axes = tuple[Axis, ...]
+_UNCONVERTIBLE = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -98,9 +101,30 @@ def as_arrow(columns: Mapping[Any, Any]) -> pa.RecordBatch:
     arrays = []
     for name, values in columns.items():
         try:
-            arrays.append(pa.array(values))
-        except (pa.ArrowException, OverflowError, TypeError) as error:
+            arrays.append(_as_column(values))
+        except _UNCONVERTIBLE as error:
             raise InputError(
-                f"the column {name!r} cannot be kept ({str(error)[:160]!r})", "give it one type"
+                f"the column {name!r} cannot be kept as it is ({str(error)[:160]!r})",
+                "give it one type",
             ) from None
     return in_one_batch(pa.table(arrays, list(map(str, columns))))
+
+
+def _as_column(values: Any) -> Any:
+    """Arrow gives Python's dates and times the type of the first, and drops what does not fit."""
+    try:
+        column = pa.array(values)
+    except _UNCONVERTIBLE:  # it may hold pandas' nulls, or NumPy's days
+        are_days = isinstance(values, list) and {*map(type, values)} == {np.datetime64}
+        column = pa.array(np.array(values) if are_days else values, from_pandas=True)
+    if not pa.types.is_temporal(column.type) or str(getattr(values, "dtype", "object")) != "object":
+        return column
+    present = list(itertools.compress(values, column.is_valid().to_pylist()))
+    kinds = {
+        (hasattr(v, "year"), hasattr(v, "hour"), bool(getattr(v, "tzinfo", 0))) for v in present
+    }
+    if len(kinds) > 1 or (False, True, True) in kinds:
+        raise TypeError("it mixes kinds of dates and times, or has times of day with a zone")
+    if pa.types.is_timestamp(column.type) and any(getattr(v, "nanosecond", 0) for v in present):
+        return pa.array(values, pa.timestamp("ns", column.type.tz), from_pandas=True)
+    return column

@@ -124,9 +124,8 @@ class Source:
                 batch.a = data.set_column(place, keys, written_key_ids(data[place]))
             if record.kept is not None and is_beside:
                 batch.weights = convert.number_column(adapt(record.kept).open(), weights)
-            if record.kept is not None and self.groups:
-                batch.groups = record.kept.select(self.groups)
-            yield key_columns.as_written(batch, record) if record.is_text and self.groups else batch
+            has_groups = record.kept is not None and self.groups
+            yield key_columns.of_file(batch, record, self.groups) if has_groups else batch
 
     def _read(self, file: Any, **asked: Any) -> Iterator[tuple[Any, FileBatch]]:
         """For each record of a file, its values as a batch that a sketch takes, and the record."""
@@ -136,7 +135,9 @@ class Source:
         asked["empty_cells"] = EMPTY_CELLS[self.missing]
 
         def needed(names: Sequence[str]) -> list[str]:
-            return [name for name in self.needed(names) if name not in self.groups]
+            return [
+                name for name in self.needed(names) if name not in self.groups or name in self.roles
+            ]
 
         for record in files.read(file, Request(needed, **asked)):
             data = record.values

@@ -39,6 +39,9 @@ def test_it_reads_as_a_mapping_in_the_order_of_its_keys():
     assert list(sketch.rollup(KEYS[::-1]))[:2] == [(None, 0), (None, 1)]
     assert repr(sketch).startswith("<Grouped(QB(rank=2, oversample=10, center=True), ['day', ")
     assert "007" in sketch._repr_html_()
+    assert list(reversed(sketch)) == keys[::-1] and sketch.get(3) is None is not sketch.get(keys[0])
+    with pytest.raises(ss.MergeError, match="each cell"):
+        sketch.merge(ss.Grouped(ss.QB(3, center=True), KEYS))
     with pytest.raises(KeyError):
         sketch[0, "7"]
 
@@ -161,8 +164,40 @@ def test_groups_share_the_features_that_any_dict_brings():
         results = sketch.finalize()
         assert {result.features for result in results.values()} == {("a", "c", "b")}
         assert [list(r.mean) for r in results.values()] == [[5, 0, 0], [2, 0, 0], [2, 0.5, 1]]
-    with pytest.raises(ss.InputError, match="told by 'kk'"):
-        ss.Grouped(qb(), "kk").update({"k": 1, "a": 1.0})
+    with pytest.warns(ss.SketchWarning, match="lack the key 'kk'"):
+        assert list(fed(ss.Grouped(qb(), "kk"), {"k": 1, "a": 1.0})) == [None]
+
+
+def test_python_values_are_never_coerced_into_one_key():
+    def of(*keys):
+        return list(fed(ss.Grouped(qb(), "k"), [{"k": key, "x": 1.0} for key in keys]))
+
+    day, hour = dt.date(2026, 1, 1), dt.datetime(2026, 1, 1, 5)
+    for keys in [
+        (day, hour),
+        (day, 5),
+        (hour, hour.replace(tzinfo=dt.UTC)),
+        (dt.time(1, tzinfo=dt.UTC),),
+        (pd.Timestamp(1), pd.Timestamp(2)),
+        ("\ud800",),
+    ]:
+        with pytest.raises(ss.InputError, match="'k'"):
+            of(*keys)
+    assert of(pd.Timestamp(hour), pd.NaT, hour) == [None, hour] and of(np.nan) == [None]
+    assert (of("a", np.nan), of(1, pd.NA), of(np.datetime64(day))) == (
+        [None, "a"],
+        [None, 1],
+        [day],
+    )
+
+
+def test_integer_keys_that_a_file_has_made_floats_are_integers_and_may_weigh_too(tmp_path):
+    pd.DataFrame({"k": [3, None, 3], "x": [1.0, 2, 3]}).to_parquet(path := tmp_path / "a.parquet")
+    (sketch := ss.Grouped(qb(), "k")).consume(path)
+    assert sketch.to_arrow()["k"].to_pylist() == [None, 3] and type(list(sketch)[1]) is int
+    pd.DataFrame({"k": [3, 3], "x": [1.0, 3]}).to_parquet(path)
+    (sketch := ss.Grouped(ss.ExactProduct(), "k")).consume(path, weights="k")
+    assert sketch.finalize()[3].to_array() == [[30]]
 
 
 def test_a_key_whose_rows_are_all_skipped_is_no_group():
@@ -189,8 +224,10 @@ def test_a_batch_is_read_once_and_pairs_and_keyed_rows_reach_their_groups(monkey
 def test_steps_learn_once_from_all_groups():
     table = pa.table({"k": [1, 1, 2, 2], "x": [None, 3.0, 6.0, 9.0]})
     template = ss.Grouped(qb(missing="mean"), "k")
-    with pytest.raises(ss.InputError, match="learn"):
+    with pytest.raises(ss.InputError, match=r"learn.*exclude=\['k'\]"):
         template.consume(table)
+    steps = ss.preprocessing.fit(ss.preprocessing.FillMean(), table, exclude=["k"])
+    assert fed(ss.Grouped(qb(preprocess=steps), "k"), table).finalize()[1].mean == [4.5]
     with ThreadPoolExecutor(1) as threads:
         total = ss.sketch_parallel(template, [table[:2], table[2:]], executor=threads)
     assert total.finalize()[1].mean == [4.5]

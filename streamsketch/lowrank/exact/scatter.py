@@ -177,9 +177,10 @@ class Scatter:
 
     def _fold(self, rows: Rows, size: int, scales: Array | None, forced: bool = False) -> None:
         if len(self.matrix) or 2 * (len(self.rows) + len(rows)) > self.width:
-            is_worth = forced or len(rows) * self.width**2 > SMALL_WORK
-            single = rows.single and is_worth and not stays_sparse(rows)
             before, is_first = self._diagonal(), not len(self.matrix)
+            # A small first block may be all that comes, and then repays no certificate for float32.
+            is_small = is_first and len(rows) * self.width**2 <= SMALL_WORK
+            single = rows.single and (forced or not is_small) and not stays_sparse(rows)
             if single and forced:
                 self._keep(self._plus(gram(rows)))
             if single and (forced or self._add(lambda: gram(rows), _SINGLE, size, scales)):

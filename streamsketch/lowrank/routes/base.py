@@ -296,7 +296,7 @@ def cannot_grow(old: QBSettings, new: QBSettings) -> SketchError:
     return SketchError(
         f"this QB has dropped all but {old.size} directions, and rank + oversample would be "
         f"{new.size}",
-        f"keep their sum to at most {old.size}",
+        f"give a rank and an oversample= whose sum is at most {old.size}",
         "shrink the other sketches instead",
     )
 
