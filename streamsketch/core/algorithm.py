@@ -304,6 +304,10 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
         """Whether a merge leaves waiting rows unfolded, and takes the other side's as a batch."""
         return False
 
+    def awaits_more(self, rows: int) -> bool:
+        """Whether so many waiting rows are better left unfolded, unless the user asks to flush."""
+        return False
+
     def flushing(self, rows: int, nbytes: int) -> AnyAlgorithm | None:
         """The algorithm that a flush folds so many waiting rows into, or None to let them wait."""
         return self

@@ -133,7 +133,7 @@ def absorb(
         block = realigned(theirs.drain(), widths, alignments)
         end = sampler.counts.kept if (sampler := driver.context.sampler) else driver.count
         driver.push(block, end - len(block))
-    if not driver.algorithm.has_begun:
+    if not (driver.algorithm.has_begun or driver.algorithm.awaits_more(driver.pending.rows)):
         driver.flush()
 
 

@@ -34,6 +34,7 @@ _MARGINS = (SAFE_RATIO, 1 / 32)
 # How far rounding moves an eigenvalue, as a share of the diagonal that its vector draws on.
 _ROUNDING = (1e-15, 5e-7)
 PROMISED = 2e-5  # the share of a variance up to which that is not reported
+_USUAL_BLOCK = 1024  # a shorter one comes from a flush, a result or a group
 _WIDE = 512  # from this width a pass over the matrix costs more than a short block's own product
 _WAITING_SHARE = 1 / 8  # of the width: the most rows that wait beside such a matrix
 
@@ -179,7 +180,7 @@ class Scatter:
         if len(self.matrix) or 2 * (len(self.rows) + len(rows)) > self.width:
             before, is_first = self._diagonal(), not len(self.matrix)
             # A small first block may be all that comes, and then repays no certificate for float32.
-            is_small = is_first and len(rows) * self.width**2 <= SMALL_WORK
+            is_small = is_first and len(rows) < min(_USUAL_BLOCK, SMALL_WORK / (self.width**2 or 1))
             single = rows.single and (forced or not is_small) and not stays_sparse(rows)
             if single and forced:
                 self._keep(self._plus(gram(rows)))

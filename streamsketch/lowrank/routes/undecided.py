@@ -84,6 +84,11 @@ class Undecided(Route[None]):
     def is_exact(self) -> bool:
         return self.route_for(self.context.features[0].width) in ("exact", None)
 
+    def awaits_more(self, rows: int) -> bool:
+        """The more rows a trial has, the better it chooses."""
+        width = self.context.features[0].width
+        return self.route_for(width) is None and rows < width
+
     def flushing(self, rows: int, nbytes: int) -> Route[Any] | None:
         """Rows stay as they are, while that is smaller than the saved state that they would give.
 
@@ -94,8 +99,7 @@ class Undecided(Route[None]):
         triangle, tier = 4 * width * (width + 1), 8 * width * (size + residual_rows(size, width))
         route = self.route_for(width)
         is_exact = route == "exact" or (route is None and (3 * rows < width or triangle <= tier))
-        is_short = route is None and rows < width  # the longer it waits, the better it chooses
-        if self.defers_rows and nbytes < (triangle if is_exact or is_short else tier):
+        if self.defers_rows and nbytes < (triangle if is_exact or self.awaits_more(rows) else tier):
             return None
         return self.becomes(Exact) if is_exact and fits_memory(width) else self
 
