@@ -40,10 +40,11 @@ def test_results_equal_those_of_each_group(room, center, weighted, rank, dtype, 
     sketch = ss.Grouped(ss.QB(rank, center=center, seed=0), "k")
     for number, batch in enumerate(table(dtype).to_batches(1100)):
         sketch.update(batch, weights=np.arange(len(batch)) % 3 + number if weighted else None)
+    rounding = 1e-5 if dtype == "f4" else 1e-9  # alone, long float32 groups multiply in float32
     for key, result in sketch.finalize().items():
         alone = sketch[key].finalize()
         for ours, theirs in zip(figures(result), figures(alone), strict=True):
-            np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9 * abs(theirs).max())
+            np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=rounding * abs(theirs).max())
         assert result.error == pytest.approx(alone.error, rel=1e-6, abs=0)
         assert result.explained_variance == pytest.approx(alone.explained_variance, rel=1e-6)
         assert (result.route, result.resolved) == (alone.route, alone.resolved)
