@@ -62,6 +62,26 @@ def test_shrunk_tiers_still_know_their_variances_and_what_is_resolved():
     assert sum(misses) <= 12  # a binomial tail under 1e-4
 
 
+def test_what_shrinking_drops_still_counts_in_the_variances():
+    """It drops the first shard's part of the features that lead in the end.
+
+    Each variance is unbiased, so by Chebyshev the mean of 30 is within six of its deviations
+    but once in 36.
+    """
+    A, gaps = np.random.default_rng(0).normal(size=(3000, 300)), []
+    A[:2048, :4] *= 10
+    A[:2048, 4:7] *= 8
+    A[2048:, 4:7] *= 20
+    for seed in range(10):
+        large = fed(ss.QB(20, exact_width=0, seed=seed), A[:2048])
+        small = fed(ss.QB(3, oversample=1, exact_width=0, seed=seed), A[2048:])
+        result = ss.merge([large.resized(3, oversample=1), small]).finalize()
+        truth = (result.transform(A) ** 2).sum(axis=0) / 2999
+        assert (result.singular_values**2 / 2999 < 0.85 * truth).all()
+        gaps += list((result.explained_variance - truth) / result.variance_error)
+    assert abs(np.mean(gaps)) < 6 / np.sqrt(30)
+
+
 def test_tiers_that_dropped_nothing_grow():
     A = rows(1500, 4) @ np.random.default_rng(0).normal(size=(4, 300))
     grown = fed(ss.QB(2, exact_width=0), A[:1024]).resized(30)
