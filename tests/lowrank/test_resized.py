@@ -53,7 +53,8 @@ def test_shrunk_tiers_still_know_their_variances_and_what_is_resolved():
     """Each of 60 variances is within four of its deviations but once in 16, by Chebyshev."""
     A, misses = weak.spiked(3000, 300, [30, 12, 0.3]), []
     for seed in range(20):
-        large = fed(ss.QB(20, exact_width=0, seed=seed), A[:2048])
+        large = fed(ss.QB(8, exact_width=0, seed=seed), A[:2048])
+        assert seed or large.finalize(1).route == "tiers"
         small = fed(ss.QB(3, oversample=1, exact_width=0, seed=seed), A[2048:])
         result = ss.merge([large.resized(3, oversample=1), small]).finalize()
         truth = (result.transform(A) ** 2).sum(axis=0) / 2999
@@ -73,7 +74,8 @@ def test_what_shrinking_drops_still_counts_in_the_variances():
     A[:2048, 4:7] *= 8
     A[2048:, 4:7] *= 20
     for seed in range(10):
-        large = fed(ss.QB(20, exact_width=0, seed=seed), A[:2048])
+        large = fed(ss.QB(8, exact_width=0, seed=seed), A[:2048])
+        assert seed or large.finalize(1).route == "tiers"
         small = fed(ss.QB(3, oversample=1, exact_width=0, seed=seed), A[2048:])
         result = ss.merge([large.resized(3, oversample=1), small]).finalize()
         truth = (result.transform(A) ** 2).sum(axis=0) / 2999
