@@ -141,8 +141,8 @@ def _merge(arguments: Namespace) -> None:
     adds_to_output = identity(arguments.save) in map(identity, inputs)
     with progress_bar(True, "sketches", len(inputs)) as advance:
         total = _load_sketch(inputs[0], arguments)
-        if not isinstance(total, Grouped):
-            paths.check_not_data(arguments.save)
+        if not isinstance(total, Grouped) and groups.is_table(arguments.save):
+            paths.check_not_data(arguments.save)  # only groups may replace a stored table
         advance(1)
         for path in inputs[1:]:
             other = _load_sketch(path, arguments)

@@ -58,8 +58,7 @@ class Gathered:
         while start < groups:
             before = ends[start - 1] if start else 0
             stop = max(int(ends.searchsorted(before + _BAND_BYTES, "right")), start + 1)
-            parts = self._between(start, stop)
-            if stop - start < _LEAST_BAND or not parts:
+            if stop - start < _LEAST_BAND or not (parts := self._between(start, stop)):
                 yield from map(self.of, range(start, stop))
             else:
                 band = _sorted(Block.join(parts))

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from streamsketch.errors import InputError, Phrase, listed, warn
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.named import Columns, check_distinct
+from streamsketch.inputs.values.columns import written_keys
 from streamsketch.io.records import FileBatch
 
 
@@ -48,8 +49,7 @@ def of_file(batch: Batch, record: FileBatch, groups: Sequence[str]) -> Batch:
     if not record.is_text:
         batch.groups = pa.record_batch(list(map(_as_integers, written.columns)), list(groups))
         return batch
-    trimmed = map(pc.utf8_trim_whitespace, written.columns)
-    columns = [pc.if_else(pc.equal(cells, ""), None, cells) for cells in trimmed]
+    columns = list(map(written_keys, written.columns))
     batch.groups = pa.record_batch(columns, written.schema.names)
     is_blank = np.all([cells.is_null() for cells in columns], axis=0)
     is_blank &= False if record.blank_rows is None else record.blank_rows

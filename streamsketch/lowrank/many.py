@@ -33,7 +33,7 @@ _LEAST_SPREAD = 1e-12  # of the mean's sum of squares; under it, a component may
 
 
 @dataclass(frozen=True)
-class _Moments:
+class _Summed:
     count: int
     weight: float
     mean: Array
@@ -54,7 +54,7 @@ def results(
     """For each sketch like ``front``, given as its driver, if any, and its further rows."""
     front.require_data()
     width, rank = front.context.seen_widths[0], front.settings.rank
-    every = (_moments(front, own, blocks) for own, blocks in parts)
+    every = (_summed(front, own, blocks) for own, blocks in parts)
     while chunk := list(itertools.islice(every, _STACKED_ENTRIES // width**2)):
         stack = np.array([np.eye(width) if each is None else each.scatter for each in chunk])
         for each, values, vectors in zip(chunk, *_eigen(stack), strict=True):
@@ -67,7 +67,7 @@ def results(
                 yield _result(front, each, Spectrum(np.sqrt(values[:rank]), vectors[:rank], rest))
 
 
-def _moments(front: Driver, own: Driver | None, blocks: Sequence[Block]) -> _Moments | None:
+def _summed(front: Driver, own: Driver | None, blocks: Sequence[Block]) -> _Summed | None:
     width, centered = front.context.seen_widths[0], front.context.centered
     count, weight, least = sum(map(len, blocks)), 0.0, 1e-280
     mean, scatter = np.zeros(width), np.zeros((width, width))
@@ -97,7 +97,7 @@ def _moments(front: Driver, own: Driver | None, blocks: Sequence[Block]) -> _Mom
             rows *= np.sqrt(weights)[:, None]
         scatter, weight = scatter + rows.T @ rows, weight + added
     least = max(least, _LEAST_SPREAD * weight * float(mean @ mean))
-    return _Moments(count, weight, mean, scatter, least)
+    return _Summed(count, weight, mean, scatter, least)
 
 
 def _eigen(stack: Array) -> tuple[Array, Array]:
@@ -112,7 +112,7 @@ def _eigen(stack: Array) -> tuple[Array, Array]:
     return values[:, ::-1].clip(min=0), vectors.transpose(0, 2, 1)[:, ::-1]
 
 
-def _result(front: Driver, found: _Moments, spectrum: Spectrum) -> Factorization:
+def _result(front: Driver, found: _Summed, spectrum: Spectrum) -> Factorization:
     like = front.context
     tally = Tally.blank([0], center=False, scale=False)
     tally.count, tally.weight, tally.means = found.count, found.weight, Sides([found.mean])

@@ -243,8 +243,8 @@ def end_stream(sketch: QB) -> None:
     """Fold the last rows of a whole stream. One too short to choose a route stays exact."""
     driver = sketch._driver
     route, width = cast(Route[Any], driver.algorithm), driver.context.features[0].width
-    if not route.has_begun and route.route_for(width) is None:
-        if driver.pending.rows < width:
-            return
-        driver.algorithm = route.becomes(Exact) if fits_memory(width) else route
+    if route.awaits_more(driver.pending.rows):
+        return
+    if not route.has_begun and route.route_for(width) is None and fits_memory(width):
+        driver.algorithm = route.becomes(Exact)
     internal.fold_waiting(sketch)

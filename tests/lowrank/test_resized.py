@@ -49,15 +49,20 @@ def test_tiers_shrink_with_a_true_error_and_cannot_grow(name):
     assert large.resized(18, oversample=0).finalize().rank == 18
 
 
+def shrunk_and_merged(A, seed):
+    """The result of two unequal shards in tiers, and the true variances along its components."""
+    large = fed(ss.QB(8, exact_width=0, seed=seed), A[:2048])
+    assert seed or large.finalize(1).route == "tiers"
+    small = fed(ss.QB(3, oversample=1, exact_width=0, seed=seed), A[2048:])
+    result = ss.merge([large.resized(3, oversample=1), small]).finalize()
+    return result, (result.transform(A) ** 2).sum(axis=0) / 2999
+
+
 def test_shrunk_tiers_still_know_their_variances_and_what_is_resolved():
     """Each of 60 variances is within four of its deviations but once in 16, by Chebyshev."""
     A, misses = weak.spiked(3000, 300, [30, 12, 0.3]), []
     for seed in range(20):
-        large = fed(ss.QB(8, exact_width=0, seed=seed), A[:2048])
-        assert seed or large.finalize(1).route == "tiers"
-        small = fed(ss.QB(3, oversample=1, exact_width=0, seed=seed), A[2048:])
-        result = ss.merge([large.resized(3, oversample=1), small]).finalize()
-        truth = (result.transform(A) ** 2).sum(axis=0) / 2999
+        result, truth = shrunk_and_merged(A, seed)
         misses += list(abs(result.explained_variance - truth) > 4 * result.variance_error)
         assert weak.judge(A, 3)(result)[: result.resolved].min() > 0.88 and result.resolved == 2
     assert sum(misses) <= 12  # a binomial tail under 1e-4
@@ -74,11 +79,7 @@ def test_what_shrinking_drops_still_counts_in_the_variances():
     A[:2048, 4:7] *= 8
     A[2048:, 4:7] *= 20
     for seed in range(10):
-        large = fed(ss.QB(8, exact_width=0, seed=seed), A[:2048])
-        assert seed or large.finalize(1).route == "tiers"
-        small = fed(ss.QB(3, oversample=1, exact_width=0, seed=seed), A[2048:])
-        result = ss.merge([large.resized(3, oversample=1), small]).finalize()
-        truth = (result.transform(A) ** 2).sum(axis=0) / 2999
+        result, truth = shrunk_and_merged(A, seed)
         assert (result.singular_values**2 / 2999 < 0.85 * truth).all()
         gaps += list((result.explained_variance - truth) / result.variance_error)
     assert abs(np.mean(gaps)) < 6 / np.sqrt(30)

@@ -18,7 +18,7 @@ from streamsketch.inputs.containers import adapt, is_file, is_nested, plain
 from streamsketch.inputs.named import Columns, NamedMatrix, as_arrow
 from streamsketch.inputs.selection import Keys, kept_among
 from streamsketch.inputs.sources import KeepingSource, Part
-from streamsketch.inputs.values.columns import plain_keys
+from streamsketch.inputs.values.columns import plain_keys, written_keys
 from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.inputs.values.numbers import as_floats
 from streamsketch.numerics.arrays import Array
@@ -101,8 +101,7 @@ def _values(batch: Any, name: str | int) -> Array:
 
 def parsed_keys(texts: pa.Array) -> pa.Array:
     """Keys of a text file: integers if all are written as plain integers, so "007" stays text."""
-    texts = pc.utf8_trim_whitespace(texts)
-    texts = pc.if_else(pc.equal(texts, ""), None, texts)
+    texts = written_keys(texts)
     try:
         numbers = texts.cast(pa.int64())
     except pa.ArrowInvalid:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
 from streamsketch.checks import limits
@@ -54,6 +55,12 @@ def plain_keys(keys: Any) -> Any:
     known = keys.dictionary  # Arrow's take() fails on the string views that Polars gives
     known = known.cast(pa.large_string()) if known.type == pa.string_view() else known
     return known.take(keys.indices)
+
+
+def written_keys(texts: Any) -> Any:
+    """The cells of a text file as keys: trimmed, and null where that leaves nothing."""
+    texts = pc.utf8_trim_whitespace(texts)
+    return pc.if_else(pc.equal(texts, ""), None, texts)
 
 
 def convert(column: Any, name: Hashable, extension: str | None = None) -> Values:

@@ -8,7 +8,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -209,7 +209,19 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             self.state.merged_single = True
         self.settings = settings
 
-    def resized(self, settings: QBSettings) -> Route[Any]:
+    @property
+    def has_dropped(self) -> bool:
+        """Whether any direction has been truncated."""
+        return not self.knows_residual
+
+    def resized(self, settings: QBSettings) -> Self:
+        if settings.size > (held := self.settings.size) and self.has_dropped:
+            raise SketchError(
+                f"this QB has dropped all but {held} directions, and rank + oversample would be "
+                f"{settings.size}",
+                f"give a rank and an oversample= whose sum is at most {held}",
+                "shrink the other sketches instead",
+            )
         self.adopt(settings)
         return self
 
@@ -290,15 +302,6 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             _features=copy.deepcopy(features),
             _reader=reader,
         )
-
-
-def cannot_grow(old: QBSettings, new: QBSettings) -> SketchError:
-    return SketchError(
-        f"this QB has dropped all but {old.size} directions, and rank + oversample would be "
-        f"{new.size}",
-        f"give a rank and an oversample= whose sum is at most {old.size}",
-        "shrink the other sketches instead",
-    )
 
 
 def _padded(values: Array, length: int) -> Array:

@@ -18,7 +18,7 @@ from streamsketch.lowrank import diagnostics
 from streamsketch.lowrank.exact import shortcut
 from streamsketch.lowrank.exact.scatter import Scatter, fits_memory
 from streamsketch.lowrank.plan import DOUBLE_ROUNDING, SINGLE_ROUNDING, Plan, ScaledBlock
-from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState, cannot_grow
+from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState
 from streamsketch.lowrank.routes.tiered import Tiered
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.basis import Basis
@@ -65,11 +65,6 @@ class Exact(Route[Scatter]):
         if settings.size > self.settings.size:
             self.state.summary.drop_certificates()
         super().adopt(settings)
-
-    def resized(self, settings: QBSettings) -> Route[Any]:
-        if settings.size > self.settings.size and not self.knows_residual:
-            raise cannot_grow(self.settings, settings)
-        return super().resized(settings)
 
     def compact(self) -> None:
         self.state.summary.compact(self.settings.size, self.scales())

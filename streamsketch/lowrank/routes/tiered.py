@@ -17,7 +17,7 @@ from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank import diagnostics
 from streamsketch.lowrank.factorization import RouteName
 from streamsketch.lowrank.plan import Plan
-from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState, cannot_grow
+from streamsketch.lowrank.routes.base import QBSettings, Route, RouteState
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.lowrank.tiered.basis import Basis
 from streamsketch.lowrank.tiered.floor import Floor
@@ -59,15 +59,17 @@ class Tiered(Route[Basis]):
                 self.state.summary.absorb(theirs, correction, self.plan(merge.key))
         return self
 
+    @property
+    def has_dropped(self) -> bool:
+        return super().has_dropped or len(self.state.summary.residual[0]) > 0
+
     def resized(self, settings: QBSettings) -> Self:
-        basis, old = self.state.summary, self.settings
-        if settings.size > old.size and (len(basis.residual[0]) or not self.knows_residual):
-            raise cannot_grow(old, settings)
-        self.adopt(settings)
-        if settings.size < old.size:
+        shrinks = settings.size < self.settings.size
+        super().resized(settings)
+        if shrinks:
             key = derive("resized", self.stream.key, self.stream.position, settings.size)
             with serial_blas(self.wants_serial_blas()):
-                basis.shrink(self.plan(key))
+                self.state.summary.shrink(self.plan(key))
         return self
 
     def samples_of_residual(self) -> Array:
