@@ -94,7 +94,7 @@ class MatrixSketch(Sketch[Outcome]):
         for name, value in (ours | self._driver.settings.for_merge()).items():
             if value == compared[name] or name in _READING or self._may_differ(name, other):
                 continue
-            if name in ("rank", "oversample", "size") and hasattr(self, "resized"):
+            if name in ("rank", "oversample", "size") and self._is_resizable:
                 cure = Phrase("give them one {it} with resized()", "resize", it=name)
                 raise merging.mismatch(name, ours[name], theirs[name], cure)
             raise merging.mismatch(name, ours[name], theirs[name])
@@ -103,6 +103,10 @@ class MatrixSketch(Sketch[Outcome]):
             steps.check_equal(others)
             raise merging.mismatch("preprocess", ours["preprocess"], theirs["preprocess"])
         merging.check_selections(self._driver, other._driver)
+
+    @property
+    def _is_resizable(self) -> bool:
+        return hasattr(self, "resized")
 
     def _may_differ(self, setting: str, other: Self) -> bool:
         """Whether the two states, as they are now, can merge whatever this setting is."""

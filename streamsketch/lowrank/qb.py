@@ -197,13 +197,17 @@ class QB(MatrixSketch[Factorization]):
         array([3., 2.])
         """
         rank = settings.whole("rank", rank)
-        if self._driver.settings.method == "oblivious":
+        if not self._is_resizable:
             raise SketchError(
                 "an oblivious QB cannot be resized, since its random map depends on its size",
                 "give finalize() the rank, up to rank + oversample",
                 "sketch the data again",
             )
         return self._resized(rank=rank, oversample=_checked_oversample(oversample, rank // 3))
+
+    @property
+    def _is_resizable(self) -> bool:
+        return bool(self._driver.settings.method != "oblivious")
 
     def _finalize_many(
         self, parts: Iterable[tuple[Self | None, Sequence[Sequence[Block]]]]

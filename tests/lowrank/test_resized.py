@@ -94,6 +94,8 @@ def test_tiers_that_dropped_nothing_grow():
 def test_an_oblivious_sketch_refuses():
     with pytest.raises(ss.SketchError, match="oblivious"):
         KINDS["oblivious-sparse"]().resized(2)
+    with pytest.raises(ss.MergeError, match=r"rank is 3 here and 4.*the same value$"):
+        KINDS["oblivious-sparse"]().merge(KINDS["oblivious-sparse"](rank=4))
 
 
 def test_components_that_float32_has_blurred_say_so():
