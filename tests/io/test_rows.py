@@ -107,3 +107,12 @@ def test_keys_name_the_rows_that_they_name_in_a_frame(tmp_path, keys):
 def test_empty_key_is_named():
     with pytest.raises(InputError, match=r"line 3, column 'id': .*give every row a key"):
         table_of("id,a\nx,1\n,2\n", keys="id")
+
+
+def test_a_row_with_only_a_weight_is_no_gap_in_a_group(tmp_path):
+    (path := tmp_path / "t.csv").write_text("k,w,a\np,1,4\n,3,\n,1,8\n")
+    (groups := ss.Grouped(ss.QB(1, center=True, missing="zero"), "k")).consume(path, weights="w")
+    assert groups.finalize()[None].mean.tolist() == [2]
+    path.write_text("k,w,a\np,1,4\np,,5\n")
+    with pytest.raises(InputError, match="the weight of row 1 is nan"):
+        groups.consume(path, weights="w")

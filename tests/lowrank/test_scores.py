@@ -139,13 +139,26 @@ def test_a_skipped_row_is_null_in_every_format(suffix):
         model().scores("x.parquet").read_all()
 
 
-@pytest.mark.parametrize("missing", ["error", "zero", "skip"])
+@pytest.mark.parametrize("keep", [None, "id"])
+@pytest.mark.parametrize(("missing", "score"), [("mean", 2), ("zero", 0), ("skip", np.nan)])
+def test_a_row_with_only_an_id_follows_missing(missing, score, keep):
+    pca = ss.factorize(pa.table({"a": [1, 3], "b": [0, 0]}), 1, missing=missing)
+    Path("x.csv").write_text("id,a,b\n1,1,0\n2,,\n3,3,0\n4,NA,NA\n")
+    frame = pd.read_csv("x.csv")
+    frame.to_parquet("x.parquet")
+    frame.to_json("x.jsonl", orient="records", lines=True)
+    for path in ("x.csv", "x.parquet", "x.jsonl"):
+        found = pca.scores(path, keep=keep).read_all()["component_0"]
+        assert_allclose(found.to_numpy(), [1, score, 3, score])
+
+
+@pytest.mark.parametrize("missing", ["error", "zero", "skip", "mean"])
 def test_a_row_of_empty_cells_is_null(missing):
     last = "" if missing == "error" else "NA,NA\n"
     Path("x.csv").write_text(f"a,b\n1,0\n,\n3,0\n{last}")
     pca = ss.factorize(pa.table({"a": [1], "b": [0]}), 1, missing=missing)
     pca.write_scores("x.csv", "s.csv")
-    ending = {"error": [], "zero": [0], "skip": [np.nan]}[missing]
+    ending = {"error": [], "zero": [0], "skip": [np.nan], "mean": [1]}[missing]
     assert_allclose(pd.read_csv("s.csv")["component_0"], [1, np.nan, 3, *ending])
 
 

@@ -109,10 +109,6 @@ def _read(text: Text, request: Request) -> Iterator[FileBatch]:
         may_hide_rows = '"' in chunk.text and batch.num_rows < chunk.text.count("\n")
         if may_hide_rows and (cause := advice.swallowed_rows(chunk, layout)):
             request.warn(cause, "if they are, delete the quotes")
-        if request.keep and request.empty_cells == "zero":  # so that only blank rows are null
-            zeros = [pa.scalar(0).cast(kind) for kind in batch.schema.types]
-            filled = map(pa.Array.fill_null, batch.columns, zeros)
-            batch = pa.RecordBatch.from_arrays(list(filled), schema=batch.schema)
         if request.keys in place_of:
             keys = parser.keys(chunk, place_of[request.keys])
             batch = batch.append_column(request.keys, keys)
@@ -126,10 +122,10 @@ def _read(text: Text, request: Request) -> Iterator[FileBatch]:
     batches = gaps.put_back(converted) if request.keep else gaps.report(converted, request.warn)
     kept_bytes = len(first.text) / max(first.text.count("\n"), 1) if keep else 0
     for batch in regroup(batches, batch_rows(8 * len(features) + kept_bytes)):
+        batch, blank_rows = gaps.unmarked(batch) if request.keep else (batch, None)
         end = batch.num_columns - len(keep)  # the kept columns follow the features and the keys
         values = batch.select(range(end))
         kept = batch.select(range(end, batch.num_columns)) if keep else None
-        blank_rows = gaps.null_rows(values) if request.keep else None
         yield FileBatch(values, kept=kept, blank_rows=blank_rows, is_text=True)
 
 

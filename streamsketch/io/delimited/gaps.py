@@ -67,8 +67,12 @@ def report(batches: Iterable[ChunkRows], warn: Callable[..., None]) -> Iterator[
 
 
 def put_back(batches: Iterable[ChunkRows]) -> Iterator[pa.RecordBatch]:
-    """The batches with a row of nulls for each gap between their rows."""
+    """The batches with a row of nulls for each gap between their rows.
+
+    Each gets a last column that is null only in a gap, since a row such as ``7,,`` is none.
+    """
     for _, batch, before, rows, _ in batches:
+        batch = batch.append_column("", pa.repeat(True, batch.num_rows))
         step = batching.batch_rows(8 * batch.num_columns)
         for start in range(0, before, step):
             yield batch.take(pa.nulls(min(step, before - start), pa.int64()))
@@ -78,6 +82,12 @@ def put_back(batches: Iterable[ChunkRows]) -> Iterator[pa.RecordBatch]:
                 yield batch.take(pa.array(part, mask=part < 0))
         else:
             yield batch
+
+
+def unmarked(batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Array | None]:
+    """A batch from `put_back` without its last column, and the mask of its gaps if it has any."""
+    marks = batch.column(last := batch.num_columns - 1)
+    return batch.select(range(last)), np.asarray(marks.is_null()) if marks.null_count else None
 
 
 def between_rows(batches: Iterable[tuple[Chunk, pa.RecordBatch]]) -> Iterator[ChunkRows]:
@@ -92,10 +102,3 @@ def between_rows(batches: Iterable[tuple[Chunk, pa.RecordBatch]]) -> Iterator[Ch
             started, waiting = True, 0
         if after := gaps[len(within) :]:
             line, waiting = line if waiting else after[0].line, waiting + len(after)
-
-
-def null_rows(batch: pa.RecordBatch) -> Array | None:
-    """A mask of the rows that are null throughout, or None where a column has no null at all."""
-    if not batch.num_columns or not all(column.null_count for column in batch.columns):
-        return None
-    return np.asarray(np.logical_and.reduce([np.asarray(c.is_null()) for c in batch.columns]))
