@@ -19,7 +19,6 @@ from streamsketch.display.summary import LABEL_WIDTH, WIDTH, Summary, summarize,
 from streamsketch.display.text import columns, joined, printable, shortened
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.numerics.arrays import Array
-from streamsketch.numerics.columns import degrees
 from streamsketch.products.product import Product
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LOADINGS = 10, 5, 3
@@ -136,7 +135,7 @@ def of_product(
 def entries_of(result: Product, averaged: bool) -> tuple[str, float]:
     """What the entries that `of_product` shows are, and what it divides the product's by."""
     origin = result._origin
-    divisor = degrees(result.weight) if averaged and origin.centered and not origin.averaged else 1
+    divisor = result._weight.divisor if averaged and origin.centered and not origin.averaged else 1
     if origin.centered and (averaged or origin.averaged):
         return "correlations" if origin.scaled else "covariances", divisor
     done = ["centered"] * origin.centered + ["scaled"] * origin.scaled

@@ -108,6 +108,8 @@ def _totals(route: Route[Any]) -> Period:
         # Kish's effective size, where the first block is kept whole and the rest is thinned evenly.
         first = min(route.settings.block_rows, sampler.counts.kept - 1)
         count = count**2 / (first + (count - first) ** 2 / (sampler.counts.kept - first))
+    if totals.knows_typical and 0 < totals.typical_weight < 1:  # as after a decay: W² / Σw² rows
+        count *= totals.weight / totals.typical_weight / route.tally.count
     return Period(totals.weight, count, totals.mean(0, route.width), variance, unit=unit)
 
 

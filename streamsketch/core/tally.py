@@ -11,8 +11,9 @@ import numpy as np
 from streamsketch.core import centering, state
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array, Sides, padded
-from streamsketch.numerics.columns import Moments, SummingSweep, column_moments, degrees
+from streamsketch.numerics.columns import Moments, SummingSweep, column_moments
 from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.weights import Weights
 
 # Outside this range of squared norms, float32 products would overflow or lose digits.
 SINGLE_RANGE = (1e-24, 1e30)
@@ -65,10 +66,10 @@ class Spreads:
         both = self.of(side, before).pooled(new)
         self.means[side], self.squares[side] = both.mean if before else new.mean, both.squares
 
-    def deviations(self, side: int, weight: float, constant: Array | float = 1.0) -> Array:
+    def deviations(self, side: int, weights: Weights, constant: Array | float = 1.0) -> Array:
         """The standard deviations, with ``constant`` for a feature that does not vary."""
-        spread = np.sqrt(self.squares[side]) / np.sqrt(degrees(weight))
-        return np.where(self.of(side, weight).varies(), spread, constant)
+        spread = np.sqrt(self.squares[side]) / np.sqrt(weights.divisor)
+        return np.where(self.of(side, weights.total).varies(), spread, constant)
 
 
 @dataclass
@@ -79,6 +80,7 @@ class Tally:
     weighted, centered sum of squares. ``means`` is empty unless the sketch centers, and
     ``moments`` is None unless it scales. ``ids`` has one for each sketch whose rows are here, up
     to a bound. They affect no result: an id that two sketches share shows that they overlap.
+    ``weight`` and the last two fields are the parts of its `weights`.
     """
 
     count: int
@@ -89,12 +91,22 @@ class Tally:
     means: Sides
     moments: Spreads | None
     ids: Array
+    typical_weight: float = 0.0
+    knows_typical: bool = True
 
     @classmethod
     def blank(cls, widths: Sequence[int], center: bool, scale: bool) -> Tally:
         means = Sides(np.zeros(width) for width in widths if center)
         moments = Spreads(*(Sides(map(np.zeros, widths)) for _ in range(2))) if scale else None
         return cls(0, 0, False, 0.0, np.zeros(len(widths)), means, moments, np.zeros(0, np.uint64))
+
+    @property
+    def weights(self) -> Weights:
+        return Weights(self.weight, self.typical_weight, self.knows_typical)
+
+    @weights.setter
+    def weights(self, new: Weights) -> None:
+        self.weight, self.typical_weight, self.knows_typical = new.total, new.typical, new.known
 
     def count_rows(self, count: int) -> None:
         self.count += count
@@ -107,7 +119,7 @@ class Tally:
 
     def deviations(self, side: int, width: int) -> Array:
         """What each feature is divided by."""
-        return self.moments.deviations(side, self.weight) if self.moments else np.ones(width)
+        return self.moments.deviations(side, self.weights) if self.moments else np.ones(width)
 
     def scales(self) -> Sides | None:
         """Each side's `deviations`, if the sketch scales.
@@ -117,7 +129,7 @@ class Tally:
         if (moments := self.moments) is None:
             return None
         constants = (np.maximum(abs(mean), 1) if self.means else 1.0 for mean in moments.means)
-        return Sides(moments.deviations(side, self.weight, c) for side, c in enumerate(constants))
+        return Sides(moments.deviations(side, self.weights, c) for side, c in enumerate(constants))
 
     def by_feature(self, side: int = 0) -> Array | None:
         """A side's energy in each feature, if the sketch scales."""
@@ -143,8 +155,8 @@ class Tally:
 
         Under ``"auto"``, float32 rows are marked single; the algorithm may overrule that.
         """
-        weights = block.weights_or_ones()
-        weight = float(weights.sum())
+        weights, added = block.weights_or_ones(), Weights.of(block.weights, len(block))
+        weight = added.total
         scale = None if block.weights is None else np.sqrt(block.weights)
         sides, squares, energy = [], list(block.squares), np.zeros(len(widths))
         before = list(map(self.by_feature, range(len(widths))))
@@ -163,7 +175,7 @@ class Tally:
                 energy[side] = (weights * squares[side]).sum()
             safe = single and SINGLE_RANGE[0] < squares[side].max() < SINGLE_RANGE[1]
             sides.append(Rows(data, scale, offset, bool(safe and _is_mild(scale))))
-        self.weight += weight
+        self.weights += added
         self.energy += energy
         changes = ((old, self.by_feature(side)) for side, old in enumerate(before))
         gained = [(new - old).clip(min=0) for old, new in changes if new is not None]
@@ -181,17 +193,17 @@ class Tally:
         if self.moments and other.moments and other.weight:
             for side in range(len(widths)):
                 self.moments.add(side, other.moments.of(side, other.weight), self.weight)
-        if not self.means:
-            self.weight += other.weight
-            return None
-        sides = tuple(mean[None] for mean in other.means)
-        squares = tuple(np.array([mean @ mean]) for mean in other.means)
-        return self.take(
-            Block(sides, squares, np.array([MEAN_CORRECTION]), np.array([other.weight])), widths
-        )
+        both, correction = self.weights + other.weights, None
+        if self.means:
+            sides = tuple(mean[None] for mean in other.means)
+            squares = tuple(np.array([mean @ mean]) for mean in other.means)
+            row = Block(sides, squares, np.array([MEAN_CORRECTION]), np.array([other.weight]))
+            correction = self.take(row, widths)
+        self.weights = both  # those of the other's rows, and not of the one that stands for them
+        return correction
 
     def decay(self, factor: float) -> None:
-        self.weight *= factor
+        self.weights = self.weights.times(factor)
         self.energy *= factor
         if self.moments:
             state.decay(self.moments, factor)

@@ -124,7 +124,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Start afresh, and learn all of ``X``. ``y`` is ignored.
 
-        A ``sample_weight`` of w counts as the row seen w times.
+        A ``sample_weight`` w of 1 or more counts as the row seen w times.
         """
         self._validate_params()
         parts, length = _matrices.parts_of(X)

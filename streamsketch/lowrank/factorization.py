@@ -25,10 +25,10 @@ from streamsketch.inputs.values.numbers import from_array
 from streamsketch.io.locations import PathOrURL
 from streamsketch.lowrank.cx import CX, choose_columns
 from streamsketch.numerics.arrays import Array, read_only
-from streamsketch.numerics.columns import degrees
+from streamsketch.numerics.weights import Weights
 from streamsketch.scoring import output
 from streamsketch.scoring.scorer import Scorer, ScoreType, Style
-from streamsketch.storage.trees import Tree, require
+from streamsketch.storage.trees import Tree, from_tree, require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,7 +77,7 @@ class Factorization(Result):
     _squares: Array
     _spread: Array
     _energy: float
-    _weight: float
+    _weight: Weights
     _long: Array | None
     _features: Features
     _reader: Reader
@@ -107,12 +107,12 @@ class Factorization(Result):
     @property
     def explained_variance(self) -> Array:
         """The variance of the data along each component, including what the sketch truncated."""
-        return self._squares / degrees(self._weight)
+        return self._squares / self._weight.divisor
 
     @property
     def variance_error(self) -> Array:
         """The standard deviation of each ``explained_variance``: 0 if exact, NaN if unknown."""
-        return self._spread / degrees(self._weight)
+        return self._spread / self._weight.divisor
 
     @property
     def explained_variance_ratio(self) -> Array:
@@ -282,12 +282,13 @@ class Factorization(Result):
     def _unexplained(self) -> float:
         """The total variance less that along the components."""
         truncated = float((self._squares - self.singular_values**2).sum())
-        return max(self.error**2 - truncated, 0.0) / degrees(self._weight)
+        return max(self.error**2 - truncated, 0.0) / self._weight.divisor
 
     def _to_tree(self) -> Tree:
         tree = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
         reader = pipeline.saved(self._reader.settings())
-        return tree | {"features": self._features.to_tree(), "reader": reader}
+        weight = dict(vars(self._weight))
+        return tree | {"features": self._features.to_tree(), "reader": reader, "weight": weight}
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
@@ -318,7 +319,7 @@ class Factorization(Result):
             squares,
             spread,
             saved_number(tree["energy"]),
-            saved_number(tree["weight"]),
+            from_tree(tree["weight"], Weights()),
             None if long is None else saved_array(long, None, rank),
             features,
             reader,
@@ -331,6 +332,7 @@ class Factorization(Result):
         """Take the state in a pickle of format 1."""
         values, uncut = state["singular_values"], state["error"] ** 2 <= 1e-14 * state["_energy"]
         state["_reader"] = state.pop("_reading")
+        state["_weight"] = Weights(float(state["_weight"]), known=False)
         state |= {"scale": np.ones(len(state["mean"])), "passes": 1, "_squares": values**2}
         state["_spread"] = np.full(len(values), 0.0 if uncut else np.nan)
         state |= {"route": None, "resolved": len(values) if uncut else None}

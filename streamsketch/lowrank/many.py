@@ -26,6 +26,7 @@ from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.routes.exact import Exact
 from streamsketch.lowrank.spectrum import Spectrum
 from streamsketch.numerics.arrays import Array, Sides, is_dense
+from streamsketch.numerics.weights import Weights
 
 _MOST_WIDTH, _MOST_WORK = 128, 2**24  # beyond these, a sketch's own ways are as fast
 _STACKED_ENTRIES = 2**19
@@ -35,7 +36,7 @@ _LEAST_SPREAD = 1e-12  # of the mean's sum of squares; under it, a component may
 @dataclass(frozen=True)
 class _Summed:
     count: int
-    weight: float
+    weights: Weights
     mean: Array
     scatter: Array
     least: float  # the least eigenvalue that is safe, whatever the others
@@ -69,7 +70,7 @@ def results(
 
 def _summed(front: Driver, own: Driver | None, blocks: Sequence[Block]) -> _Summed | None:
     width, centered = front.context.seen_widths[0], front.context.centered
-    count, weight, least = sum(map(len, blocks)), 0.0, 1e-280
+    count, seen, least = sum(map(len, blocks)), Weights(), 1e-280
     mean, scatter = np.zeros(width), np.zeros((width, width))
     if own is not None:
         if own.context.sampler or own.algorithm.state.uncounted:
@@ -81,7 +82,7 @@ def _summed(front: Driver, own: Driver | None, blocks: Sequence[Block]) -> _Summ
             is_exact = isinstance(own.algorithm, Exact)
             if not is_exact or state.matrix.shape != scatter.shape or len(state.rows):
                 return None
-            weight, mean = own.context.tally.weight, own.context.tally.mean(0, width)
+            seen, mean = own.context.tally.weights, own.context.tally.mean(0, width)
             scatter, least = state.matrix, max(state.rounding.max() / PROMISED, least)
     for block in blocks:
         rows, weights = block.sides[0], block.weights_or_ones()
@@ -91,13 +92,13 @@ def _summed(front: Driver, own: Driver | None, blocks: Sequence[Block]) -> _Summ
         rows = rows.astype(np.float64)
         if centered:
             step = (own_mean := weights @ rows / added) - mean
-            rows -= own_mean - centering.pull(weight, added) * step
-            mean = mean + step * (added / (weight + added))
+            rows -= own_mean - centering.pull(seen.total, added) * step
+            mean = mean + step * (added / (seen.total + added))
         if block.weights is not None:
             rows *= np.sqrt(weights)[:, None]
-        scatter, weight = scatter + rows.T @ rows, weight + added
-    least = max(least, _LEAST_SPREAD * weight * float(mean @ mean))
-    return _Summed(count, weight, mean, scatter, least)
+        scatter, seen = scatter + rows.T @ rows, seen + Weights.of(block.weights, len(block))
+    least = max(least, _LEAST_SPREAD * seen.total * float(mean @ mean))
+    return _Summed(count, seen, mean, scatter, least)
 
 
 def _eigen(stack: Array) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ def _eigen(stack: Array) -> tuple[Array, Array]:
 def _result(front: Driver, found: _Summed, spectrum: Spectrum) -> Factorization:
     like = front.context
     tally = Tally.blank([0], center=False, scale=False)
-    tally.count, tally.weight, tally.means = found.count, found.weight, Sides([found.mean])
+    tally.count, tally.weights, tally.means = found.count, found.weights, Sides([found.mean])
     context = Context(like.seen_widths, like.features, tally, like.stream, like.reader)
     route = Exact(front.settings, context, front.algorithm.state)
     return route.factorization(spectrum, spectrum, front.settings.rank, front.settings.rank)

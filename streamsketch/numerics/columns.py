@@ -12,15 +12,11 @@ from streamsketch.kernels.deviations import PROBES, deviation_sums
 from streamsketch.kernels.sums import squares_and_dots, squares_and_sums
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.rows import row_squares
+from streamsketch.numerics.weights import Weights
 
 MOST_CANCELLED = 64  # the factor by which taking off the mean may shrink a sum of squares
 # A spread under this share of the mean is rounding, and its feature is constant.
 _CONSTANT = 4e-16
-
-
-def degrees(weight: float) -> float:
-    """What sums of squares are divided by: W - 1 from a total weight of 2, W up to 1, else 1."""
-    return max(weight - 1, min(weight, 1.0)) or 1.0
 
 
 @dataclass(frozen=True)
@@ -48,21 +44,16 @@ class Moments:
         squares = self.squares + other.squares + self.weight * share * gap**2
         return Moments(weight, self.mean + share * gap, squares)
 
-    def adding(self, weight: Array, value: Array) -> Moments:
-        """The moments after each feature has also taken one value, with the given weight."""
-        return self.pooled(Moments(weight, value, np.zeros(len(weight))))
-
     def varies(self) -> Array:
         """Which features are not constant."""
         return np.asarray(self.squares > self.weight * (_CONSTANT * self.mean) ** 2)
 
     def variance(self) -> Array:
-        """The squares over the weight less 1, as in sketches; exactly 0 for a constant feature."""
-        degrees = np.maximum(self.weight - 1, np.minimum(self.weight, 1.0))
-        return np.where(self.varies(), self.squares / np.where(degrees > 0, degrees, 1.0), 0.0)
+        """Each feature's variance, which is exactly 0 if it is constant."""
+        return np.where(self.varies(), self.squares / self._weights().divisor, 0.0)
 
-    def only(self, columns: Array) -> Moments:
-        return Moments(self.weight[columns], self.mean[columns], self.squares[columns])
+    def _weights(self) -> Weights:
+        return Weights(self.weight, known=False)
 
 
 class SummingSweep:

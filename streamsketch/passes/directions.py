@@ -51,6 +51,7 @@ class Pass(MatrixSketch[Any]):
                 f"{after.tally.count:,})",
                 "it must give the same rows and features each time",
             )
+        after.tally.knows_typical = before.tally.knows_typical  # so that both divide alike
         return self._driver.algorithm
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -28,11 +28,12 @@ from streamsketch.inputs.steps.cells import (
 )
 from streamsketch.inputs.steps.fixed import Log1p
 from streamsketch.inputs.steps.pipeline import Pipeline, with_null_lists
-from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
+from streamsketch.inputs.steps.statistics import FeatureMoments, FeatureStatistics, Statistic
 from streamsketch.kernels.moments import nonzero_moments
 from streamsketch.numerics.arrays import Array, Matrix, Sides
 from streamsketch.numerics.columns import Moments
 from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.weights import Weights
 from streamsketch.storage.trees import Tree
 
 _LARGEST_LOGARITHM = 88.0  # whose exponential float32 can hold
@@ -125,9 +126,8 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
 
     def weigh(self, block: Block) -> WeightedBlock:
         """Only the weight is tallied, since other totals would add up the gaps."""
-        rows = WeightedBlock([Rows(block.sides[0])], block, [], np.zeros(0))
-        self.tally.weight += rows.weight
-        return rows
+        self.tally.weights += Weights.of(block.weights, len(block))
+        return WeightedBlock([Rows(block.sides[0])], block, [], np.zeros(0))
 
     def fold(self, block: WeightedBlock) -> Self:
         data, weights, totals = block.sides[0].data, block.source.weights_or_ones(), self.state
@@ -158,9 +158,10 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
             raise InputError("all weights are zero, so the steps have nothing to learn from")
         missing, nothing = self._missing(), np.zeros(features.width)
 
-        def with_zeros(array: Array) -> Moments:
+        def with_zeros(array: Array) -> FeatureMoments:
             zeros = weight - array[0] - missing
-            return Moments(*array).adding(np.where(zeros > _ROUNDING * weight, zeros, 0), nothing)
+            moments = FeatureMoments(array[0], array[1], array[2], self.tally.weights)
+            return moments.adding(np.where(zeros > _ROUNDING * weight, zeros, 0), nothing)
 
         values, counts = with_zeros(totals.values[0]), with_zeros(totals.counts[0])
         raw, nonzero = features.raw or features, totals.values[0][0]

@@ -28,7 +28,7 @@ from streamsketch.inputs.named import Names
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, read_only, sum_squares
-from streamsketch.numerics.columns import degrees
+from streamsketch.numerics.weights import Weights
 from streamsketch.products.accuracy import Bound, Spread, bound_from_tree, bound_to_tree, inner
 from streamsketch.storage.trees import Tree, from_names, from_tree, require
 
@@ -89,7 +89,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         indices: Array | None = None,
         spectral_bound: float | None = None,
         norm: float | None = None,
-        weight: float | None = None,
+        weight: Weights | None = None,
         means: Sequence[Array] | None = None,
         scales: Sequence[Array] | None = None,
         origin: Origin | None = None,
@@ -108,7 +108,8 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         self.count, self.features, self.targets = count, features, targets
         self.indices, self.spectral_bound = indices, spectral_bound
         self.method = method
-        self.weight = float(count) if weight is None else weight
+        self._weight = weight or Weights.of(None, count)
+        self.weight = self._weight.total
         self._means = means and [read_only(mean) for mean in means]
         scales = scales or [np.ones(width) for width in self.shape]
         self.scale, self.target_scale = scales[0], scales[1]
@@ -132,16 +133,17 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
 
     def _arguments(self) -> dict[str, Any]:
         """The constructor's arguments that would make this product again."""
-        hidden = ("right", "spread", "bound", "norm", "origin")
+        hidden = ("right", "spread", "bound", "norm", "origin", "weight")
         private = {name: vars(self)[f"_{name}"] for name in hidden} | {"preprocess": self._steps}
         public = ("left", "count", "features", "targets", "indices", "spectral_bound")
         taken = {"means": self._means, "scales": [self.scale, self.target_scale]}
-        return private | taken | {name: vars(self)[name] for name in (*public, "weight", "method")}
+        return private | taken | {name: vars(self)[name] for name in (*public, "method")}
 
     def _to_tree(self) -> Tree:
         names = {"features": from_names(self.features), "targets": from_names(self.targets)}
         accuracy = {"spread": vars(self._spread), "bound": bound_to_tree(self._bound)}
-        return pipeline.saved(self._arguments()) | names | accuracy | {"origin": vars(self._origin)}
+        facts = {"origin": vars(self._origin), "weight": vars(self._weight)}
+        return pipeline.saved(self._arguments()) | names | accuracy | facts
 
     @classmethod
     def _from_tree(cls, tree: Tree, restore: Restore) -> Self:
@@ -171,7 +173,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
             indices=optional(tree["indices"], saved_array, inside, kinds="i"),
             spectral_bound=optional(tree["spectral_bound"], saved_number, infinite=True),
             norm=optional(tree["norm"], saved_number),
-            weight=saved_number(tree["weight"]),
+            weight=from_tree(tree["weight"], Weights()),
             means=optional(tree["means"], sides),
             scales=scales,
             origin=optional(tree["origin"], lambda saved: from_tree(saved, Origin())),
@@ -243,11 +245,11 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         """This product, and its errors, divided by n - 1, where n is the total ``weight``.
 
         After ``center=True`` it holds covariances, and with ``scale=True`` too, correlations.
-        A second call changes nothing.
+        Weights under 1 take off Σw² / n in place of 1. A second call changes nothing.
         """
         if self._origin.averaged:
             return self
-        factor, changes = 1 / degrees(self.weight), self._arguments()
+        factor, changes = 1 / self._weight.divisor, self._arguments()
         shares = {"left": factor, "norm": factor, "spectral_bound": factor}
         if self._right is not None:
             shares["left"] = shares["right"] = math.sqrt(factor)

@@ -19,6 +19,10 @@ def migrated(version: int, tree: Tree) -> Tree:
 
 
 def _from_3(tree: Tree) -> Tree:
+    if "tally" in tree:
+        tree = tree | {"tally": tree["tally"] | {"typical_weight": 0.0, "knows_typical": False}}
+    elif "weight" in tree:
+        tree = tree | {"weight": {"total": float(tree["weight"]), "typical": 0.0, "known": False}}
     if tree["type"] == "QB" and "route" in (state := tree["state"]):
         if (route := state["route"]) is not None and "matrix" in route:
             share = 5e-7 if np.any(route["ceilings"][1]) else 1e-15  # by float32's certificate

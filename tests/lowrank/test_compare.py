@@ -35,6 +35,11 @@ def draw(width, lengths=(60, 50, 70, 40, 55, 65), rank=None, seed=0):
     return [each @ mixing + 5 for each in scores]
 
 
+def worth(w):
+    """The number of rows, or Kish's effective number where the weights are too small for counts."""
+    return w.sum() ** 2 / (w @ w) if w @ w < w.sum() else len(w)
+
+
 def solve(past, rows, past_weights, weights):
     """The change, the directions, their ratios and the shift, straight from the rows."""
     usual, width = np.vstack(past), rows.shape[1]
@@ -44,7 +49,8 @@ def solve(past, rows, past_weights, weights):
     thetas, vectors = linalg.eigh(M - C, C + C.trace() / width * np.eye(width))
     sizes = abs(np.sqrt(1 + thetas) - 1)
     V = (vectors / np.linalg.norm(vectors, axis=0)).T[np.argsort(-sizes)[:3]]
-    noise = sum((each.sum() / w.sum()) ** 2 / len(each) for each in past_weights) + 1 / len(rows)
+    noise = sum((each.sum() / w.sum()) ** 2 / worth(each) for each in past_weights)
+    noise += 1 / worth(weights)
     shift = np.average(rows, axis=0, weights=weights) - mean
     return sizes.max() / noise**0.5, V, np.vecdot(V @ M, V) / np.vecdot(V @ C, V), shift
 

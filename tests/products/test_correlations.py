@@ -162,7 +162,7 @@ def test_a_covariance_is_the_product_over_n_minus_1_with_all_its_errors(name):
     def numbers(r):
         return [*r.to_array().ravel(), r.error, r.error_bound(0.1), r.spectral_bound or 0]
 
-    np.testing.assert_allclose(numbers(result), np.divide(numbers(product), 99), 1e-8, 1e-14)
+    np.testing.assert_allclose(numbers(result), np.divide(numbers(product), 99.5), 1e-8, 1e-14)
     assert result.relative_error == pytest.approx(product.relative_error)
     assert (result.count, result.weight) == (200, 100)
 

@@ -33,11 +33,13 @@ from streamsketch.numerics.arrays import Array, Matrix, Sides, is_dense, padded,
 from streamsketch.numerics.columns import Moments
 from streamsketch.numerics.randomness import bits, counters, derive, uniform
 from streamsketch.numerics.rows import row_squares
+from streamsketch.numerics.weights import Weights
 from streamsketch.storage import trees
 from streamsketch.storage.trees import Tree
 
 # The stream is looked at again at these positions, and then at each multiple of the last.
 _LOOKS = (256, 1024, 4096, 16384)
+_PLAIN = ("totals", "weights", "counts", "sizer")  # the fields that are saved as any state is
 
 
 class Rule(NamedTuple):
@@ -63,13 +65,14 @@ class _Counts:
 
 @dataclass
 class Sampler:
-    """``totals`` are exact over all rows seen. A few rows wait before they are seen.
+    """``totals`` and ``weights`` are exact over all rows seen. A few wait before they are seen.
 
     Without scaling, only the sum of the features' squares is exact, and without centering too, only
     that about zero. Apart from ``waiting``, each field is replaced and never changed.
     """
 
     totals: Moments = field(default_factory=lambda: Moments(0.0, np.zeros(0), np.zeros(0)))
+    weights: Weights = field(default_factory=Weights)
     counts: _Counts = _Counts()
     sizer: Sizer = field(default_factory=Sizer.blank)
     check: CheckSample = field(default_factory=CheckSample)
@@ -85,6 +88,7 @@ class Sampler:
         Those rows are gone, so ``rows`` with the same scatter stand for them in the check sample.
         """
         sampler = cls(counts=_Counts(count, count, float(count), key=derive("sample", rule.key)))
+        sampler.weights = tally.weights
         if not tally.weight:
             return sampler
         if tally.moments:
@@ -149,6 +153,7 @@ class Sampler:
             if not (squares <= limits.MAX_SQUARE).all():
                 vars(self).update(vars(before))
                 return None
+        self.weights += Weights.of(weights, length)
         scores = self._scores(sizes)
         chances = np.minimum(scores * rule.share, 1.0)
         is_whole = rule.share == 1 or not self.sizer.usual
@@ -179,6 +184,7 @@ class Sampler:
             moments = place(np.array([totals.mean, totals.squares]), positions, width)
             theirs, totals = theirs.moved(positions, width), Moments(totals.weight, *moments)
         self.totals = self._totals(width).pooled(totals)
+        self.weights += other.weights
         a, b = self.counts, other.counts
         self.counts = _Counts(a.seen + b.seen, a.kept + b.kept, a.fading + b.fading)
         self._fit(rule)
@@ -188,6 +194,7 @@ class Sampler:
         undo.attributes(self)
         totals, counts = self.totals, self.counts
         self.totals = Moments(totals.weight * factor, totals.mean, totals.squares * factor)
+        self.weights = self.weights.times(factor)
         fading, fitted_at = counts.fading * factor, counts.fitted_at * factor
         self.counts = dataclasses.replace(counts, fading=fading, fitted_at=fitted_at)
         self.check = self.check.decayed(factor)
@@ -198,27 +205,28 @@ class Sampler:
         of_mean = 0.0 if tally.means else totals.weight * (totals.mean @ totals.mean)
         return dataclasses.replace(
             tally,
-            weight=float(totals.weight),
+            weight=self.weights.total,
+            typical_weight=self.weights.typical,
             energy=np.array([totals.squares.sum() + of_mean]),
             means=Sides([totals.mean] * len(tally.means)),
             moments=tally.moments and Spreads(Sides([totals.mean]), Sides([totals.squares])),
         )
 
     def to_tree(self) -> Tree:
-        plain = {name: trees.to_tree(getattr(self, name)) for name in ("totals", "counts", "sizer")}
+        plain = {name: trees.to_tree(getattr(self, name)) for name in _PLAIN}
         return plain | {"check": self.check.to_tree(), "waiting": self.waiting.to_tree()}
 
     @classmethod
     def from_tree(cls, tree: Tree, width: int) -> Sampler:
         blank = cls(sizer=Sizer.blank(np.shape(tree["sizer"]["vectors"])[-1] - 1))
-        totals, counts, sizer = (
-            trees.from_tree(tree[name], getattr(blank, name))
-            for name in ("totals", "counts", "sizer")
+        totals, weights, counts, sizer = (
+            trees.from_tree(tree[name], getattr(blank, name)) for name in _PLAIN
         )
         fits = len(totals.mean) == len(totals.squares) <= width and sizer.vectors.size
         trees.require(fits and counts.kept <= counts.seen, "its sampler is misshapen")
         check = CheckSample.from_tree(tree["check"], width)
-        return cls(totals, counts, sizer, check, Pending.from_tree(tree["waiting"], [width]))
+        waiting = Pending.from_tree(tree["waiting"], [width])
+        return cls(totals, weights, counts, sizer, check, waiting)
 
     def _totals(self, width: int) -> Moments:
         totals, extra = self.totals, (0, width - len(self.totals.mean))

@@ -11,6 +11,7 @@ import numpy as np
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.columns import Moments
+from streamsketch.numerics.weights import Weights
 
 
 class Statistic(enum.Flag):
@@ -21,6 +22,25 @@ class Statistic(enum.Flag):
     MOMENTS = enum.auto()  # the mean and the variance of x
     COUNTS = enum.auto()  # the mean and the variance of exp(x) - 1
     ALL = NONZERO | MOMENTS | COUNTS
+
+
+@dataclass(frozen=True)
+class FeatureMoments(Moments):
+    """Moments over rows of these ``weights``. Gaps are filled before any step needs a variance."""
+
+    weights: Weights
+
+    def adding(self, weight: Array, value: Array) -> FeatureMoments:
+        """The moments after each feature has also taken one value, with the given weight."""
+        both = self.pooled(Moments(weight, value, np.zeros(len(weight))))
+        return FeatureMoments(both.weight, both.mean, both.squares, self.weights)
+
+    def only(self, columns: Array) -> FeatureMoments:
+        parts = self.weight[columns], self.mean[columns], self.squares[columns]
+        return FeatureMoments(*parts, self.weights)
+
+    def _weights(self) -> Weights:
+        return self.weights
 
 
 @dataclass(frozen=True)
@@ -36,8 +56,8 @@ class FeatureStatistics:
     weight: float
     nonzero: Array
     missing: Array
-    values: Moments
-    counts: Moments
+    values: FeatureMoments
+    counts: FeatureMoments
 
     def filled(self, fills: Array) -> FeatureStatistics:
         """The statistics of the same rows with each feature's gaps filled by its number."""
@@ -53,7 +73,7 @@ class FeatureStatistics:
 
     def times(self, factors: Array) -> FeatureStatistics:
         old = self.values
-        values = Moments(old.weight, old.mean * factors, old.squares * factors**2)
+        values = dataclasses.replace(old, mean=old.mean * factors, squares=old.squares * factors**2)
         return dataclasses.replace(self, nonzero=self.nonzero * (factors != 0), values=values)
 
     def only(self, columns: Array) -> FeatureStatistics:

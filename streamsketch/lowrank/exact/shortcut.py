@@ -17,6 +17,7 @@ from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Sides
 from streamsketch.numerics.gram import gram_and_sums
 from streamsketch.numerics.rows import Rows
+from streamsketch.numerics.weights import Weights
 
 _SMALL_MEAN = 1 / 4  # a squared mean under this share of the variance need not be taken off first
 
@@ -61,7 +62,7 @@ def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single:
         tally.means = Sides([tally.means[0] + share * gap])
     tally.count_rows(length)
     tally.offered += length
-    tally.weight += length
+    tally.weights += Weights.of(None, length)
     tally.energy = tally.energy + energy
     return True
 

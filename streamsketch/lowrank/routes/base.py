@@ -297,7 +297,7 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             _squares=_padded(squares, rank),
             _spread=_padded(spread, rank) if self.knows_residual else np.full(rank, np.nan),
             _energy=float(errors[0] ** 2),
-            _weight=tally.weight,
+            _weight=tally.weights,
             _long=None if long is None else (long * signs).T,
             _features=copy.deepcopy(features),
             _reader=reader,
