@@ -72,7 +72,7 @@ def write(result: Factorization, data: reading.Data, arguments: Namespace) -> in
     by, dims = scorer.fitted.reader.by, scorer.fitted.reader.feature_dims
     if data.entries:
         batches = scorer.batches(scorer.source().parts(data.entries))
-        return write_batches(scorer, batches, output, True)
+        return write_batches(scorer, batches, output, True, at_hand=True)
     inputs = data.inputs
     with contextlib.ExitStack() as stack:
         if workers and len(pieces := list(file_pieces(list(inputs), by, dims))) > 1:
@@ -86,7 +86,8 @@ def write(result: Factorization, data: reading.Data, arguments: Namespace) -> in
         else:
             sources = (reading.standard_input() if path is None else path for path in inputs)
             batches = scorer.batches(part for each in sources for part in scorer.source().of(each))
-        return write_batches(scorer, batches, output, True, reading.total_rows(inputs, by, dims))
+        total = reading.total_rows(inputs, by, dims)
+        return write_batches(scorer, batches, output, True, data.is_rereadable, total)
 
 
 def _in_workers(
@@ -100,19 +101,17 @@ def _in_workers(
     )
     for path in in_order(pool, tasks, 2 * workers):
         with pa.OSFile(str(path)) as file:
-            if file.size():
-                reader = pa.ipc.open_stream(file)
-                yield pa.RecordBatch.from_pylist([], reader.schema)
-                yield from reader
+            while file.tell() < file.size():
+                yield from pa.ipc.open_stream(file)
         path.unlink()
 
 
 def _score_piece(scorer: Scorer, piece: files.Piece, path: Path, threads: int) -> Path:
     with limit_threads(threads), pa.OSFile(str(path), "wb") as file:
         batches = scorer.batches(scorer.source().of(piece))
-        if (first := next(batches, None)) is not None:
-            schema, batches = scorer.in_one_schema(itertools.chain([first], batches))
+        # The types of kept columns may change within a piece, and a stream has one schema.
+        for schema, run in itertools.groupby(batches, lambda batch: batch.schema):
             with pa.ipc.new_stream(file, schema) as writer:
-                for batch in batches:
+                for batch in run:
                     writer.write_batch(batch)
     return path

@@ -9,6 +9,8 @@ import pyarrow as pa
 
 from streamsketch.display.progress import progress_bar
 from streamsketch.errors import Phrase, SketchError, listed
+from streamsketch.inputs.containers import is_file
+from streamsketch.inputs.sources import is_one_shot
 from streamsketch.io.atomic import enclosing, identity
 from streamsketch.io.locations import Location, PathOrURL, location
 from streamsketch.scoring.scorer import Scorer
@@ -22,7 +24,7 @@ def reader(scorer: Scorer, source: Any, progress: bool) -> pa.RecordBatchReader:
                 advance(batch.num_rows)
                 yield batch
 
-    return pa.RecordBatchReader.from_batches(*scorer.in_one_schema(batches()))
+    return pa.RecordBatchReader.from_batches(*scorer.in_one_schema(batches(), _is_at_hand(source)))
 
 
 def write(scorer: Scorer, source: Any, path: PathOrURL, progress: bool) -> None:
@@ -47,7 +49,11 @@ def write(scorer: Scorer, source: Any, path: PathOrURL, progress: bool) -> None:
             )
 
     batches = scorer.batches(scorer.source(check_input).parts(source))
-    write_batches(scorer, batches, target, progress)
+    write_batches(scorer, batches, target, progress, _is_at_hand(source))
+
+
+def _is_at_hand(source: Any) -> bool:
+    return (is_file(source) or isinstance(source, list | tuple)) and not is_one_shot(source)
 
 
 def write_batches(
@@ -55,6 +61,7 @@ def write_batches(
     batches: Iterable[pa.RecordBatch],
     path: Location,
     progress: bool,
+    at_hand: bool,
     total: int | None = None,
 ) -> int:
     """Write batches that ``scorer`` made, and return their number of rows."""
@@ -67,5 +74,6 @@ def write_batches(
         return batch
 
     with progress_bar(progress, "rows", total) as advance:
-        tables.write(*scorer.in_one_schema(map(counted, batches)), path, scorer.schema.names)
+        schema, conformed = scorer.in_one_schema(map(counted, batches), at_hand)
+        tables.write(schema, conformed, path, scorer.schema.names)
     return rows

@@ -158,9 +158,13 @@ class Scorer:
                 start += batch.num_rows
                 yield batch
 
-    def in_one_schema(self, batches: Iterable[pa.RecordBatch]) -> tables.SchemaAndBatches:
+    def in_one_schema(
+        self, batches: Iterable[pa.RecordBatch], at_hand: bool
+    ) -> tables.SchemaAndBatches:
+        """Only a source that is all ``at_hand`` is read ahead, since a live one would stall."""
         kept = [(str(name), pa.null()) for name in self.keep]
-        return tables.in_one_schema(batches, pa.schema([*kept, *self.schema]))
+        empty = pa.schema([*kept, *self.schema])
+        return tables.in_one_schema(batches, empty, look_ahead=at_hand and bool(kept))
 
     def _batch(self, part: Part) -> pa.RecordBatch:
         data = part.a if part.gaps is None else part.a.filter(~part.gaps)

@@ -20,7 +20,7 @@ from streamsketch.kernels.ahead import behind
 
 SchemaAndBatches = tuple[pa.Schema, Iterator[pa.RecordBatch]]
 SUFFIXES = (".parquet", ".arrow", ".csv", ".npy")
-# How far to look for the type of a column that begins with nothing but nulls.
+# How much may be held back to find the types of the kept columns.
 _MOST_BYTES, _MOST_BATCHES = 2**25, 2**12
 # Batches are written in runs of this size, or twice that if there are over `_WIDE` columns. A
 # writer keeps metadata in memory for each column of each run, so runs must not be too short.
@@ -29,32 +29,80 @@ _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def in_one_schema(batches: Iterable[pa.RecordBatch], empty: pa.Schema) -> SchemaAndBatches:
-    """The batches that have rows, cast to the first one's schema; ``empty`` if there is none."""
+def in_one_schema(
+    batches: Iterable[pa.RecordBatch], empty: pa.Schema, look_ahead: bool
+) -> SchemaAndBatches:
+    """The batches that have rows, cast to one schema; ``empty`` if there is no batch.
+
+    The schema suits the first batches: as many as may be held if ``look_ahead``, and otherwise
+    just enough to give each column a type.
+    """
     held: list[pa.RecordBatch] = []
-    rest, size, fields = iter(batches), 0, list(empty)
+    rest, size, is_whole = iter(batches), 0, False
+    fields, untyped = list(empty), set(empty.names)
     for batch in rest:
         if not held:
             fields = list(batch.schema)
+            untyped = {field.name for field in fields if pa.types.is_null(field.type)}
         if not batch.num_rows:
             continue
         held.append(batch)
         size += batch.get_total_buffer_size()
-        later = {field.name: field for field in batch.schema}
-        fields = [later.get(f.name, f) if pa.types.is_null(f.type) else f for f in fields]
-        is_settled = not any(pa.types.is_null(field.type) for field in fields)
-        if is_settled or size > _MOST_BYTES or len(held) == _MOST_BATCHES:
+        untyped -= {field.name for field in batch.schema if not pa.types.is_null(field.type)}
+        if not (look_ahead or untyped) or size > _MOST_BYTES or len(held) == _MOST_BATCHES:
             break
-    if held and (blank := [field.name for field in fields if pa.types.is_null(field.type)]):
-        rows = sum(batch.num_rows for batch in held)
-        warn(f"the kept column {listed(blank)} has no value in {rows:,} rows", "check its name")
-    schema = pa.schema(field.with_nullable(True) for field in fields)
+    else:
+        is_whole = True
+    if held and untyped:
+        warn(
+            f"the kept column {listed(sorted(untyped))} has no value in "
+            f"{sum(map(len, held)):,} rows" + ", so later values become text" * (not is_whole),
+            "check its name",
+        )
+    if any(not batch.schema.equals(held[0].schema, check_metadata=True) for batch in held):
+        fields = [_common_field(field, held) for field in fields]
+    if not is_whole:
+        fields = [f.with_type(pa.string()) if f.name in untyped else f for f in fields]
+    schema = pa.schema(f.with_type(_roomy(f.type)).with_nullable(True) for f in fields)
     every = itertools.chain(iter(held), rest)
     return schema, (_conformed(batch, schema) for batch in every if batch.num_rows)
 
 
+def _common_field(field: pa.Field, batches: Sequence[pa.RecordBatch]) -> pa.Field:
+    """The field as the first batch with values has it, widened if later values do not fit."""
+    found = [(b.field(field.name), b[field.name]) for b in batches if field.name in b.schema.names]
+    filled = [own for own, column in found if column.null_count < len(column)]
+    first, *later = filled or [own for own, _ in found if not pa.types.is_null(own.type)] or [field]
+    if any(_enum(own) != _enum(first) for own in later):
+        first = first.remove_metadata()
+    for kind in (first.type, _promoted(first.type, *(own.type for own in later))):
+        if kind is not None and all(_cast(column, _roomy(kind)) is not None for _, column in found):
+            return first.with_type(kind)
+    return first
+
+
+def _promoted(*kinds: pa.DataType) -> pa.DataType | None:
+    """The type that Arrow gives to a mix of these, such as int64 for int32 and int64."""
+    schemas = [pa.schema([("", kind)]) for kind in kinds]
+    with contextlib.suppress(pa.ArrowException):
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    return None
+
+
+def _roomy(kind: pa.DataType) -> pa.DataType:
+    """The type with codes of at least 32 bits, since each batch may bring other categories."""
+    if pa.types.is_dictionary(kind) and kind.index_type.bit_width < 32:
+        return pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+    inner = [kind.field(at).with_type(_roomy(kind.field(at).type)) for at in range(kind.num_fields)]
+    if pa.types.is_struct(kind):
+        return pa.struct(inner)
+    if pa.types.is_large_list(kind):
+        return pa.large_list(*inner)
+    return pa.list_(*inner) if pa.types.is_list(kind) else kind
+
+
 def _conformed(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
-    if batch.schema.equals(schema):
+    if batch.schema.equals(schema, check_metadata=True):
         return batch
     if odd := set(batch.schema.names) ^ set(schema.names):
         raise InputError(
@@ -62,26 +110,46 @@ def _conformed(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:
             "score its parts one by one",
             "keep what all have",
         )
-    return pa.RecordBatch.from_arrays([_cast(batch[f.name], f) for f in schema], schema=schema)
+    columns = [_cast(batch[field.name], field.type) for field in schema]
+    for field, column in zip(schema, columns, strict=True):
+        later = batch.field(field.name)
+        if column is None:
+            cause = f"holds {str(field.type)!r} at first and {str(later.type)!r} later"
+        elif _enum(field) not in (None, _enum(later)) and column.null_count < len(column):
+            cause = "is an Enum of Polars whose categories change"
+        else:
+            continue
+        cures = "give it one type", "score the parts one by one"
+        raise InputError(f"the kept column {field.name!r} {cause}", *cures)
+    return pa.RecordBatch.from_arrays(columns, schema=schema)
 
 
-def _cast(column: pa.Array, field: pa.Field) -> pa.Array:
-    """Cast the column to the field's type, unless that would lose anything, as 007 to 7 would."""
-    if column.type == field.type:
+def _enum(field: pa.Field) -> bytes | None:
+    """The categories that Polars notes for an Enum. It reads any other value as null."""
+    return next((v for k, v in (field.metadata or {}).items() if k.startswith(b"_PL_ENUM")), None)
+
+
+def _cast(column: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    """The column in that type, or None if that would lose anything, as 007 to 7 would."""
+    if column.type == kind:
         return column
     if column.null_count == len(column):
-        return pa.nulls(len(column), field.type)
+        return pa.nulls(len(column), kind)
     with contextlib.suppress(pa.ArrowException):
-        plain = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-        cast = plain.cast(field.type)
-        if cast.cast(plain.type).equals(plain):
+        if pa.types.is_dictionary(kind):
+            coded = column.dictionary_encode()
+            if (values := _cast(coded.dictionary, kind.value_type)) is None:
+                return None
+            codes = coded.indices.cast(kind.index_type)
+            return pa.DictionaryArray.from_arrays(codes, values, ordered=kind.ordered)
+        if pa.types.is_dictionary(column.type):
+            return _cast(column.cast(_without_views(column.type)).dictionary_decode(), kind)
+        cast = column.cast(kind)
+        # Arrow promotes decimals to floats, which round them.
+        is_wider = _promoted(kind, column.type) == kind and "decimal" not in str(column.type)
+        if is_wider or cast.cast(column.type).equals(column):
             return cast
-    raise InputError(
-        f"the kept column {field.name!r} holds {str(field.type)!r} at first and "
-        f"{str(column.type)!r} later",
-        "give it one type",
-        "score the parts one by one",
-    )
+    return None
 
 
 def write(

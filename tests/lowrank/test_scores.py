@@ -203,9 +203,9 @@ def test_types_that_differ_are_joined_only_without_loss():
         return model().scores(parts, keep="id").read_all()["id"].to_pylist()
 
     assert ids([None], [1], np.int8([2]), [None]) == [None, 1, 2, None]
-    for later in (["007"], [1.5]):
+    for first, later in (([1], ["007"]), ([2**60 + 1], [1.5]), ([-1], np.uint64([2**63]))):
         with pytest.raises(ss.InputError, match="'id' holds 'int64' at first"):
-            ids([1], later)
+            ids(first, later)
 
 
 def test_a_long_json_id_loses_no_digit():

@@ -33,7 +33,7 @@ BARE = "values"  # The name of the one column, where lines are not objects.
 _Records = list[tuple[int, dict[str, Any]]]
 _DEEPEST = 8
 _NOTHING = type(None)
-_ARROW = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), _NOTHING: pa.float64()}
+_ARROW = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), _NOTHING: pa.null()}
 CONVERT = 'convert it with pandas.read_json(path).to_parquet("data.parquet")'
 _CORRECT = f"correct it or, if the file is one JSON document, {CONVERT}"
 _LOAD = 'json.load(open(path, "rb"))'
@@ -84,11 +84,7 @@ class _JsonColumns:
         self._wanted = request.wanted(list(self._kinds))
         self._check_unmixed(records, {})
         kept = request.kept(list(self._kinds))
-        for name in set(kept) - set(self._wanted):
-            values = (record.get(name) for _, record in records)
-            is_float = self._kinds[name] == JsonType(float)
-            if is_float and any(type(value) is int and abs(value) > 2**53 for value in values):
-                self._kinds[name] = OTHER  # as text, since a float would lose digits of an id
+        self._spare_long_ids(records, kept)
         self._chosen = ChosenColumns(request.features(self._schema()), kept)
 
     @property
@@ -141,6 +137,7 @@ class _JsonColumns:
         self._check_unmixed(records, known)
         if late:
             self._request.without_text([*self._chosen.features, *late], late)
+        self._spare_long_ids(records, self._chosen.kept)
         columns = {}
         for name in self._chosen.names:
             kind = self._kinds[name]
@@ -177,6 +174,14 @@ class _JsonColumns:
                     kinds[name] = kind if known is None else known.joined(kind)
                     sizes[name] = max(sizes.get(name, 1), size_of(value))
         check_width(self.width)
+
+    def _spare_long_ids(self, records: _Records, kept: list[str]) -> None:
+        """Keep a column as text if floats would lose digits of its whole numbers."""
+        for name in set(kept) - set(self._wanted):
+            values = (record.get(name) for _, record in records)
+            is_float = self._kinds[name] == JsonType(float)
+            if is_float and any(type(value) is int and abs(value) > 2**53 for value in values):
+                self._kinds[name] = OTHER
 
     def _check_unmixed(self, records: _Records, before: dict[str, JsonType]) -> None:
         """Refuse a column that mixes numbers and text, which would otherwise be dropped as text."""
