@@ -14,6 +14,7 @@ from streamsketch.errors import Explained, InputError, Phrase
 IN_MEMORY = Phrase("build the sketch with {missing:zero} or {missing:skip}", "fill or skip")
 # For gaps that no mean can fill: B has no steps, and a null map has no keys.
 SKIP_FIRST = Phrase("build the sketch with {missing:skip} or {missing:zero}", "skip or fill")
+UNSTORED = Phrase("if the cells that a sparse column does not store are zeros, use {missing:zero}")
 _IN_FILES = Phrase('use {missing:zero} or "skip"', "fill or skip in files")
 FOR_FILES = ("fill it in", _IN_FILES, Phrase("leave the column out with {features}"))
 

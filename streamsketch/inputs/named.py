@@ -36,7 +36,8 @@ class NamedMatrix:
     memory, which may be read either way, has the dimension of its rows in ``row_axes``.
     ``maps`` names the map columns whose keys are among the names, and ``null_rows`` marks the rows
     in which one of them is null. ``row_keys`` is an Arrow batch that goes before the rows' scores.
-    ``raw`` is the batch from which preprocessing steps made this one.
+    ``raw`` is the batch from which preprocessing steps made this one. ``unstored_gaps`` tells that
+    NaN may stand for the cells that a sparse column does not store.
     """
 
     data: Matrix
@@ -51,6 +52,7 @@ class NamedMatrix:
     null_rows: Array | None = None
     row_keys: Any = None
     raw: NamedMatrix | None = None
+    unstored_gaps: bool = False
 
     def name(self, column: int) -> Hashable:
         return column if self.names is None else self.names[column]
@@ -73,7 +75,7 @@ class Columns:
     It is ``strict`` unless it holds dicts, whose keys may come later. ``vector`` is as above.
     ``originals`` gives some columns unconverted, as an Arrow batch. It also serves those of the
     ``index``, which label the rows and are never features. ``sizes`` gives the number of keys
-    in each row, if the rows are dicts.
+    in each row, if the rows are dicts. ``rows`` is a pandas index, if the table has one.
     """
 
     names: list[Any]
@@ -83,6 +85,7 @@ class Columns:
     originals: Callable[[list[Any]], Any] | None = None
     index: Sequence[Any] = ()
     sizes: Callable[[], Array] | None = None
+    rows: Any = None
 
     def take(self, names: list[Any]) -> NamedMatrix:
         if len(set(self.names)) < len(self.names):

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.checks import gaps, limits, settings
-from streamsketch.errors import InputError, Phrase, SketchError, listed
+from streamsketch.errors import InputError, Phrase, SketchError, Words, listed
+from streamsketch.inputs import row_labels
 from streamsketch.inputs.block import Block, Sweep
 from streamsketch.inputs.containers.grids import dims_of_b
 from streamsketch.inputs.convert import convert
@@ -115,7 +116,11 @@ class Reader:
     ) -> Block:
         """Convert and validate a batch. The steps are not applied here, but in `preprocess`."""
         sweep = row_squares if self.steps else sweep  # steps would void another sweep's sums
-        given = self._oriented(convert(a, b, self.selection, self.feature_dims), b)
+        given = convert(a, b, self.selection, self.feature_dims)
+        if not (b is weights is keys is None):
+            beside = {"B": b, "weights": weights, "keys": keys}
+            row_labels.warn_of_other_order(a, given[0], self.by, self.feature_dims, beside)
+        given = self._oriented(given, b)
         given[0] = self.steps.with_all_gaps(given[0])
         length = given[0].data.shape[0]
         if given[-1].data.shape[0] != length:
@@ -211,10 +216,9 @@ class Reader:
                 where = f"row {side.row_keys.column(0)[row].as_py()!r}, column {column!r}"
             if np.isinf(cells.data[at]):
                 raise InputError(f"{name} holds infinity in {where}", "remove or clip that value")
-            cure = gaps.IN_MEMORY if name == "A" else gaps.SKIP_FIRST
-            raise InputError(
-                f"{name} holds a missing value (NaN or null) in {where}", "fill it", cure
-            )
+            cures: list[Words] = ["fill it", gaps.IN_MEMORY if name == "A" else gaps.SKIP_FIRST]
+            cures += [gaps.UNSTORED] * side.unstored_gaps
+            raise InputError(f"{name} holds a missing value (NaN or null) in {where}", *cures)
         if fills:
             return data, squares, _NO_ROWS
         data = data.copy()

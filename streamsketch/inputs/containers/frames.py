@@ -44,7 +44,7 @@ class PandasFrame(Container):
         levels = [name for name in frame.index.names if name is not None and name not in present]
         convert = functools.partial(_from_pandas, frame, present)
         originals = functools.partial(columns_of, frame)
-        return Columns(present, convert, originals=originals, index=levels)
+        return Columns(present, convert, originals=originals, index=levels, rows=frame.index)
 
     def slices(self, by: str, needed: Needed = list) -> Iterable[Any]:
         frame = self._frame
@@ -110,7 +110,8 @@ def _from_pandas(frame: Any, present: list[Any], names: list[Any]) -> NamedMatri
         return NamedMatrix(from_array(values).data, tuple(names))
     if all(map(_is_sparse, types)):
         return NamedMatrix(_sparse_columns(frame), tuple(names))
-    return tables.joined([_column(*pair) for pair in frame.items()], names, len(frame))
+    joined = tables.joined([_column(*pair) for pair in frame.items()], names, len(frame))
+    return dataclasses.replace(joined, unstored_gaps=any(map(_stores_no_gaps, types)))
 
 
 def _is_real(dtype: Any) -> bool:
@@ -121,6 +122,12 @@ def _is_sparse(dtype: Any) -> bool:
     """Whether this is a pandas sparse dtype of real numbers whose fill value is zero."""
     fill = getattr(dtype, "fill_value", None)
     return isinstance(fill, int | float | np.generic) and fill == 0 and _is_real(dtype.subtype)
+
+
+def _stores_no_gaps(dtype: Any) -> bool:
+    """Whether this is a pandas sparse dtype whose fill value is NaN, as is its default."""
+    fill = getattr(dtype, "fill_value", 0)
+    return not isinstance(fill, int | float | np.generic) or bool(fill != fill)
 
 
 def _sparse_columns(frame: Any) -> Any:
