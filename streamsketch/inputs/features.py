@@ -18,6 +18,7 @@ from streamsketch.errors import InputError, Phrase, listed, warn
 from streamsketch.inputs import coordinates
 from streamsketch.inputs.identity import name_ids, plain_name
 from streamsketch.inputs.named import Axes, NamedMatrix, Names
+from streamsketch.inputs.selection import column_of
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, Matrix, is_dense, place, widened
 from streamsketch.numerics.randomness import counters
@@ -37,6 +38,7 @@ class Alignment:
     empty: Array | None = None
     maps: Names = ()
     raw: Alignment | None = None
+    null_lists: bool = False
 
     @property
     def moves(self) -> bool:
@@ -56,6 +58,8 @@ class Features:
     """The names, or only the number, of one side's features.
 
     ``open`` features have come from dicts, so that one which is absent elsewhere is zero here.
+    With ``null_lists`` no dict has come, but a list column of only nulls, whose length was unknown.
+    If that came first, the features are ``open`` too, but only to more elements of a list.
     ``labels`` are the index of the first series, into whose order later series are put.
     ``axes`` are the dimensions and coordinates of the first array that had any.
     ``empty`` holds the positions of the features that have been NaN in every row, if any have.
@@ -68,6 +72,7 @@ class Features:
     empty: Array | None = None
     maps: Names = ()
     raw: Features | None = None
+    null_lists: bool = False
     _names: Names | None = None  # the keys of _positions, kept from one batch to the next
     _last_match: tuple[Axes, coordinates.Match] | None = None  # a file's batches share their axes
 
@@ -81,6 +86,7 @@ class Features:
         clone._positions = None if self._positions is None else self._positions.copy()
         clone.labels, clone.raw = self.labels, copy.deepcopy(self.raw)
         clone.axes, clone.empty, clone.maps = self.axes, self.empty, self.maps
+        clone.null_lists = self.null_lists
         return clone
 
     @property
@@ -88,6 +94,10 @@ class Features:
         if self._names is None and self._positions is not None:
             self._names = tuple(self._positions)
         return self._names
+
+    @property
+    def has_dicts(self) -> bool:
+        return self.open and not self.null_lists
 
     @property
     def is_labelled(self) -> bool:
@@ -117,6 +127,7 @@ class Features:
         tree: Tree = {"width": self.width, "names": from_names(self.names), "open": self.open}
         tree |= {"axes": coordinates.to_tree(self.axes)} if self.axes else {}
         tree |= {"maps": from_names(self.maps)} if self.maps else {}
+        tree |= {"null_lists": True} if self.null_lists else {}
         tree |= {} if self.empty is None else {"empty": from_names(self.empty.tolist())}
         tree |= {} if self.raw is None else {"raw": self.raw.to_tree()}
         return tree if self.labels is None else tree | {"labels": from_names(self.labels)}
@@ -132,6 +143,7 @@ class Features:
             require(len(set(labels)) == len(labels) <= width, "its labels are miscounted")
             features.labels = tuple(labels)
         features.maps = to_names(tree.get("maps")) or ()
+        features.null_lists = bool(tree.get("null_lists"))
         if "axes" in tree:
             features.axes = coordinates.from_tree(tree["axes"], width)
         if empty := to_names(tree.get("empty")):
@@ -151,10 +163,8 @@ class Features:
         labels = self.labels if len(self.labels or ()) == self.width else None
         gaps = np.empty(0, np.intp) if self.empty is None else self.empty
         row = sparse.csr_array((np.full(len(gaps), np.nan), gaps, [0, len(gaps)]), (1, self.width))
-        is_open = self.open or other.open
-        return NamedMatrix(
-            row, self.names, is_open, labels=labels, axes=self.axes, maps=self.maps, raw=raw
-        )
+        traits = self.names, self.has_dicts or other.has_dicts, self.null_lists
+        return NamedMatrix(row, *traits, labels=labels, axes=self.axes, maps=self.maps, raw=raw)
 
     def align(self, batch: NamedMatrix, what: str = "the batch") -> Alignment:
         """Plan how ``batch`` lines up. Nothing changes until the plan is given to `accept`."""
@@ -166,6 +176,9 @@ class Features:
             plan = dataclasses.replace(plan, empty=self._still_empty(batch.data, plan))
         if batch.axes and plan.positions is None and coordinates.says_more(batch.axes, self.axes):
             plan = dataclasses.replace(plan, axes=coordinates.owned(batch.axes))
+        has_null_lists = self.null_lists or (batch.partial and batch.data.shape[1] > 0)
+        if has_null_lists and not (batch.open or self.has_dicts):
+            plan = dataclasses.replace(plan, null_lists=True)
         return dataclasses.replace(plan, maps=batch.maps) if batch.maps else plan
 
     def match(self, batch: NamedMatrix, axes: Axes | None, what: str) -> coordinates.Match | None:
@@ -236,25 +249,34 @@ class Features:
         positions = np.array([known.get(name, -1) for name in names], np.intp)
         new = np.flatnonzero(positions < 0)
         added = tuple(plain_name(names[j]) for j in new)
-        if width - len(added) < self.width and not (batch.open or batch.partial):
-            present = set(names)
-            raise InputError(
-                f"{what} lacks the known column {listed(n for n in known if n not in present)}",
-                "add it",
-                Phrase("name the columns to use with {features}"),
-            )
-        if added and not (batch.open or self.open):
-            raise InputError(
-                f"{what} has the unknown column {listed(added)}",
-                Phrase("leave it out with {exclude}"),
-                Phrase("name the columns to use with {features}"),
-            )
+        if not batch.open and (width or not batch.partial):
+            self._check_columns(names, known, added, batch.partial, what)
         limits.check_width(self.width + len(added))
         _warn_of_retyped_keys(added, known, what)
         positions[new] = self.width + np.arange(len(added))
         if added and self._positions is None:
             added = (*known, *added)
         return Alignment(self.width + len(new), positions, added, batch.open)
+
+    def _check_columns(
+        self, names: Names, known: Collection[Hashable], added: Names, is_partial: bool, what: str
+    ) -> None:
+        """Refuse a table with other columns. Null lists on one side excuse only their elements."""
+        present = set(names)
+        absent = [name for name in known if name not in present]
+        if absent := _outside_lists(absent, names) if is_partial else absent:
+            raise InputError(
+                f"{what} lacks the known column {listed(absent)}",
+                "add it",
+                Phrase("name the columns to use with {features}"),
+            )
+        unknown = _outside_lists(added, known) if self.open else added
+        if unknown and not self.has_dicts:
+            raise InputError(
+                f"{what} has the unknown column {listed(unknown)}",
+                Phrase("leave it out with {exclude}"),
+                Phrase("name the columns to use with {features}"),
+            )
 
     def _by_labels(self, batch: NamedMatrix) -> Array | None:
         """Where a batch's columns go, if its labels or names permute the known ones."""
@@ -299,6 +321,7 @@ class Features:
             self._last_match = None
         self.width = alignment.width
         self.open |= alignment.opens
+        self.null_lists = alignment.null_lists
         self.labels = self.labels or alignment.labels
         if alignment.raw is not None:
             self.raw = self.raw or Features()
@@ -312,6 +335,12 @@ def empty_columns(data: Matrix) -> Array:
         return np.asarray(suspects[np.isnan(data[:, suspects]).all(axis=0)])
     columns, counts = np.unique(data.indices[np.isnan(data.data)], return_counts=True)
     return np.asarray(columns[counts >= data.shape[0]])
+
+
+def _outside_lists(names: Collection[Hashable], others: Iterable[Hashable]) -> list[Hashable]:
+    """The names that are not elements of a list column of which ``others`` has an element."""
+    lists = {column for name in others if (column := column_of(name)) != name} if names else ()
+    return [name for name in names if column_of(name) == name or column_of(name) not in lists]
 
 
 def _warn_of_retyped_keys(added: Names, known: Collection[Hashable], what: str) -> None:

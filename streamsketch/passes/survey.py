@@ -173,12 +173,14 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
         """The weight of each feature's gaps.
 
         Until a list column has held a list, its nulls count for its first element alone.
+        A key of dicts that comes late was zero until then, and not missing.
         """
-        missing, since = self.state.missing[0].copy()
-        firsts: dict[Hashable, float] = {}
-        for j, name in enumerate((missing.any() and self.context.features[0].names) or ()):
-            most = firsts.setdefault(column_of(name), missing[j])
-            missing[j] += np.clip(self.tally.weight - since[j], 0, most)
+        (missing, since), features = self.state.missing[0].copy(), self.context.features[0]
+        firsts: dict[Hashable, int] = {}
+        names = features.names if features.null_lists or features.maps else None
+        for j, name in enumerate(names or ()):
+            if (first := firsts.setdefault(column_of(name), j)) != j:
+                missing[j] += np.clip(self.tally.weight - since[j], 0, missing[first])
         return np.asarray(missing)
 
 

@@ -83,15 +83,15 @@ def convert(column: Any, name: Hashable, extension: str | None = None) -> Values
         return _lists(column, name)
     if is_vectors(kind):
         return _vectors(column, name)
-    if pa.types.is_null(kind):
-        return Values(np.full(len(column), np.nan, np.float32))  # float32 upcasts no other column
     if pa.types.is_decimal(kind):
         # Through text, since Arrow's direct cast can miss the nearest float.
         column = column.cast(pa.string()).cast(pa.float64())
     elif pa.types.is_boolean(kind):
         column = column.cast(pa.float64())
     elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
-        raise _no_numbers(name, str(kind))
+        if column.null_count < len(column):  # writers give any type to a column of only nulls
+            raise _no_numbers(name, str(kind))
+        return Values(np.full(len(column), np.nan, np.float32))  # float32 upcasts no other column
     return Values(as_floats(column.to_numpy(zero_copy_only=False)))
 
 
