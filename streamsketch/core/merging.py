@@ -78,8 +78,10 @@ def align(driver: Driver, other: Driver) -> list[Alignment]:
             "its randomness by position, so it loses accuracy",
             "sort the coordinates first",
         )
-    if raw := ours.features[0].raw:
-        driver.reader.steps.check_order(alignments[0].raw, raw.open)
+    try:
+        driver.reader.steps.check_order(*pairs[0], alignments[0])
+    except MergeError as error:
+        raise error.at("cannot merge") from None
     return alignments
 
 

@@ -17,6 +17,7 @@ from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix, Names
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.selection import Name, Selection, column_of
+from streamsketch.inputs.steps.pipeline import with_gaps
 from streamsketch.inputs.values.foreign import has
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.rows import row_squares
@@ -26,8 +27,9 @@ from streamsketch.numerics.rows import row_squares
 class FittedReader:
     """Reads batches for a model that ``reader`` fitted on ``features``.
 
-    Columns that the model does not use are not even converted. A table must have the others, an
-    absent key of a dict is zero, and a batch without names must have the model's width.
+    Columns that the model does not use are not even converted. A table must have the others, unless
+    the model fills gaps. An absent key of a dict is zero, and a batch without names must have the
+    model's width.
 
     >>> fitted = FittedReader(Reader(), Features(2, ["b", "a"]))
     >>> fitted.read({"a": 1, "b": 2, "note": "text"}).sides[0].tolist()
@@ -129,7 +131,7 @@ class FittedReader:
         absent = [name for name in columns if name not in present] if strict else []
         if absent and (maps := self._maps(names)):
             return [name for name in columns if name in present] + maps
-        if absent:
+        if absent and not (self._fills and len(absent) < len(columns)):
             raise InputError(
                 f"the batch lacks the known column {listed(absent)}, on which the model was fitted",
                 f"add it. The columns are {listed(names)}",
@@ -164,7 +166,26 @@ class FittedReader:
             self._warn_of_no_known_key(source, side)
         if self.reader.by == "rows" and self.raw.names not in (None, side.names):
             self._check_lengths(side)
+            side = self._with_absent(side) if self._fills and not side.open else side
         return side
+
+    @property
+    def _fills(self) -> bool:
+        return self.reader.steps.fills and self.reader.by == "rows" and self.raw.names is not None
+
+    def _with_absent(self, side: NamedMatrix) -> NamedMatrix:
+        """The table with a gap in every row for each feature whose whole column it lacks."""
+        present = {*(side.names or ()), *map(column_of, side.names or ())}
+        absent = [
+            name for name, column in self._origin.items() if present.isdisjoint((name, column))
+        ]
+        if absent:
+            columns = dict.fromkeys(map(column_of, absent))
+            warn(
+                f"the batch lacks the known column {listed(columns)}, so its mean is used",
+                "check the spelling of the columns",
+            )
+        return with_gaps(side, absent)
 
     def _warn_of_no_known_key(self, source: Columns, side: NamedMatrix) -> None:
         """Warn if a dict had only unknown keys. ``side`` holds the values of the known ones."""

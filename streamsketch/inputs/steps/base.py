@@ -128,9 +128,9 @@ class Learning(Step):
         return self._known.features.names
 
     def having_learned(self, statistics: FeatureStatistics) -> Self:
-        features = Features()
-        layout = dataclasses.replace(statistics.layout, raw=None)
-        features.accept(dataclasses.replace(features.align(layout), empty=None))
+        features, grid = _features_of(statistics.layout), statistics.grid
+        if _are_places(statistics.layout, grid) and (grid.axes or grid.labels):
+            features.raw = _features_of(grid)
         return self._with(features, np.array(self._learn(statistics), np.float64))
 
     def to_tree(self) -> Tree:
@@ -168,10 +168,16 @@ class Learning(Step):
         clone._set(_learned=Learned(features, read_only(values)))
         return clone
 
-    def _numbers_for(self, layout: NamedMatrix, *unseen: float) -> Array:
+    def _numbers_for(self, columns: Cells | FeatureStatistics, *unseen: float) -> Array:
         """The learned numbers of these columns. A key that the step never saw gets ``unseen``."""
+        layout, values, known = columns.layout, self._known.values, self._known.features
         try:
-            values, positions = self._known.values, self._known.features.align(layout).positions
+            if known.raw and _are_places(layout, columns.grid):
+                places = known.raw.align(dataclasses.replace(columns.grid, raw=None)).positions
+                if places is not None:
+                    names = tuple(places[np.array(layout.names, np.intp)].tolist())
+                    layout = dataclasses.replace(layout, names=names)
+            positions = known.align(layout).positions
         except InputError as error:
             raise error.at(f"the step {self!r} has other features") from None
         if positions is None:
@@ -184,10 +190,25 @@ class Learning(Step):
 
 @dataclass(frozen=True)
 class Learned:
-    """What a step has learned: a column of ``values`` for each of the ``features``."""
+    """What a step has learned: a column of ``values`` for each of the ``features``.
+
+    If those are named by their positions in a grid with coordinates, that is their ``raw``.
+    """
 
     features: Features
     values: Array
+
+
+def _features_of(layout: NamedMatrix) -> Features:
+    features = Features()
+    plan = features.align(dataclasses.replace(layout, raw=None))
+    features.accept(dataclasses.replace(plan, empty=None))
+    return features
+
+
+def _are_places(layout: NamedMatrix, grid: NamedMatrix) -> bool:
+    """Whether an earlier step has dropped columns, and named the others by their grid positions."""
+    return grid.names is None and layout.names is not None
 
 
 def from_tree(tree: Tree) -> Step:

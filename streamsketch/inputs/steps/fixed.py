@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import types
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 
@@ -90,6 +91,11 @@ class AxisLabels:
         places = {label: j for j, label in enumerate(labels)}
         return places if len(places) == len(labels) else {}
 
+    def find(self, names: Iterable[Hashable]) -> Array:
+        """The position of each name among the `places`, or -1. Files turn 7 into "7"."""
+        found = (self.places.get(name, self.places.get(_twin(name), -1)) for name in names)
+        return np.fromiter(found, np.intp)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _ByFeature(Step):
@@ -122,9 +128,16 @@ class _ByFeature(Step):
         def column(name: Hashable) -> int:
             if name in place:
                 return place[name]
+            is_place = by_number and isinstance(name, int) and 0 <= name < width
+            if is_place and place.get(str(name), name) != name:
+                warn(
+                    f"the step {self!r} takes {name} for a position, and not for the column "
+                    f"that is named {str(name)!r}",
+                    "for that column, give the name as text",
+                )
             if isinstance(name, str) and name.isdecimal():
                 return column(int(name)) if names is None else place.get(int(name), -1)
-            return name if by_number and isinstance(name, int) and 0 <= name < width else -1
+            return cast(int, name) if is_place else place.get(_twin(name), -1)
 
         columns = np.fromiter(map(column, wanted), np.intp, len(wanted))
         if layout.open:
@@ -148,14 +161,24 @@ class _ByFeature(Step):
         A dict's key that the array's labels lack gets a weight of 1, and is not in a mask.
         """
         width, names, labels = layout.data.shape[1], layout.names, self._labels
-        if labels.places and (layout.open or grid.names is not None):
-            at = np.array([labels.places.get(name, -1) for name in names or ()], np.intp)
+        given = names if layout.open or grid.names is not None else layout.labels
+        if labels.places and given is not None and (names is not None or not layout.axes):
+            at = labels.find(given)
+            if not (layout.open or (at >= 0).all()) and (near := _near(labels, given)) is not None:
+                at = near
             if layout.open or (at >= 0).all():
                 return np.where(at >= 0, array[at], array.dtype != bool)
-            if (at >= 0).any():
+            if names is not None and any(name in labels.places for name in names):
                 absent = listed(layout.name(j) for j in np.flatnonzero(at < 0).tolist())
                 raise InputError(
                     f"the labels in the step {self!r} lack the feature {absent}", "add it"
+                )
+            if array.size > 1 and not layout.axes and coordinates.of_names(given):
+                warn(
+                    f"the labels in the step {self!r} are not those of the features, "
+                    f"{listed(given, 3)}, so it goes by position",
+                    "give it the features' labels",
+                    "if position is meant, give it a plain array",
                 )
         if array.size == 1:
             return np.full(width, array.item())
@@ -163,7 +186,7 @@ class _ByFeature(Step):
             return array.ravel()[self._key_positions(names or (), array.size)]
         axes = (grid.axes or ()) if grid.names is None else ()
         shape = coordinates.shape(axes) or (width,)
-        array = self._along(array, axes)
+        array = self._along(array, axes or layout.axes or ())
         with contextlib.suppress(ValueError):  # raised if it does not broadcast
             flat = np.broadcast_to(array, shape).ravel()
             return flat[np.array(names)] if axes and names is not None else flat
@@ -251,6 +274,11 @@ class Weight(_ByFeature):
             self._set(weights=types.MappingProxyType(dict(pairs)))
 
     @property
+    def names(self) -> Collection[Hashable]:
+        """The features that it asks for by name."""
+        return self.weights.keys() if isinstance(self.weights, Mapping) else self._labels.places
+
+    @property
     def by_position(self) -> bool:
         return not isinstance(self.weights, Mapping) and self.weights.size > 1
 
@@ -264,7 +292,8 @@ class Weight(_ByFeature):
         if not isinstance(self.weights, Mapping):
             return self._broadcast(self.weights, layout, grid)
         if layout.open:
-            return np.array([self.weights.get(name, 1.0) for name in layout.names or ()])
+            get = self.weights.get
+            return np.array([get(name, get(_twin(name), 1.0)) for name in layout.names or ()])
         factors = np.ones(layout.data.shape[1])
         factors[self._find(self.weights, layout)] = list(self.weights.values())
         return factors
@@ -299,11 +328,21 @@ class Select(_ByFeature):
             count = mask.sum()
         else:
             names = given if isinstance(given, list) else np.atleast_1d(np.asarray(given, object))
+            if _is_numeric_mask(names):
+                raise SketchError(
+                    "Select got only zeros and ones, which are probably a mask and not positions",
+                    "give np.asarray(mask, bool)",
+                )
             chosen = tuple(dict.fromkeys(map(plain_name, names)))
             count = len(chosen)
         if not count:
             raise SketchError("Select needs at least one feature to keep")
         self._set(features=chosen)
+
+    @property
+    def names(self) -> Collection[Hashable]:
+        """The features that it asks for by name."""
+        return self.features if isinstance(self.features, tuple) else ()
 
     @property
     def by_position(self) -> bool:
@@ -319,6 +358,24 @@ class Select(_ByFeature):
         if isinstance(self.features, tuple):
             return self._find(self.features, layout)
         return np.flatnonzero(self._broadcast(self.features, layout, grid))
+
+
+def _twin(name: Hashable) -> Hashable:
+    """An integer as text, text as the integer that it spells, and any other name as it is."""
+    if isinstance(name, str) and re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name):
+        return int(name)
+    return str(name) if isinstance(name, int | np.integer) else name
+
+
+def _near(labels: AxisLabels, names: Sequence[Hashable]) -> Array | None:
+    """The position of each name among labels that equal them as coordinates do, or None."""
+    own, given = coordinates.of_names(tuple(labels.places)), coordinates.of_names(names)
+    if not (own and given and len(names) == len(labels.places)):
+        return None
+    found = coordinates.match(own, given, "the batch")
+    if found.differing or not found.compared:
+        return None
+    return np.arange(len(names)) if found.positions is None else found.positions
 
 
 def _absolute_sums(cells: Cells) -> Array:
@@ -337,6 +394,12 @@ def _as_mapping(given: Any) -> Mapping[Any, Any] | None:
     if is_series and all(isinstance(label, str) for label in given.index):
         return dict(given.items())
     return given if isinstance(given, Mapping) else None
+
+
+def _is_numeric_mask(names: Any) -> bool:
+    cells = np.fromiter(names, object, len(names)) if isinstance(names, list) else names.ravel()
+    are_bits = all(isinstance(c, int | float | np.number) and c in (0, 1) for c in cells)
+    return are_bits and len(set(cells)) < len(cells)
 
 
 def _as_mask(given: Any) -> Array | None:

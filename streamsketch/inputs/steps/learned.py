@@ -11,7 +11,6 @@ from scipy import sparse
 
 from streamsketch.checks import settings
 from streamsketch.errors import InputError, warn
-from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.steps.base import Learning
 from streamsketch.inputs.steps.cells import Cells, by_column, stored
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
@@ -48,7 +47,7 @@ class FillMean(Learning):
         return statistics.filled(statistics.values.mean)
 
     def apply(self, cells: Cells) -> None:
-        means = self._numbers_for(cells.layout, 0.0, 1.0)[0]
+        means = self._numbers_for(cells, 0.0, 1.0)[0]
 
         def fill(data: Matrix, out: Array) -> None:
             np.copyto(out, stored(data))
@@ -78,13 +77,13 @@ class Idf(Learning):
         return np.asarray(self._known.values[0])
 
     def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
-        return statistics.times(self._factors(statistics.layout))
+        return statistics.times(self._factors(statistics))
 
     def apply(self, cells: Cells) -> None:
-        cells.multiply_columns(self._factors(cells.layout))
+        cells.multiply_columns(self._factors(cells))
 
-    def _factors(self, layout: NamedMatrix) -> Array:
-        return np.asarray(self._numbers_for(layout, self._largest)[0])
+    def _factors(self, columns: Cells | FeatureStatistics) -> Array:
+        return np.asarray(self._numbers_for(columns, self._largest)[0])
 
     @cached_property
     def _largest(self) -> float:
@@ -131,12 +130,12 @@ class Scale(Learning):
         return Statistic.NONE if self.max_value else Statistic.NONZERO | Statistic.MOMENTS
 
     def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
-        return statistics.times(1 / self._numbers_for(statistics.layout, 0.0, 1.0)[1])
+        return statistics.times(1 / self._numbers_for(statistics, 0.0, 1.0)[1])
 
     def apply(self, cells: Cells) -> None:
         if self.max_value and cells.layout.open:
             self._add_clipped_keys(cells, self.max_value)
-        means, scales = self._numbers_for(cells.layout, 0.0, 1.0)
+        means, scales = self._numbers_for(cells, 0.0, 1.0)
         cells.multiply_columns(1 / scales)
         if self.max_value:
             _clip(cells, means / scales - self.max_value, means / scales + self.max_value)
@@ -188,7 +187,7 @@ class MostVariable(Learning):
         return statistics.only(np.flatnonzero(self.kept))
 
     def apply(self, cells: Cells) -> None:
-        cells.keep(np.flatnonzero(self._numbers_for(cells.layout, 0.0)[0]))
+        cells.keep(np.flatnonzero(self._numbers_for(cells, 0.0)[0]))
 
     def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
         scores = _standardized_dispersions(statistics.counts)

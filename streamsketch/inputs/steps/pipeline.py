@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -21,7 +21,7 @@ from streamsketch.inputs.selection import column_of
 from streamsketch.inputs.steps import base
 from streamsketch.inputs.steps.base import Learning, Step
 from streamsketch.inputs.steps.cells import Cells, layout_of, stored
-from streamsketch.inputs.steps.fixed import Select
+from streamsketch.inputs.steps.fixed import Log1p, Normalize, Select, Weight
 from streamsketch.inputs.steps.learned import FillMean
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.numerics.arrays import Array, is_dense
@@ -148,12 +148,17 @@ class Pipeline:
         return changed, dataclasses.replace(after, raw=given)
 
     def warn_of_unseen(self, raw: Features) -> None:
-        """At the end of a stream of dicts, warn of names in a `Select` that no row had."""
-        for step in self.steps if raw.open else ():
-            if isinstance(step, Select) and isinstance(step.features, tuple):
+        """At the end of a stream of dicts, warn of a step's names that no row had.
+
+        A `Weight` may list a whole vocabulary, so it gets a warning only if no name matched.
+        """
+        for step in self.steps if raw.has_dicts else ():
+            if isinstance(step, Select | Weight) and step.names:
                 seen = set(map(str, raw.names or range(raw.width)))
-                if unseen := [name for name in step.features if str(name) not in seen]:
-                    warn(f"Select asks for {listed(unseen)}, but no row had such a key")
+                unseen = [name for name in step.names if str(name) not in seen]
+                if unseen and (isinstance(step, Select) or len(unseen) == len(step.names)):
+                    kind = type(step).__name__
+                    warn(f"{kind} asks for {listed(unseen)}, but no row had such a key")
 
     def check_equal(self, other: Pipeline) -> None:
         """Refuse to merge steps that look alike, but hold or have learned other values."""
@@ -178,14 +183,34 @@ class Pipeline:
                     "give every shard the same steps",
                 )
 
-    def check_order(self, raw: Alignment | None, is_open: bool) -> None:
-        """Refuse a merge if a step goes by position, and ``raw`` reorders the columns before it."""
-        moved = raw is not None and raw.positions is not None and not is_open
-        if moved and (step := next((s for s in self.steps if s.by_position), None)):
+    def check_order(self, ours: Features, theirs: Features, alignment: Alignment) -> None:
+        """Refuse two sketches whose features the steps have treated differently.
+
+        That happens if their columns came in different orders, and a step goes by position or
+        names columns by it. So one row is put through the steps in both orders.
+        """
+        places = alignment.raw and alignment.raw.positions
+        if not (ours.raw and theirs.raw) or places is None or ours.raw.width != theirs.raw.width:
+            return
+        if ours.raw.has_dicts or theirs.raw.has_dicts or places.max() >= ours.raw.width:
+            return
+        row = np.linspace(1, 2, ours.raw.width)
+        rows = np.array([row, row * np.nan][: 1 + self.fills])
+        first, second = (
+            Cells(dataclasses.replace(raw.as_batch(raw), data=data), np.arange(len(rows)))
+            for raw, data in ((ours.raw, rows), (theirs.raw, rows[:, places]))
+        )
+        steps = [step for step in self._ready if not isinstance(step, Normalize | Log1p)]
+        for step, cells in itertools.product(steps, (first, second)):
+            step.apply(cells)
+        if not np.array_equal(first.data, alignment.apply(second.data)):
+            named = ours.raw.names is not None and not ours.raw.axes
             raise MergeError(
-                f"cannot merge: the step {step!r} goes by position, and the two sketches had "
-                "their columns in different orders",
-                Phrase("fix the order with {features}"),
+                f"the two sketches had their columns in different orders, and {steps!r:.200} goes "
+                "by position",
+                Phrase("fix the order with {features}")
+                if named
+                else "sort the coordinates of all data first",
             )
 
     @property
@@ -224,6 +249,11 @@ def with_null_lists(rows: NamedMatrix, known: Names | None) -> NamedMatrix:
     null = {column_of(rows.name(j)) for j in empty_columns(rows.data).tolist()}
     given = set(rows.names or ())
     absent = [name for name in known or () if name not in given and column_of(name) in null]
+    return with_gaps(rows, absent)
+
+
+def with_gaps(rows: NamedMatrix, absent: Sequence[Hashable]) -> NamedMatrix:
+    """Add a column of NaN for each of these names."""
     if not absent or rows.names is None:
         return rows
     gaps = np.full((rows.data.shape[0], len(absent)), np.nan, rows.data.dtype)
