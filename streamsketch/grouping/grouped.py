@@ -16,6 +16,7 @@ from streamsketch.errors import InputError, MergeError, Phrase, SketchError, lis
 from streamsketch.grouping import keys, merges, saving, tables
 from streamsketch.grouping.groups import Groups
 from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import RowColumns
 from streamsketch.numerics import undo
 from streamsketch.numerics.randomness import Stream
@@ -55,7 +56,7 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     """
 
     def __init__(self, template: Member, columns: str | Sequence[str]) -> None:
-        names = keys.checked_columns(columns)
+        names = keys.checked_columns(columns, "for one sketch of all rows, use the template itself")
         if not isinstance(template, Sketch):
             kind = type(template).__name__
             raise SketchError(f"the template must be a sketch, such as QB(10), not a {kind}")
@@ -133,7 +134,8 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     @exclusive
     def rollup(self, columns: str | Sequence[str]) -> Self:
         """A new `Grouped` on some of the key columns, with the groups that agree in them merged."""
-        names = keys.checked_columns(columns)
+        cure = "for one sketch of all the groups, use ss.merge(grouped.values())"
+        names = keys.checked_columns(columns, cure)
         if absent := [name for name in names if name not in self._key_columns]:
             cause = f"{listed(absent)} is not among the key columns, {listed(self._key_columns)}"
             raise SketchError(cause, "choose among those")
@@ -210,17 +212,24 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         return self._around(Groups(front, keys.KeyTypes.unknown(self._key_columns)))
 
     def _consume(self, stream: Any, roles: RowColumns, advance: Callable[[int], None]) -> None:
-        self._require_learned()
+        self._require_learned(roles.weights)
         super()._consume(stream, roles, advance)
 
-    def _require_learned(self) -> None:
-        try:
-            for driver in self._drivers:
+    def _require_learned(self, weights: str | int | None = None) -> None:
+        """Refuse steps that have not learned, and show a call that reads the rows as this does."""
+        for driver in self._drivers:
+            try:
                 driver.check_steps(keyed=False)
-        except InputError as error:
-            fit = f"preprocessing.fit(steps, source, exclude={list(self._key_columns)!r})"
-            cures = f"give preprocess= the steps that {fit} returns", "use sketch_parallel()"
-            raise error.with_remedies(*cures) from None
+            except InputError as error:
+                own, usual = driver.reader.settings(), Reader().settings()
+                own["exclude"] = [*self._key_columns, *(own["exclude"] or ())]
+                own |= {"preprocess": None, "weights": weights}
+                options = ", ".join(f"{k}={v!r}" for k, v in own.items() if v != usual.get(k))
+                raise error.with_remedies(
+                    f"give preprocess= the steps that preprocessing.fit(steps, source, {options}) "
+                    "returns",
+                    "use sketch_parallel()",
+                ) from None
 
     def _prepare(self, batch: Batch) -> Commit:
         self._require_learned()
@@ -256,13 +265,15 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     def _prepare_absorb(self, other: Self) -> Commit:
         if self._key_columns != other._key_columns:
             cure = Phrase("give them the same columns with rollup()", "roll up")
+            if set(self._key_columns).isdisjoint(other._key_columns):
+                cure = Phrase("sketch the data again, grouped by the same columns")
             raise mismatch("columns", list(self._key_columns), list(other._key_columns), cure)
         try:
             return merges.prepare(self._state, other._state)
         except MergeError as error:
             if [remedy.topic for remedy in error.remedies] != ["resize"]:
                 raise
-            by_cell = "in Python, call resized() on the sketch in each cell of one's table"
+            by_cell = "in Python, call resized() on the sketch in each cell of the larger's table"
             raise error.with_remedies(by_cell) from None
 
     def _overlaps(self, other: Self) -> bool:

@@ -252,8 +252,8 @@ class Groups:
             int(need),
             f"the state of {counts.shape[1]:,} groups",
             "group by fewer or coarser columns",
-            "store the groups so far and begin anew",
-            "use a smaller sketch",
+            *["store the groups so far and begin anew"] * bool(self.groups),
+            *["use a smaller sketch"] * (_SKETCH_BYTES * counts.size < limits.memory_limit()),
         )
 
 

@@ -30,13 +30,14 @@ _KINDS = {
 }
 
 
-def checked_columns(columns: Any) -> tuple[str, ...]:
+def checked_columns(columns: Any, *cures: str) -> tuple[str, ...]:
+    """The names of the key columns. ``cures`` are the advice for a caller who gives none."""
     is_list = isinstance(columns, list | tuple) or hasattr(columns, "tolist")
     names = tuple(columns) if is_list and not isinstance(columns, str) else (columns,)
     if not names or not all(isinstance(name, str) for name in names):
         raise SketchError(
             f"columns must be the name of a column or a list of names, not {columns!r:.60}",
-            "for one sketch of all the groups, use ss.merge(grouped.values())",
+            *(cures if columns is None or not names else ["give them names that are text"]),
         )
     if len(set(names)) < len(names):
         raise SketchError(f"a column is named twice in {listed(names)}", "name it once")
@@ -105,11 +106,12 @@ def plain(table: pa.RecordBatch) -> pa.RecordBatch:
         if _kind(column.type) is None and not column.is_null(nan_is_null=True).false_count:
             column = pa.nulls(len(column))
         if _kind(column.type) is None:
+            whole = 'if they are whole, to integers, in pandas with astype("Int64")'
             raise InputError(
                 f"the keys in {name!r} must be integers, text, booleans, dates or times, not "
                 f"{column.type}",
-                "cast them"
-                + ', in pandas with astype("Int64")' * pa.types.is_floating(column.type),
+                "cast them to text",
+                *[whole] * pa.types.is_floating(column.type),
             )
         columns.append(column)
     return pa.RecordBatch.from_arrays(columns, table.schema.names)
@@ -161,10 +163,13 @@ def _values(name: str, column: pa.Array) -> list[Any]:
             column = column.cast(pa.time64("us"))
         return list(column.to_pylist())
     except (ValueError, OverflowError):
-        raise InputError(
-            f"a key in {name!r} is finer than a microsecond, or outside the years 1 to 9999",
-            "round the times to the periods that are to be the groups",
-        ) from None
+        if getattr(column.type, "unit", "") == "ns":  # which cannot leave Python's range of years
+            cause = f"a key in {name!r} is finer than a microsecond"
+            cure = "round the times to the periods that are to be the groups"
+        else:
+            cause = f"a key in {name!r} is outside the years 1 to 9999"
+            cure = "cast the keys to integers"
+        raise InputError(cause, cure) from None
 
 
 def _kind(kind: pa.DataType) -> str | None:

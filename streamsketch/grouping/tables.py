@@ -66,9 +66,10 @@ def _batches(table: Any) -> Iterator[pa.RecordBatch]:
 
 
 def _opened(cell: Any) -> Sketch[Any]:
+    if cell is None:
+        raise FormatError(f"its {SKETCH!r} is null", "drop the row")
     if not isinstance(cell, bytes):
-        held = "null" if cell is None else f"a {type(cell).__name__}"
-        raise FormatError(f"its {SKETCH!r} is {held}", "store sketches as binary", "drop the row")
+        raise FormatError(f"its {SKETCH!r} is a {type(cell).__name__}", "store sketches as binary")
     sketch = loading.from_bytes(cell)
     if not isinstance(sketch, Sketch) or sketch._key_columns:
         cause = f"it holds a {type(sketch).__name__}, and not the sketch of one group"
