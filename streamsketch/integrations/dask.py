@@ -135,9 +135,9 @@ def _partitions(template: Sketch[Any], data: Any, roles: RowColumns) -> list[Any
         members = part if isinstance(part, tuple) and len(part) == 2 else [part]
         if not all(isinstance(member, Delayed) for member in members):
             raise InputError(
-                f"cannot sketch a {type(data).__name__} on Dask: give a Dask array or data frame, "
-                "or a list of delayed batches",
-                "sketch_parallel takes files and local batches",
+                f"cannot sketch a {type(data).__name__} on Dask",
+                "give a Dask array or data frame, or a list of delayed batches",
+                "give sketch_parallel() a list of files or local batches",
             )
     return parts
 
@@ -182,8 +182,9 @@ def _paired_blocks(a: Any, b: Any, axis: int, dims: int | None) -> list[Any]:
     if not _is_array(a) or not _is_array(b):
         raise InputError(
             "a tuple of two must be the Dask arrays (A, B)",
-            "for a data frame, name the columns of B with targets=, and give delayed batches in a "
-            "list",
+            "wrap a local array with dask.array.from_array()",
+            "for a data frame, name the columns of B with targets=",
+            "give delayed batches in a list",
         )
     blocks = _blocks(a, axis, dims)
     if b.shape[:1] != (a.shape[axis],) or math.isnan(b.shape[0]):
