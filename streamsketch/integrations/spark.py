@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
+import json
 import operator
 import pickle
 import re
@@ -38,7 +39,8 @@ _SLICE_BYTES = 2**24
 # Spark limits what one job returns, so the driver fetches slices in jobs of half that much.
 _RESULT_LIMIT, _LEAST_LIMIT = "spark.driver.maxResultSize", 2**18
 _STORED_PARTITIONS = 4
-_OUR_ERROR = re.compile(r"^\s*streamsketch\.errors\.(\w+): (.*)$", re.MULTILINE)
+# Only the text of a worker's traceback reaches the driver, so an error's parts are a line of it.
+_PARTS = "streamsketch error as JSON: "
 
 
 def sketch(
@@ -118,9 +120,9 @@ def _on_spark(template: Sketch[Any], frame: Any, keys: str | None, weights: str 
             with contextlib.closing(_fetch(level, budget)) as slices:
                 return shards.finish(blank, (shard for _, shard in _joined(slices)))
         except PythonException as error:
-            if found := _OUR_ERROR.findall(str(error)):
-                kind, message = found[-1]
-                raise getattr(errors, kind)(message) from error
+            if found := re.findall(rf"^\s*{_PARTS}(.*)$", str(error), re.MULTILINE):
+                kind, places, cause, remedies = json.loads(found[-1])
+                raise getattr(errors, kind, SketchError)(cause, *remedies).at(*places) from error
             raise
 
     return run
@@ -186,6 +188,17 @@ def _select(frame: Any, names: list[str]) -> Any:
     return frame.toDF(*(f"c{j}" for j in range(len(frame.columns)))).select(columns)
 
 
+@contextlib.contextmanager
+def _noting_parts() -> Iterator[None]:
+    """On a worker, add to an error the line from which the driver builds it again."""
+    try:
+        yield
+    except SketchError as error:
+        parts = [type(error).__name__, error.places, error.cause, error.remedies]
+        error.add_note(_PARTS + json.dumps(parts, default=str))
+        raise
+
+
 def _fill(
     template: Sketch[Any],
     names: list[str],
@@ -198,8 +211,9 @@ def _fill(
     named = (batch.rename_columns(names) for batch in batches)
     feed = functools.partial(shards.feed_columns, named, roles)
     index = TaskContext.get().partitionId()
-    shard = shards.fill(internal.shard(template, index), feed, f"partition {index}")
-    yield from _sliced(index, shard, size)
+    with _noting_parts():
+        shard = shards.fill(internal.shard(template, index), feed, f"partition {index}")
+        yield from _sliced(index, shard, size)
 
 
 def _merge(size: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -209,8 +223,9 @@ def _merge(size: int, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBa
         for batch in batches
         for row in range(batch.num_rows)
     )
-    for parent, run in itertools.groupby(_joined(slices), lambda pair: pair[0] // _FAN_IN):
-        yield from _sliced(parent, shards.combine(shard for _, shard in run), size)
+    with _noting_parts():
+        for parent, run in itertools.groupby(_joined(slices), lambda pair: pair[0] // _FAN_IN):
+            yield from _sliced(parent, shards.combine(shard for _, shard in run), size)
 
 
 def _sliced(index: int, shard: Shard, size: int) -> Iterator[pa.RecordBatch]:
@@ -227,10 +242,7 @@ def _joined(slices: Iterable[Any]) -> Iterator[tuple[int, Shard]]:
     for index, run in itertools.groupby(slices, operator.itemgetter(0)):
         pickled = memoryview(b"".join(part for _, _, part in run))
         if zlib.crc32(pickled[:-4]) != int.from_bytes(pickled[-4:]):
-            raise SketchError(
-                "a shard changed on its way, as Spark made lost work again from rows in another "
-                "order",
-                "run it again",
-                "apply sortWithinPartitions first",
-            )
+            # Even the same rows give other bytes, since a sketch draws a random id for its rows.
+            cause = "a shard changed on its way, as Spark lost a part of it and made it again"
+            raise SketchError(cause, "run it again")
         yield index, pickle.loads(pickled[:-4])

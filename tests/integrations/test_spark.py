@@ -7,9 +7,11 @@ import pyarrow as pa
 import pytest
 
 import streamsketch as ss
-from streamsketch.integrations.spark import factorize, sketch
+from streamsketch.integrations.spark import _joined, _sliced, factorize, sketch
+from streamsketch.parallel.shards import Shard
 from streamsketch.products.sampled.sketch import Sampling
 from tests.support import engines, groups
+from tests.support.advice import refused
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import A, assert_gram, table
 
@@ -198,6 +200,58 @@ def test_a_failure_names_its_partition(spark):
         sketch(ss.ExactProduct(), vector_frame(spark, rows, 1))
     with pytest.raises(ss.MergeError, match=r"^partition 1 does not fit partition 0"):
         sketch(ss.ExactProduct(), vector_frame(spark, rows, 2))
+
+
+def gram(frame, **options):
+    return sketch(ss.ExactProduct(**options), frame).finalize().to_array()
+
+
+def test_a_workers_error_keeps_its_parts(spark):
+    frame = frame_of(spark, [(1.0,), (2.0,), (None,)], "`x; or\ny` double", 1)
+    with refused(lambda: gram(frame), kind=ss.InputError) as advice:
+        assert advice.error.places == ("partition 0",)
+        assert advice.error.cause.endswith("column 'x; or\\ny'")
+        advice.follow("fill it", gram(frame.toDF("x").fillna(3)), [[14.0]])
+        advice.follow('missing="skip"', gram(frame, missing="skip"), [[5.0]])
+
+
+@pytest.mark.filterwarnings("ignore:If `index_col`")
+def test_the_advice_for_frames_that_are_not_sparks(spark):
+    local = table().to_pandas()
+    made = spark.createDataFrame(local)
+    with refused(lambda: gram(local), "expected a PySpark data frame") as advice:
+        advice.follow("make one with createDataFrame()", gram(made), A.T @ A)
+        found = gram(made.pandas_api().to_spark())
+        advice.follow("with to_spark() from pandas on Spark", found, A.T @ A)
+
+
+def test_the_advice_for_a_low_limit(spark, frame, monkeypatch):
+    """A running session's limit is fixed, so only what the session says of it changes here."""
+    true = spark.conf.get
+
+    def with_limit(limit):
+        def get(name, *default):
+            return limit if name == "spark.driver.maxResultSize" else true(name, *default)
+
+        monkeypatch.setattr(type(spark.conf), "get", staticmethod(get))
+        return gram(frame)
+
+    with refused(lambda: with_limit("255k"), "too little") as advice:
+        least = advice.quoting("at least").split()[-1]
+        advice.follow("start the session with at least 256k", with_limit(least), A.T @ A)
+
+
+def test_the_slices_of_two_attempts_do_not_mix():
+    def attempt():
+        shard = Shard(fed(ss.ExactProduct(), A), "first", "last")
+        return [tuple(each.to_pylist()[0].values()) for each in _sliced(0, shard, 2**12)]
+
+    def joined(slices):
+        ((_, shard),) = _joined(slices)
+        return shard.sketch.finalize().to_array()
+
+    with refused(lambda: joined(attempt()[:-1] + attempt()[-1:]), "changed on its way") as advice:
+        advice.follow("run it again", joined(attempt()), A.T @ A)
 
 
 def test_the_sample_in_the_manual_runs(spark):
