@@ -1,0 +1,95 @@
+"""The advice of the estimators for river."""
+
+import numpy as np
+import polars as pl
+import pytest
+from river import compose, preprocessing, stats
+
+import streamsketch as ss
+from streamsketch.integrations.river import OnlinePCA, SubspaceAnomaly
+from tests.advice.small import FRAME, X, dicts, with_cell
+from tests.support.advice import refused
+
+MEAN = X.mean(axis=0)
+
+
+def taught(rows, model=None):
+    model = OnlinePCA(2) if model is None else model
+    for row in rows:
+        model.learn_one(row)
+    return model
+
+
+def taught_many(frame):
+    (model := OnlinePCA(2)).learn_many(frame)
+    return model
+
+
+def mean(model):
+    return model.sketch.finalize().mean
+
+
+def merged(first, second):
+    first.merge(taught(dicts(X[6:]), second))
+    return mean(taught(dicts(X[:6]), first))
+
+
+def test_two_ways_to_forget():
+    with refused(lambda: OnlinePCA(2, half_life=1e12, window_size=50)) as advice:
+        models = OnlinePCA(2, half_life=1e12), OnlinePCA(2, window_size=50)
+        advice.follow("give only one", [mean(taught(dicts(X), m)) for m in models], [MEAN] * 2)
+
+
+def test_merging_another_class():
+    with refused(lambda: merged(OnlinePCA(2), SubspaceAnomaly(2))) as advice:
+        found = merged(OnlinePCA(2), OnlinePCA(2))
+        advice.follow("give an estimator of the same class", found, MEAN)
+
+
+@pytest.mark.parametrize("other", [OnlinePCA(3), OnlinePCA(2, half_life=9)])
+def test_merging_other_settings(other):
+    model = OnlinePCA(2)
+    with refused(lambda: merged(model, other)) as advice:
+        advice.follow("build the shards with clone()", merged(model, model.clone()), MEAN)
+
+
+def test_merging_windows():
+    a, b = (taught(dicts(half), OnlinePCA(2, window_size=50)) for half in (X[:6], X[6:]))
+    with refused(lambda: a.merge(b)) as advice:
+        total = eval(advice.quoting("use ").partition("use ")[2], {"ss": ss, "a": a, "b": b})
+        advice.follow("use ss.merge([a.sketch, b.sketch])", total.finalize().mean, MEAN)
+
+
+def test_a_frame_for_one_row():
+    with refused(lambda: taught([FRAME])) as advice:
+        found = mean(taught_many(FRAME))
+        advice.follow("give a frame to the methods that end in _many", found, MEAN)
+
+
+@pytest.mark.parametrize(
+    ("given", "make"), [(dicts(X), pl.DataFrame), (pl.LazyFrame(dicts(X)), pl.LazyFrame.collect)]
+)
+def test_no_frame_for_many_rows(given, make):
+    with refused(lambda: taught_many(given)) as advice:
+        advice.follow("build or collect one", mean(taught_many(make(given))), MEAN)
+        advice.follow("give a dict to the methods that end in _one", mean(taught(dicts(X))), MEAN)
+
+
+def test_a_gap():
+    rows = dicts(with_cell(None, X.astype(object)))
+    with refused(lambda: taught(rows), "missing value") as advice:
+        taught(rows, preprocessing.StatImputer(("b", stats.Mean())) | (model := OnlinePCA(2)))
+        right = with_cell(X[0, 1]).mean(axis=0)
+        advice.follow("fill it first, as preprocessing.StatImputer does", mean(model), right)
+        del rows[1]["b"]
+        advice.follow("leave the feature out", mean(taught(rows)), with_cell(0).mean(axis=0))
+
+
+def test_text():
+    rows = [row | {"sort": "odd"} for row in dicts(X)]
+    with refused(lambda: taught(rows), "'sort'") as advice:
+        taught(rows, compose.Discard("sort") | (model := OnlinePCA(2)))
+        advice.follow("drop it with compose.Discard", mean(model), MEAN)
+        encoder = compose.Discard("sort") + (compose.Select("sort") | preprocessing.OneHotEncoder())
+        taught(rows, encoder | (model := OnlinePCA(2)))
+        advice.follow("encode it first", np.sort(mean(model)), np.sort([*MEAN, 1]))
