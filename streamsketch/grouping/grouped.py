@@ -224,6 +224,8 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
                 own, usual = driver.reader.settings(), Reader().settings()
                 own["exclude"] = [*self._key_columns, *(own["exclude"] or ())]
                 own |= {"preprocess": None, "weights": weights}
+                if own["missing"] == "error" and driver.reader.steps.fills:
+                    own["missing"] = "mean"  # whose FillMean is not among the user's steps
                 options = ", ".join(f"{k}={v!r}" for k, v in own.items() if v != usual.get(k))
                 raise error.with_remedies(
                     f"give preprocess= the steps that preprocessing.fit(steps, source, {options}) "

@@ -114,11 +114,12 @@ def test_the_key_is_in_the_names_of_folders(tmp_path):
         ({"w": 1.0}, {}, "w"),
     ],
 )
-@pytest.mark.parametrize("missing", ["error", "zero"])
+@pytest.mark.parametrize("missing", ["error", "zero", "mean"])
 def test_steps_that_have_not_learned(more, options, weights, missing):
-    rows = X if missing == "error" else np.where(np.eye(12, 3), 0, X)
+    is_gap = np.arange(12)[:, None] < (missing != "error")
+    rows = np.where(is_gap, X[1:].mean(axis=0) * (missing == "mean"), X)
     source = TABLE.assign(**more)
-    source[["a", "b", "c"]] = np.where(rows, rows, np.nan)
+    source[["a", "b", "c"]] = np.where(is_gap, np.nan, X)
     right = [square(half) for half in np.split(rows / rows.std(axis=0, ddof=1), 2)]
 
     def template(steps):
