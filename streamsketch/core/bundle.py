@@ -8,6 +8,7 @@ from streamsketch.core.driver import Commit, Driver, all_of
 from streamsketch.core.merging import mismatch
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Outcome, Sketch, exclusive
+from streamsketch.display.text import printable
 from streamsketch.errors import MergeError, SketchError, listed
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
@@ -133,5 +134,5 @@ class Bundle(Composite[dict[str, Any]]):
         return {"the members": sorted(self._members)}
 
     def _call(self) -> str:
-        members = (f"{name}={member._call()}" for name, member in self._members.items())
+        members = (f"{printable(name)}={each._call()}" for name, each in self._members.items())
         return f"Bundle({', '.join(members)})"

@@ -365,8 +365,9 @@ def merge(sketches: Iterable[AnySketch]) -> AnySketch:
     array([[10., 14.],
            [14., 20.]])
     """
-    if isinstance(sketches, Sketch):
-        raise MergeError("merge takes a list of sketches, not one sketch")
+    if isinstance(sketches, Sketch) or not isinstance(sketches, Iterable):
+        what = "one sketch" if isinstance(sketches, Sketch) else f"a {type(sketches).__name__}"
+        raise MergeError(f"merge takes a list of sketches, not {what}")
     seen: weakref.WeakSet[Sketch[Any]] = weakref.WeakSet()
     total = None
     for sketch in sketches:

@@ -73,8 +73,8 @@ def add_images(
         else:
             image = axes.imshow(values, aspect="auto", interpolation="nearest", **colours)
         axes.set_title(titles[k], fontsize="medium")
-        axes.set_xlabel(x_name or "", parse_math=False)
-        axes.set_ylabel(y_name or "", parse_math=False)
+        axes.set_xlabel(printable(x_name or ""), parse_math=False)
+        axes.set_ylabel(printable(y_name or ""), parse_math=False)
         figure.colorbar(image, ax=axes)
 
 

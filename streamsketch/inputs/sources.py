@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ import pyarrow as pa
 from streamsketch.errors import InputError, Phrase, Setting, listed, warn
 from streamsketch.inputs import containers, convert, key_columns, selection
 from streamsketch.inputs.batch import Batch
-from streamsketch.inputs.containers import adapt, corpora, dicts, frames, is_file, plain
+from streamsketch.inputs.containers import adapt, corpora, dicts, frames, is_file, plain, tables
 from streamsketch.inputs.containers.base import cut
 from streamsketch.inputs.identity import written_key_ids
 from streamsketch.inputs.named import Columns, NamedMatrix
 from streamsketch.inputs.selection import Keys, Patterns
+from streamsketch.inputs.values.foreign import is_from
 from streamsketch.inputs.values.numbers import from_array
 from streamsketch.io.locations import Location, is_pipe
 from streamsketch.io.records import FileBatch, OnText, Picker, Request
@@ -236,8 +238,28 @@ def is_one_shot(source: Any) -> bool:
     """Whether reading the source uses it up, as with a generator or a pipe."""
     parts = source if isinstance(source, list | tuple) else [source]
     return any(
-        isinstance(part, Iterator | pa.RecordBatchReader) or _is_pipe(part) for part in parts
+        isinstance(part, Iterator) or tables.is_reader(part) or _is_pipe(part) for part in parts
     )
+
+
+def opened(source: Any) -> Any:
+    """The stream that a function of no arguments returns. Any other source is left as it is."""
+    if not callable(source):
+        return source
+    try:
+        return source()
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next:  # it arose inside the function
+            raise
+        if isinstance(source, FunctionType | MethodType | functools.partial | type):
+            raise InputError(
+                f"a function that is a source is called without arguments ({error})",
+                "bind its arguments with functools.partial",
+            ) from None
+    is_data = containers.is_stream(source) or containers.is_container(source)
+    if is_data and not is_from(source, *plain.OPERATOR):  # a Product would be formed in each pass
+        return source
+    raise plain.refusal(source, "a source of rows, or a function that returns one")
 
 
 def _is_pipe(part: Any) -> bool:

@@ -13,8 +13,9 @@ from streamsketch.checks import gaps
 from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, MergeError, SketchError, listed
-from streamsketch.inputs.containers import is_container, is_file, is_pair
-from streamsketch.inputs.sources import RowColumns
+from streamsketch.inputs.containers import adapt, is_container, is_file, is_pair, is_stream, plain
+from streamsketch.inputs.sources import RowColumns, opened
+from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.kernels.threads import limit_threads
 
 Feed = Callable[[Sketch[Any]], None]
@@ -61,9 +62,8 @@ def needed_columns(template: Sketch[Any], columns: list[Any], roles: RowColumns)
 
 def feed(source: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
     """Give ``sketch`` a stream, a batch or an (A, B) pair, or whichever a function returns."""
-    if callable(source):
-        source = source()
-    is_batch = is_pair(source) or is_rows(source) or is_container(source)
+    source = opened(source)
+    is_batch = is_pair(source) or is_rows(source) or is_container(source) or _is_record(source)
     sketch.consume([source] if is_batch else source, **roles._asdict())
 
 
@@ -107,6 +107,13 @@ def finish(template: AnySketch, shards: Iterable[Shard]) -> AnySketch:
     """A new sketch of the template's own rows, if it has any, and then those of the shards."""
     own = Shard(template, "the template", "the template")
     return cast(AnySketch, combine(itertools.chain([own], shards)).sketch)
+
+
+def _is_record(source: Any) -> bool:
+    """Whether it is one row of numbers in any kind of sequence, such as a database driver's."""
+    is_sequence = isinstance(adapt(source), plain.RowList) and is_stream(source)
+    first = next(iter(source), []) if is_sequence else []
+    return is_cell(first) and not (is_file(first) or plain.is_open_file(first))
 
 
 def is_rows(source: Any) -> bool:

@@ -11,8 +11,9 @@ from typing import Any, cast
 
 from streamsketch.errors import InputError
 from streamsketch.inputs import containers
-from streamsketch.inputs.containers import adapt, is_container, is_file
+from streamsketch.inputs.containers import adapt, is_container, is_file, plain
 from streamsketch.inputs.containers.base import cut
+from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.io.locations import Location
 from streamsketch.parallel.shards import is_rows
 
@@ -35,6 +36,8 @@ def as_sources(sources: Any, by: str, dims: int | None) -> Iterable[Any]:
     if by == "columns" and containers.is_nested(sources):
         return [sources]
     if not containers.is_stream(sources):
+        if not (is_container(sources) or plain.is_open_file(sources)):
+            raise plain.refusal(sources, "a path or a list of sources")
         raise InputError(
             f"sources is one {type(sources).__name__}",
             "give a path",
@@ -48,6 +51,7 @@ def divided(source: Any, by: str, dims: int | None) -> Iterable[Any]:
     if is_container(source) and (container := adapt(source, dims)).shards(by) is None:
         return container.slices(by)
     if by == "rows" and is_rows(source):
+        source = [[x] for x in source] if is_cell(source[0]) else source  # as `consume` reads it
         return cut(source, len(source), len(source) * length_hint(source[0]))
     return as_sources(source, by, dims)
 

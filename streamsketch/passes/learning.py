@@ -13,7 +13,7 @@ from streamsketch.core.driver import Driver
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
 from streamsketch.inputs.reader import Reader
-from streamsketch.inputs.sources import is_one_shot
+from streamsketch.inputs.sources import is_one_shot, opened
 from streamsketch.inputs.steps.base import Step
 from streamsketch.passes.survey import Survey
 
@@ -71,7 +71,7 @@ def fit(
 def feed(sketch: AnySketch, source: Any, progress: bool, weights: str | None) -> AnySketch:
     """Make one pass over a stream, or over the one that a function returns."""
     with gaps.advice(sketch._centers, again=not is_one_shot(source)):
-        sketch.consume(source() if callable(source) else source, progress=progress, weights=weights)
+        sketch.consume(opened(source), progress=progress, weights=weights)
     return sketch
 
 

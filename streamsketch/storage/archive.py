@@ -93,7 +93,7 @@ def _unseal(tail: bytes) -> tuple[int, bytes]:
     if not (seal := _SEAL.fullmatch(tail)):
         raise FormatError(
             "this is not a saved sketch, or it was cut short or damaged",
-            "give a whole file written by save(), to_bytes(), --save or qb -o",
+            "give a whole file written by save(), to_bytes() or --save, or a path that qb -o wrote",
         )
     check_version(int(seal[1]))
     return int(seal[1]), seal[2]

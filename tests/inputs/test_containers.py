@@ -312,7 +312,7 @@ def test_a_dict_that_has_every_attribute_is_a_dict():
 def test_what_fits_no_rule_is_refused_with_its_type_and_a_cure(tmp_path):
     stored = in_hdf5(A, tmp_path / "x.h5")
     for thing, message in [
-        (object(), r"got a object; .*numpy\.asarray"),
+        (object(), "got a object; give the numbers themselves"),
         (stored.file, r'got a File; .*x\["name"\]'),
         (zarr.group(), r'got a Group; .*x\["name"\]'),
         (xr.Dataset({"x": xr.DataArray(A)}), r'got a Dataset; .*x\["name"\]'),

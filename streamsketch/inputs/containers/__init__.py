@@ -16,7 +16,7 @@ from streamsketch.inputs.values.foreign import is_array, is_cell
 
 # An object gets the first adapter that accepts it, so specific ones come before general ones.
 ADAPTERS: list[type[Container]] = [
-    *(plain.Converted, plain.Dict, tables.ArrowTable, frames.PandasSeries),
+    *(plain.Converted, plain.Dict, tables.ArrowTable, frames.PandasSeries, plain.Unreadable),
     *(tables.ArrowReader, tables.ArrowFile, tables.ParquetFile, tables.ArrowDataset),
     *(tables.DaskFrame, tables.PolarsFrame),
     *(tables.HubDataset, frames.PandasFrame, arrays.AnnData, tables.ArrowExporter),
@@ -52,6 +52,8 @@ def is_container(value: Any) -> bool:
 
 def is_stream(value: Any) -> bool:
     """Whether the value is an iterable whose elements are batches or paths."""
+    if plain.Unreadable.accepts(value):
+        return False
     is_one = is_container(value) or is_cell(value) or plain.is_open_file(value)
     return hasattr(type(value), "__iter__") and not is_one
 

@@ -28,14 +28,17 @@ class AnyArray(base.Container):
     """A subclass for a library that labels its arrays overrides `_parts`."""
 
     def __init__(self, value: Any, feature_dims: int | None = None) -> None:
-        if feature_dims is not None and not has(value, "shape"):
+        if isinstance(value, memoryview):
+            value = np.asarray(value)
+        elif feature_dims is not None and not has(value, "shape"):
             value = foreign.in_memory(value)
         self.value, self.feature_dims = value, feature_dims
         self.is_lazy = not isinstance(value, np.ndarray) and not sparse.issparse(value)
 
     @classmethod
     def accepts(cls, value: Any) -> bool:
-        return sparse.issparse(value) or is_array(value)
+        is_view = isinstance(value, memoryview) and value.ndim != 1  # Python cannot slice those
+        return is_view or sparse.issparse(value) or is_array(value)
 
     def open(self) -> NamedMatrix | Columns:
         array = self.value

@@ -23,6 +23,8 @@ from streamsketch.inputs.values.tables import column_names, from_arrow, from_col
 from streamsketch.io.batching import in_one_batch
 
 _RUN_ROWS = 4096
+# Each can be read only once. The second is Arrow Flight's, from ``do_get`` and in ``do_put``.
+_READERS = ("pyarrow", "RecordBatchReader"), ("pyarrow._flight", "MetadataRecordBatchReader")
 
 
 class ArrowTable(Container):
@@ -103,13 +105,13 @@ class Scan(Container):
         return (part for table in tables for part in self._adapter(table).slices(by))
 
     def shards(self, by: str) -> Iterable[Any] | None:
-        if isinstance(self.value, pa.RecordBatchReader):  # it cannot be sent, but its batches can
-            return (batch for batch in self.value)
+        if is_reader(self.value):  # it cannot be sent, but its batches can
+            return (batch for batch in self._parts([]))
         return [self.value] if self.is_scan else None
 
 
 class ArrowReader(Scan):
-    types = ("pyarrow", "RecordBatchReader"), ("pyarrow.dataset", "Scanner")
+    types = *_READERS, ("pyarrow.dataset", "Scanner")
 
     def _parts(self, names: list[Any]) -> Any:
         return self.value.to_reader() if has(self.value, "to_reader") else self.value
@@ -253,6 +255,10 @@ class ArrowExporter(Container):
                 f"Arrow cannot read this {type(value).__name__} ({str(error)[:160]!r})",
                 "cast its columns to floats",
             ) from error
+
+
+def is_reader(value: Any) -> bool:
+    return any(is_from(value, *kind) for kind in _READERS)
 
 
 def _from_polars(frame: Any) -> Any:

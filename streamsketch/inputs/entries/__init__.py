@@ -16,7 +16,7 @@ from streamsketch.inputs.containers.base import Container, Needed
 from streamsketch.inputs.entries.events import Roles, read_events
 from streamsketch.inputs.entries.grouping import Grouped, group
 from streamsketch.inputs.named import NamedMatrix, Names
-from streamsketch.inputs.sources import is_one_shot
+from streamsketch.inputs.sources import is_one_shot, opened
 from streamsketch.kernels.threads import new_lock
 
 
@@ -82,7 +82,7 @@ class Entries:
                         "make new Entries from a fresh one",
                     )
                 self._grouped, self._reader = None, os.getpid()
-                source = self._source() if callable(self._source) else self._source
+                source = opened(self._source)
                 self._grouped = group(read_events(source, self._roles, self._files.append))
             return self._grouped
 

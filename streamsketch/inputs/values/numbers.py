@@ -20,13 +20,14 @@ from streamsketch.inputs.values.foreign import in_memory, is_array, is_cell
 from streamsketch.kernels.buffers import has_lines
 from streamsketch.numerics.arrays import Array, Matrix, stack
 
-_KINDS = {"c": "complex numbers", "U": "text", "S": "text", "T": "text", "M": "dates"}
+_KINDS = {"c": "complex numbers", "M": "dates", "m": "durations"} | dict.fromkeys("UST", "text")
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 _PLAIN = {float, int, bool, list, tuple, np.ndarray, np.float64, np.float32, np.int64}
 PLAIN_CELLS = frozenset(
     {float, int, bool, decimal.Decimal, type(None)}
     | {np.bool_, np.float32, np.float64, np.int32, np.int64}
 )
+_ITEM = "item {}".format  # the place of a cell whose column has no name
 _RAGGED = "the rows have different lengths", "give them all the same width"
 
 
@@ -96,7 +97,7 @@ def _cast(matrix: Any, dtype: Any) -> Any:
     return matrix
 
 
-def as_floats(values: Any, where: Callable[[int], str] = "item {}".format) -> Array:
+def as_floats(values: Any, where: Callable[[int], str] = _ITEM) -> Array:
     """The values as float32 if they are that or a narrower float, and else as float64.
 
     Nulls and masked cells become NaN.
@@ -182,7 +183,7 @@ def _row(row: Any) -> Matrix:
     return from_sparse(values).data
 
 
-def _floats(array: Array, where: Callable[[int], str] = "item {}".format) -> Array:
+def _floats(array: Array, where: Callable[[int], str] = _ITEM) -> Array:
     if isinstance(array, np.ma.MaskedArray):
         gaps = np.ma.getmaskarray(array)
         data = array.filled(0) if array.dtype == object else array.data
@@ -213,15 +214,18 @@ def plain_floats(cells: list[Any]) -> Array | None:
 def _as_float(cell: Any, index: int, where: Callable[[int], str]) -> float:
     if is_null(cell):
         return np.nan
-    if not isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
+    is_real = isinstance(cell, numbers.Real | decimal.Decimal | np.bool_)
+    if not is_real or isinstance(cell, np.timedelta64):  # which NumPy counts among the integers
         if is_array(cell) and is_cell(cell):
             return _as_float(in_memory(cell)[()], index, where)
         raise InputError(
             f"expected real numbers, but {where(index)} is the {type(cell).__name__} {cell!r:.60}",
             "encode it as a number",
-            Phrase("leave it out with {features} or {exclude}"),
+            *([] if where is _ITEM else [Phrase("leave it out with {features} or {exclude}")]),
         )
     try:
         return float(cell)
+    except ValueError:  # a Decimal's signalling NaN
+        return np.nan
     except OverflowError:
         raise InputError(f"{where(index)} overflows float64", "rescale it") from None
