@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.values.columns import plain_keys
-from streamsketch.inputs.values.foreign import in_memory, is_array
+from streamsketch.inputs.values.foreign import arrow_array, in_memory, is_array
 from streamsketch.kernels.draws import hash_texts
 from streamsketch.numerics.arrays import Array
 
@@ -48,7 +48,7 @@ def key_ids(keys: Any) -> Array:
     elif is_array(keys):
         keys = in_memory(keys)
     try:
-        column = pa.chunked_array(keys) if hasattr(keys, "__arrow_c_stream__") else pa.array(keys)
+        column = (pa.chunked_array if hasattr(keys, "__arrow_c_stream__") else arrow_array)(keys)
     except (pa.ArrowException, TypeError, OverflowError) as error:
         raise InputError(f"keys must be all 64-bit integers or all strings ({error})") from None
     if isinstance(column, pa.ChunkedArray):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -19,7 +20,7 @@ from streamsketch.inputs.named import Columns, NamedMatrix, as_arrow
 from streamsketch.inputs.selection import Keys, kept_among
 from streamsketch.inputs.sources import KeepingSource, Part
 from streamsketch.inputs.values.columns import plain_keys, written_keys
-from streamsketch.inputs.values.foreign import is_cell
+from streamsketch.inputs.values.foreign import arrow_array, is_cell
 from streamsketch.inputs.values.numbers import as_floats
 from streamsketch.numerics.arrays import Array
 
@@ -173,8 +174,23 @@ def _table(columns: dict[Any, Any]) -> Columns:
         (name,) = names
         cells = columns[name]
         cells = cells if isinstance(cells, np.ndarray) else np.fromiter(cells, object)
-        return NamedMatrix(as_floats(cells, lambda _: f"a value of {name!r}")[:, None], (name,))
+        try:
+            return NamedMatrix(as_floats(cells)[:, None], (name,))
+        except InputError as error:
+            raise error.at(f"the values in {name!r}") from None
 
-    return Columns(
-        list(columns), convert, originals=lambda names: as_arrow({n: columns[n] for n in names})
-    )
+    def originals(names: list[Any]) -> pa.RecordBatch:
+        return as_arrow({name: _keys(columns[name]) for name in names})
+
+    return Columns(list(columns), convert, originals=originals)
+
+
+def _keys(cells: Any) -> Any:
+    """Integers become Arrow's, or text if no one 64-bit type holds them. Other cells stay."""
+    if isinstance(next(iter(cells), None), int | np.integer):
+        with contextlib.suppress(pa.ArrowException, TypeError):  # `as_arrow` explains those
+            try:
+                return arrow_array(cells)
+            except OverflowError:
+                return [None if cell is None else str(cell) for cell in cells]
+    return cells

@@ -167,15 +167,22 @@ def _joined(batches: list[Events]) -> Events:
 
 
 def _in_one_type(keys: Sequence[pa.Array]) -> list[pa.Array]:
-    kind = _common_type({each.type for each in keys})
+    kind = _common_type({each.type for each in keys}, (pc.min(each).as_py() for each in keys))
     return [each if each.type == kind else each.cast(kind) for each in keys]
 
 
-def _common_type(kinds: set[pa.DataType]) -> pa.DataType:
-    """Integers of several types become int64, and integers among strings become strings."""
+def _type_of(pages: Sequence[_Page]) -> pa.DataType:
+    return _common_type({page.key_type for page in pages}, (page.first_key for page in pages))
+
+
+def _common_type(kinds: set[pa.DataType], least_keys: Iterable[Any]) -> pa.DataType:
+    """A 64-bit integer type that holds the keys of all the parts if there is one, and else text."""
     if len(kinds) == 1:
         return next(iter(kinds))
-    return pa.int64() if kinds.isdisjoint([pa.large_string(), pa.uint64()]) else pa.large_string()
+    if kinds.isdisjoint([pa.large_string(), pa.uint64()]):
+        return pa.int64()
+    is_unsigned = pa.large_string() not in kinds and min(least_keys) >= 0
+    return pa.uint64() if is_unsigned else pa.large_string()
 
 
 def _encoded(keys: pa.Array) -> tuple[pa.Array, Array]:
@@ -207,7 +214,7 @@ def _summed(keys: pa.Array, counts: Array | None, slots: Array, values: Array) -
 
 def _in_one_order(runs: _Pages) -> _Pages:
     """If the row keys turn out to be text, runs that were sorted as numbers are sorted again."""
-    kind = _common_type({page.key_type for page in runs.index})
+    kind = _type_of(runs.index)
     if kind == pa.large_string():
         pages, runs.index = runs.index, [page for page in runs.index if page.key_type == kind]
         for rows in (runs.read(page) for page in pages if page.key_type != kind):
@@ -219,7 +226,7 @@ def _in_one_order(runs: _Pages) -> _Pages:
 def _merged(runs: _Pages, slots: Array) -> Iterator[_KeyedRows]:
     """Complete rows in the order of their keys. Each slot s is renumbered ``slots[s]``."""
     pages = sorted(runs.index, key=lambda page: page.first_key)
-    kind = _common_type({page.key_type for page in pages})
+    kind = _type_of(pages)
     held: list[_KeyedRows] = []
     fresh = 0
     for page, following in itertools.zip_longest(pages, pages[1:]):
