@@ -13,6 +13,7 @@ from streamsketch.errors import InputError, Phrase, Words
 MAX_WIDTH = 2**28
 MAX_HEADER_BYTES = 2**24
 MAX_WEIGHT = 1e100
+EMPTY_SKETCH_BYTES = 3000  # the least that the Python objects of one take
 # Error formulas multiply two sums of squares. These bounds keep that product within float64.
 MAX_SQUARE = 1e140
 MIN_SQUARE = 1e-140

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 from streamsketch.core.driver import Commit, Driver, all_of
@@ -32,6 +33,10 @@ class Composite(Sketch[Outcome]):
             name, why = type(self).__name__, self._drivers[0].why_empty()
             raise SketchError(f"this {name} has no data", why)
         return {name: member.finalize() for name, member in self._members.items()}
+
+    def _check_memory(self, reader: Reader, widths: Sequence[int]) -> None:
+        for member in self._members.values():
+            member._check_memory(reader, widths)
 
     def _prepare(self, batch: Batch) -> Commit:
         return all_of([member._prepare(batch) for member in self._members.values()])

@@ -8,15 +8,20 @@ another thread. So every use of a sketch passes its `Gate`, which first has thos
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
 
 from streamsketch.errors import InputError
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.containers import singles
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import Source
-from streamsketch.inputs.steps.fixed import Log1p
+from streamsketch.inputs.steps.base import Step
+from streamsketch.inputs.steps.fixed import Log1p, Weight
+from streamsketch.inputs.steps.learned import FillMean, Scale
 from streamsketch.kernels.locks import FairLock, holding, this_thread
 
 Value = TypeVar("Value")
@@ -67,8 +72,12 @@ class Feed:
             self._advance(length)
 
 
-def rules(readers: Sequence[Reader], source: Source) -> singles.Rules:
-    """What all of these readers accept."""
+def rules(readers: Sequence[Reader], source: Source) -> singles.Rules | None:
+    """What all of these readers accept, or None if a row's own values do not tell."""
+    steps = [list(itertools.takewhile(lambda s: s.learned, each.steps.steps)) for each in readers]
+    before_logs = [own[:j] for own in steps for j, s in enumerate(own) if isinstance(s, Log1p)]
+    if any(map(_makes_negatives, itertools.chain(*before_logs))):
+        return None
     return singles.Rules(
         readers[0].by,
         gaps=all(
@@ -76,10 +85,21 @@ def rules(readers: Sequence[Reader], source: Source) -> singles.Rules:
             for reader in readers
         ),
         negatives=not any(isinstance(s, Log1p) for reader in readers for s in reader.steps.steps),
+        by_position=any(step.by_position for step in itertools.chain(*steps)),
         selections=[reader.selection for reader in readers],
         groups=source.groups,
         **source.roles._asdict(),
     )
+
+
+def _makes_negatives(step: Step) -> bool:
+    """Whether the step can give a negative value for a row that has none."""
+    if isinstance(step, Weight):
+        given = step.weights
+        return bool(np.min(list(given.values()) if isinstance(given, Mapping) else given) < 0)
+    if isinstance(step, FillMean) or (isinstance(step, Scale) and step.max_value):
+        return bool((step.mean < 0).any())
+    return False
 
 
 class HeldRows:

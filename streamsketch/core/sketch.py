@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, Self, TypeVar, cast
 
-from streamsketch.checks import gaps, settings
+from streamsketch.checks import gaps, limits, settings
 from streamsketch.core import feeding, state
 from streamsketch.core.driver import Commit, Driver, all_of
 from streamsketch.core.saving import Restore, Savable
@@ -21,6 +21,7 @@ from streamsketch.errors import InputError, MergeError, Phrase, SketchError, war
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.containers import is_pair
+from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import NO_ROW_COLUMNS, RowColumns, Source, is_one_shot
 from streamsketch.numerics import undo
 from streamsketch.storage import metadata as saved_metadata
@@ -111,7 +112,10 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     @exclusive
     def spawn(self, n: int) -> list[Self]:
         """``n`` empty sketches with the same settings and independent sampling randomness."""
-        return [self._child(index) for index in range(settings.whole("n", n, least=0))]
+        n = settings.whole("n", n, least=0)
+        need = n * len(self._drivers) * limits.EMPTY_SKETCH_BYTES
+        limits.check_memory(need, f"a list of {n:,} empty sketches", "make fewer")
+        return [self._child(index) for index in range(n)]
 
     @exclusive
     def decay(self, factor: float) -> None:
@@ -241,6 +245,12 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     def _calls_user_code(self) -> bool:
         return any(callable(v) for d in self._drivers for v in d.settings.arguments().values())
 
+    def _check_memory(self, reader: Reader, widths: Sequence[int]) -> None:
+        """Refuse these widths of A and B, if what reads with ``reader`` would not fit in memory."""
+        for driver in self._drivers:
+            if driver.reader == reader:
+                driver.check_memory(widths[: 1 + driver.algorithm.takes_pairs])
+
     def _offered(self) -> int:
         """The number of observations offered, skipped ones included."""
         return max(driver.context.tally.offered for driver in self._drivers)
@@ -266,11 +276,11 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         for driver in self._drivers:
             driver.check_steps(keyed=roles.keys is not None)
         source, feed = self._source(roles), feeding.Feed(self._take, advance)
+        rules = feeding.rules([driver.reader for driver in self._drivers], source)
         # Nobody can foresee what a user's function refuses, so its rows are not held back.
-        if source.feature_dims or self._calls_user_code:
+        if rules is None or source.feature_dims or self._calls_user_code:
             feed.take(source.batches(stream))
         else:
-            rules = feeding.rules([driver.reader for driver in self._drivers], source)
             feeding.HeldRows(self._gates, feed, source, rules, self._offered).consume(stream)
 
     def _finalize_many(

@@ -5,17 +5,21 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 from streamsketch.checks import gaps
 from streamsketch.core.bundle import Bundle
-from streamsketch.core.driver import Driver
+from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import is_one_shot, opened
 from streamsketch.inputs.steps.base import Step
+from streamsketch.inputs.steps.fixed import Select
+from streamsketch.inputs.steps.learned import MostVariable
 from streamsketch.passes.survey import Survey
+from streamsketch.storage.trees import Tree
 
 
 def fit(
@@ -109,11 +113,55 @@ def survey_for(template: Sketch[Any]) -> Sketch[Any] | None:
     """The empty sketch for the next pass of learning, or None if all steps have learned."""
     surveys: dict[str, Sketch[Any]] = {}
     for number, reader in enumerate(_unlearned(template)):
-        survey = surveys[str(number)] = Survey(
-            template._takes_pairs, template._key_columns, **reader.settings()
-        )
+        survey = Survey(template._takes_pairs, template._key_columns, **reader.settings())
         survey._driver.use_steps(reader.steps)
-    return Bundle._of(surveys) if len(surveys) > 1 else surveys.get("0")
+        ahead = reader.steps.steps[reader.steps.next_pass()[0] :]
+        may_narrow = any(isinstance(step, Select | MostVariable) for step in ahead)
+        surveys[str(number)] = survey if may_narrow else _sizing(survey, template._child(0))
+    return _Surveys._of(surveys) if len(surveys) > 1 else surveys.get("0")
+
+
+class _SizingSurvey(Survey):
+    """A survey that stops once it has seen more features than its ``template`` has memory for.
+
+    The template goes with it to a worker, but not into a checkpoint, which holds a plain `Survey`.
+    """
+
+    template: Sketch[Any]
+
+    def _prepare(self, batch: Batch) -> Commit:
+        commit, driver = super()._prepare(batch), self._driver
+        # `matmul` gives all its columns in one batch, and may then keep them and need no state.
+        if driver.reader.by == "columns" and not driver.count:
+            return commit
+
+        def checked() -> None:
+            commit()
+            self.template._check_memory(driver.reader, driver.context.seen_widths)
+
+        return checked
+
+    def _child(self, index: int) -> Self:
+        child = super()._child(index)
+        child.template = self.template
+        return child
+
+    def _saved(self) -> Tree:
+        return super()._saved() | {"type": Survey.__name__}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _sizing, (Survey._around(self._driver), self.template)
+
+
+class _Surveys(Bundle):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._members,)  # each is pickled in its own way, with its template
+
+
+def _sizing(survey: Survey, template: Sketch[Any]) -> _SizingSurvey:
+    sizing = _SizingSurvey._around(survey._driver)
+    sizing.template = template
+    return sizing
 
 
 def taught(template: AnySketch, survey: Sketch[Any]) -> AnySketch:

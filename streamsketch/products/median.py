@@ -10,10 +10,11 @@ import numpy as np
 
 from streamsketch.checks import limits, settings
 from streamsketch.core.bundle import Composite
-from streamsketch.core.driver import Commit
+from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.sketch import exclusive
 from streamsketch.errors import SketchError
 from streamsketch.inputs.batch import Batch
+from streamsketch.inputs.reader import Reader
 from streamsketch.numerics.randomness import Stream, derive
 from streamsketch.products.accuracy import MedianBound, Spread, inner
 from streamsketch.products.deflated import DeflatedProduct
@@ -60,7 +61,8 @@ class MedianProduct(Composite[Product]):
             )
         if sketch.count:
             raise SketchError("MedianProduct needs an empty sketch", "pass sketch.spawn(1)[0]")
-        members: Sequence[Randomized] = sketch.spawn(settings.whole("replicas", replicas))
+        _check_replicas(replicas := settings.whole("replicas", replicas), sketch._driver, [0])
+        members: Sequence[Randomized] = sketch.spawn(replicas)
         for index, member in enumerate(members):
             # Keyed updates draw from the seed, which spawning alone would leave the same.
             context = member._driver.context
@@ -114,14 +116,22 @@ class MedianProduct(Composite[Product]):
         first.check_steps(batch.keys is not None)
         block = batch.read(first.reader)
         sides = first.algorithm.preprocess(block)[1] if block.offered else block.given
-        widths = [side.data.shape[1] for side in sides]
-        what = f"the state of {self.replicas:,} replicas for {sum(widths):,} features"
-        floats = self.replicas * first.kind.floats(first.settings, widths)
-        limits.check_memory(8 * floats, what, "use fewer or smaller replicas")
+        _check_replicas(self.replicas, first, [side.data.shape[1] for side in sides])
         return super()._prepare(batch)
+
+    def _check_memory(self, reader: Reader, widths: Sequence[int]) -> None:
+        if (first := self._drivers[0]).reader == reader:
+            _check_replicas(self.replicas, first, widths)
 
     def _settings(self) -> dict[str, Any]:
         return {"replicas": self.replicas}
 
     def _call(self) -> str:
         return f"MedianProduct({next(iter(self._members.values()))._call()}, {self.replicas})"
+
+
+def _check_replicas(replicas: int, like: Driver, widths: Sequence[int]) -> None:
+    """Refuse replicas whose states, and the distances between them, would not fit in memory."""
+    what = f"the state of {replicas:,} replicas for {sum(widths):,} features"
+    floats = replicas * (like.kind.floats(like.settings, widths) + replicas)
+    limits.check_memory(8 * floats, what, "use fewer or smaller replicas")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from streamsketch.checks import settings
+from streamsketch.checks import limits, settings
 from streamsketch.core.saving import Restore, Savable
 from streamsketch.errors import listed, warn
 from streamsketch.inputs.block import Block
@@ -21,10 +21,17 @@ from streamsketch.inputs.selection import unmatched
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, is_dense
-from streamsketch.numerics.projections import FAMILIES, Family, Projection
+from streamsketch.numerics.projections import FAMILIES, SPARSE_FAMILIES, Family, Projection
 from streamsketch.numerics.randomness import Seed, derive, plain_seed
 from streamsketch.numerics.rows import Rows
 from streamsketch.storage.trees import Tree
+
+_DIGITS = 'columns that are numbered, as 0 or 1, and columns named by text, as "0" or "1"'
+_UNRELATED = {
+    ("none", "digits"): _DIGITS,
+    ("integers", "digits"): _DIGITS,
+    ("none", "other"): "columns with names and columns without",
+}
 
 
 class RandomProjection(Savable):
@@ -50,6 +57,8 @@ class RandomProjection(Savable):
     array([1., 1., 1., 1.])
     """
 
+    _namings: frozenset[str] = frozenset()  # each `_naming` of the batches so far; never saved
+
     def __init__(
         self,
         n_components: int,
@@ -66,6 +75,7 @@ class RandomProjection(Savable):
             settings.whole("n_components", n_components),
             derive("features", plain_seed(seed)),
         )
+        self._check_memory(1, 0)
         self._reader = Reader.checked(
             "rows", features, None, missing, exclude, preprocess=preprocess
         )
@@ -82,6 +92,7 @@ class RandomProjection(Savable):
             return np.empty((0, self.n_components))
         block, given = self._reader.preprocess(block, Features())
         data, names = block.sides[0], given[0].names
+        self._notice(names)
         if is_dense(data):
             used, columns = np.arange(data.shape[1]), data.T
         else:  # there may be billions of features, so take only those that occur
@@ -89,11 +100,36 @@ class RandomProjection(Savable):
             shape = (len(used), data.shape[0])
             columns = sparse.csc_array((data.data, slots, data.indptr), shape=shape).tocsr()
         ids = used.astype(np.uint64) if names is None else name_ids(names)[used]
+        self._check_memory(block.offered, len(used))
         projected = np.zeros((self.n_components, data.shape[0]))
         self._map.add([projected], [Rows(columns)], ids)
         out = np.full((block.offered, self.n_components), np.nan)
         out[block.index] = projected.T
         return out[0] if block.given[0].vector else out
+
+    def _check_memory(self, rows: int, features: int) -> None:
+        """The result is held twice, and a dense map is made for 64 features at a time or more."""
+        slab = 0 if self._map.family in SPARSE_FAMILIES else min(features, 64)
+        limits.check_memory(
+            8 * self.n_components * (2 * rows + slab),
+            f"a projection of {rows:,} row{'s' * (rows != 1)} to {self.n_components:,} components",
+            "use a smaller n_components",
+            *["transform fewer rows at a time"] * (rows > 1),
+        )
+
+    def _notice(self, names: Sequence[Hashable] | None) -> None:
+        """Warn, once, if columns that were numbered come with other names, or the reverse."""
+        if (naming := _naming(names)) in self._namings:
+            return
+        self._namings = seen = self._namings | {naming}
+        for pair, how in _UNRELATED.items():
+            if naming in pair and seen.issuperset(pair):
+                warn(
+                    f"this RandomProjection has had {how}. It draws a feature's random numbers by "
+                    "name, so those projections cannot be compared",
+                    "if they are the same features, name them alike in every batch",
+                )
+                return
 
     def _read(self, X: Any) -> Block:
         """Read a batch. The map suits any table, so an absent column to exclude only warns."""
@@ -122,3 +158,13 @@ class RandomProjection(Savable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Take the state in a pickle of format 1."""
         self._map, self._reader = state["_map"], state["_reading"]
+
+
+def _naming(names: Sequence[Hashable] | None) -> str:
+    if names is None:
+        return "none"
+    if not names:
+        return "empty"
+    if all(isinstance(name, int | np.integer) for name in names):
+        return "integers"
+    return "digits" if all(isinstance(n, str) and n.isdecimal() for n in names) else "other"

@@ -33,7 +33,8 @@ class Rules:
     """What the sketch accepts: whether a cell may be missing or negative, and which keys it reads.
 
     ``keys`` and ``weights`` name the columns that hold each row's key and its weight, and
-    ``groups`` those that tell its group.
+    ``groups`` those that tell its group. With a step that goes ``by_position``, a dict's keys may
+    have to be integers within some range.
     """
 
     by: str
@@ -43,6 +44,7 @@ class Rules:
     keys: str | None
     weights: str | None
     groups: Sequence[str] = ()
+    by_position: bool = False
 
     def own_numbers(self, cells: Collection[Any]) -> Collection[Any] | None:
         """As `numbers`, but quicker if the cells are Python's floats and integers."""
@@ -127,6 +129,7 @@ class _Dicts(Singles):
         super().__init__(first, rules)
         self._used: set[Any] = set()  # the keys that are features or targets
         self._seen: set[Any] = set()
+        self._span = math.inf, -math.inf  # the least and the greatest integer in `_used`
         self._roles = {rules.keys, rules.weights, *rules.groups} - {None}
         self._key_types = {name: type(first.get(name)) for name in self._roles - {rules.weights}}
         self._uses_all = not self._roles and any(each.takes_all for each in rules.selections)
@@ -167,11 +170,21 @@ class _Dicts(Singles):
             self._seen = set(self._used)
         self._used |= used
         self._seen.update(new)
-        return not (used and self._reorders)
+        is_safe = not self._rules.by_position or self._spans(used)
+        return is_safe and not (used and self._reorders)
+
+    def _spans(self, keys: set[Any]) -> bool:
+        """Whether these new keys are integers that lie between others that have been accepted."""
+        before, numbers = self._span, [key for key in keys if type(key) is int]
+        self._span = min([before[0], *numbers]), max([before[1], *numbers])
+        return self._span == before and len(numbers) == len(keys)
 
     def _has_roles(self, row: dict[Any, Any]) -> bool:
-        if any(type(row[name]) is not kind for name, kind in self._key_types.items()):
-            return False
+        for name, kind in self._key_types.items():
+            if type(key := row[name]) is not kind or (kind is int and abs(key) >= 2**63):
+                return False
+            if kind is str and not (key.isascii() or key.encode(errors="ignore").decode() == key):
+                return False
         weights = self._rules.weights
         weight: Any = 0 if weights is None else row.get(weights)
         return type(weight) in (float, int) and bool(0 <= weight < _WEIGHT)
