@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from streamsketch.errors import Explained
-from streamsketch.io.locations import Location, PathOrURL, Remote, RemoteError, location
-from streamsketch.io.remote import DeniedError
+from streamsketch.io.failures import DeniedError, RemoteError
+from streamsketch.io.locations import Location, PathOrURL, Remote, location
 
 
 def write_atomically(path: PathOrURL, data: bytes) -> None:

@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 from streamsketch.errors import InputError
 from streamsketch.io import delimited
-from streamsketch.io.columnar import ipc, logged, parquet
-from streamsketch.io.locations import Location
+from streamsketch.io.columnar import delta, ipc, logged, parquet
+from streamsketch.io.locations import Location, Remote
 from streamsketch.io.plaintext import jsonl, market, svmlight
 from streamsketch.io.records import FileBatch, Request
 from streamsketch.io.stored import cells, flat, hdf5, layouts, matlab, zarr
@@ -50,7 +50,7 @@ FORMATS = [
         "Parquet",
         ".parquet .parq .pq",
         (b"PAR1\x15",),
-        read=logged.read_parquet,  # `parquet.read`, with the columns that a Delta table adds
+        read=delta.read_parquet,  # `parquet.read`, with the columns that a Delta table adds
         group_lengths=parquet.group_lengths,
     ),
     Format(
@@ -86,7 +86,7 @@ FORMATS = [
     ),
     _arrays("classic netCDF", "", (b"CDF\1", b"CDF\2"), open_matrix=layouts.open_classic),
     _arrays("zarr", is_folder=zarr.is_zarr, open_matrix=layouts.open_zarr),
-    Format("a Delta table", is_folder=logged.needs_deltalake, read=logged.read_table),
+    Format("a Delta table", is_folder=logged.needs_deltalake, read=delta.read_table),
     _arrays("a 10x folder", is_folder=cells.samples_in, open_matrix=cells.open_folder),
     _arrays("safetensors", ".safetensors", open_matrix=flat.open_safetensors),
     Format("a file of vectors", ".fvecs .ivecs .bvecs", open_matrix=flat.open_vectors),
@@ -98,7 +98,8 @@ FORMATS = [
     Format(
         "a pickle, which can run code,",
         ".pkl .pickle .joblib",
-        convert='numpy.save("data.npy", joblib.load(path))',
+        convert='scipy.sparse.save_npz("data.npz", x) if scipy.sparse.issparse('
+        'x := joblib.load(path)) else numpy.save("data.npy", x)',
     ),
     Format(
         "a PyTorch file", ".pt .pth", convert='numpy.save("data.npy", torch.load(path).numpy())'
@@ -116,6 +117,10 @@ FORMATS = [
         convert='arrow::write_parquet(as.data.frame(readRDS(path)), "data.parquet")',
     ),
 ]
+
+
+# A web server's name for delimited text stands in for a suffix.
+_DELIMITED_TYPES = ("text/csv", "application/csv", "text/tab-separated-values")
 
 
 class ForeignFormatError(InputError):
@@ -149,6 +154,8 @@ def format_of(path: Location) -> Format:
         found = _first(lambda each: each.resembles and each.resembles(head)) or found
         if found is CSV:
             svmlight.check_unambiguous(head, repr(str(path)))
+    if found is None and isinstance(path, Remote) and path.stat().media_type in _DELIMITED_TYPES:
+        found = CSV
     if found is None:
         raise InputError(
             "the type of the file is unknown",
@@ -158,7 +165,10 @@ def format_of(path: Location) -> Format:
         )
     if found.convert:
         line = found.convert if isinstance(found.convert, str) else found.convert(path)
-        raise ForeignFormatError(f"{found.name} is not read", f"convert it with {line}")
+        first = ["download it"] * isinstance(path, Remote)
+        first += ["decompress it"] * (path.suffix.lower() != suffix and is_compressed(path))
+        before = "".join(f"{step} and " for step in first)
+        raise ForeignFormatError(f"{found.name} is not read", f"{before}convert it with {line}")
     if not found.compressible and is_compressed(path):
         raise ForeignFormatError(
             f"{found.name} cannot be read through gzip or other compression", "decompress it first"

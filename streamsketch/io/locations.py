@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import os
 import re
 import sys
@@ -13,9 +14,16 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from streamsketch.errors import InputError
+from streamsketch.io.failures import RemoteError as RemoteError
 from streamsketch.io.remote import Remote as Remote
-from streamsketch.io.remote import RemoteError as RemoteError
-from streamsketch.io.remote import without_credentials
+from streamsketch.io.urls import (
+    WEB,
+    array_marks,
+    as_sent,
+    local_path,
+    split_query,
+    without_credentials,
+)
 
 Location: TypeAlias = Path | Remote
 # A str, an os.PathLike or a UPath. The last is no os.PathLike, and its package is optional.
@@ -23,19 +31,19 @@ PathOrURL: TypeAlias = Any
 
 _URL = re.compile(r"(\w+::)*[a-zA-Z][\w+.-]+://")
 _LOCAL = {"file", "local"}
+_LINK = {"fo", "target_protocol", "target_options"}  # the settings by which fsspec chains
 
 
 def location(path: PathOrURL) -> Location:
-    """What a user's path, URL or ``UPath`` stands for. A URL may end in ``::name``."""
+    """What a user's path, URL or ``UPath`` stands for. `paths.locate` takes off a ``::name``."""
     if isinstance(path, Remote):
         return path
-    if _is_upath(path) and path.protocol:
-        return _on(path.fs, path.path, str(path))
-    text = os.fspath(path)
-    if not is_url(text):
+    is_upath = _is_upath(path) and path.protocol
+    text = str(path) if is_upath else os.fspath(path)
+    if not is_upath and not is_url(text):
         return Path(text)
     shown = without_credentials(text)
-    if re.search(r"::[\w+.-]+://", text):
+    if not is_upath and re.search(r"::[\w+.-]+://", split_query(text)[0]):
         raise InputError(f"{shown!r}: a chain of URLs is not read", "give one URL", "a UPath")
     try:
         import fsspec
@@ -44,16 +52,41 @@ def location(path: PathOrURL) -> Location:
             f"{shown!r}: a URL needs fsspec",
             'install the remote extra, as in pip install ".[remote]"',
         ) from None
-    url, mark, name = text.partition("::")
     try:
-        fs, key = fsspec.core.url_to_fs(url)
+        if is_upath:
+            fs, key, text = _unchained(path)
+        else:  # `url_to_fs` would take any "::" for a chain
+            kind = fsspec.get_filesystem_class(text.partition("://")[0])
+            fs, key = kind(**kind._get_kwargs_from_urls(text)), kind._strip_protocol(text)
+            if text.startswith("memory://"):  # which drops the first slash of a name with "::"
+                key = "/" + key.lstrip("/")
+        if key.startswith(WEB):  # or else the client rewrites escapes, which voids a signature
+            key, is_encoded = as_sent(key)
+            fs = type(fs)(**fs.storage_options | {"encoded": is_encoded})
     except ImportError as error:  # which names the package to install
         raise InputError(f"{shown!r}: {error}") from None
     except Exception as error:  # whose text may repeat the URL
         cause = f"{shown!r}: fsspec cannot open it ({type(error).__name__})"
     else:
-        return _on(fs, key + mark + name, text)
+        remote = Remote.parsed(fs, key, text)
+        return local_path(text, key) if remote.protocols & _LOCAL else remote
     raise InputError(cause, "check its scheme and settings")  # here, the URL is in no traceback
+
+
+def _unchained(path: Any) -> tuple[Any, str, str]:
+    """A ``UPath``'s file system, key and URL, without what it takes for links of a chain."""
+    from fsspec.implementations.cached import CachingFileSystem
+
+    fs, key, text = path.fs, path.path, str(path)
+    while isinstance(fs, CachingFileSystem):  # whose copy may be older than the size it reports
+        fs, text = fs.fs, text.partition("::")[2] or text
+    options = dict(fs.storage_options)
+    if "fo" in inspect.signature(type(fs).__init__).parameters:  # an archive, whose URL follows
+        return fs, key, text.partition("::")[0]
+    if "target_protocol" in options and (marks := array_marks(text)):  # a name, or part of one
+        options = {name: options[name] for name in options.keys() - _LINK}
+        return type(fs)(**options), key + text[marks[0] :], text
+    return fs, key, text
 
 
 def is_url(text: str) -> bool:
@@ -99,11 +132,6 @@ def reaching() -> Iterator[None]:
 
 def _is_upath(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("upath"), "UPath", ()))
-
-
-def _on(fs: Any, key: str, url: str) -> Location:
-    remote = Remote.parsed(fs, key, url)
-    return Path(key) if remote.protocols & _LOCAL else remote
 
 
 def name_within(file: Location, folder: Location) -> str:

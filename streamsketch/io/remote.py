@@ -6,15 +6,13 @@ ranges. A request that fails is tried again.
 
 from __future__ import annotations
 
-import bisect
 import contextlib
 import dataclasses
 import datetime
 import errno
-import functools
 import hashlib
-import io
 import os
+import posixpath
 import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -22,42 +20,36 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO, Literal
 
-from streamsketch.errors import Explained
+from streamsketch.errors import warn
+from streamsketch.io.failures import DeniedError as DeniedError
+from streamsketch.io.failures import RefusedError, meaning
+from streamsketch.io.failures import RemoteError as RemoteError
+from streamsketch.io.ranges import Buffered, Span
+from streamsketch.io.ranges import Ranges as Ranges
+from streamsketch.io.urls import WEB, array_marks, split_query
+from streamsketch.io.urls import without_credentials as without_credentials
 
-# Matches "user:password@", but not "host:port/", and in an http URL also "token@".
-_USER = re.compile(r"(?<=://)[^/@]*:(?!\d*/)[^?]*@|(?:(?<=http://)|(?<=https://))[^/]*@")
-_QUERY = re.compile(r"^(https?://[^?]*)(\?.*)|^(.*?)(\?[^/?=]+=.*)", re.DOTALL)
 # What file systems call the mark that changes with a file's content, the most exact first.
 _MARKS = ("etag", "generation", "md5hash", "sha", "blob_id", "content-md5", "digest")
 _TIMES = ("mtime", "lastmodified", "last_modified", "last-modified", "updated", "created")
 # In these stores an object appears only once its upload is complete.
 _OBJECT_STORES = {"s3", "gs", "gcs", "az", "abfs", "oss", "oci", "hf", "http", "https"}
 PAUSES = (0.2, 0.8, 2.0)  # seconds before each further try
+_TICK_SECONDS = 1.05  # a web server's dates count whole seconds
 
-_FIRST_BYTES, _MOST_BYTES = 2**14, 2**24  # the first and the largest size of a read-ahead
-_SMALL_BYTES = 2**16  # such ranges are cached, since headers and footers are read several times
-_GAP_BYTES = 2**12  # ranges with no more between them are fetched as one
-_CHECK_SECONDS = 1.0
-
-_Span = tuple[int, bytes]  # an offset, and the bytes from there on
+MAGIC = re.compile(r"[*?\[]")  # what makes a path a glob
 
 
-def without_credentials(url: str) -> str:
-    """The URL without its password and its query, which may hold a signature.
-
-    >>> without_credentials("https://me:secret@host:8080/a.csv?signature=secret")
-    'https://host:8080/a.csv'
-    """
-    return _USER.sub("", _split_query(url)[0])
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Status:
     """Like `os.stat_result`. In place of both times it has a hash of the version mark, or 0."""
 
     is_folder: bool
     st_size: int
     st_mtime_ns: int
+    media_type: str = ""  # as a web server gives it
+    is_dated: bool = False  # whether the mark is only a web server's Last-Modified
+    is_clock: bool = False  # whether that date has proved to be always the present
 
     @property
     def st_ctime_ns(self) -> int:
@@ -66,12 +58,14 @@ class Status:
     @classmethod
     def of(cls, info: Mapping[str, Any]) -> Status:
         known = {str(name).lower(): value for name, value in info.items() if value}
-        mark = next((known[name] for name in (*_MARKS, *_TIMES) if name in known), "")
+        kind = next((name for name in (*_MARKS, *_TIMES) if name in known), "")
+        mark = known.get(kind, "")
         # A listing and a look-up may spell one mark in two ways.
         text = str(mark.timestamp() if isinstance(mark, datetime.datetime) else mark).strip('"')
         version = int.from_bytes(hashlib.sha256(text.encode()).digest()[:6]) if text else 0
-        size = info.get("size")
-        return cls(info["type"] == "directory", -1 if size is None else int(size), version)
+        size = -1 if info.get("size") is None else int(info["size"])
+        media_type = str(known.get("mimetype", "")).strip().lower()
+        return cls(info["type"] == "directory", size, version, media_type, kind == "last-modified")
 
 
 @dataclass(eq=False, repr=False)
@@ -79,7 +73,9 @@ class Remote:
     """A file or folder. ``url``, for messages, has no credentials, but ``key``, for ``fs``, may.
 
     Its status is looked up once and then kept, also in a pickle, so all that is read through one
-    such object comes from one version of the file. ``array`` is the name after ``::``.
+    such object comes from one version of the file. ``array`` is the name after ``::``. Until
+    `with_array` settles that, any ``::`` is part of the name, and ``readings`` are the other ways
+    to read the URL.
     """
 
     fs: Any
@@ -88,23 +84,39 @@ class Remote:
     _query: str = ""
     array: str | None = None
     _status: Status | Literal["unknown", "absent"] = "unknown"
+    readings: tuple[Remote, ...] = ()
     # Siblings share these, so that one listing answers all questions about a folder's files.
     _parent: Remote | None = None
     _children: dict[str, Remote] = dataclasses.field(default_factory=dict)
     _is_listed: bool = False
+    _not_folders: set[str] = dataclasses.field(default_factory=set)
 
     @classmethod
     def parsed(cls, fs: Any, key: str, url: str) -> Remote:
-        key, _, array = key.partition("::")
-        key, query = _split_query(key)
-        url = without_credentials(url.partition("::")[0])
-        return cls(fs, key.rstrip("/"), url.rstrip("/"), query, array or None)
+        def named(key: str, url: str, array: str | None = None) -> Remote:
+            key, query = split_query(key)
+            if not key.startswith(WEB):  # a web address is sent as it is
+                key = key.rstrip("/") or key[:1]
+            url = re.sub("(?<!:)/+$", "", without_credentials(url))
+            return cls(fs, key, url, query, array or None)
+
+        whole = named(key, url)
+        # Count the marks from the end, since the URL may have more of them in a password.
+        marks = zip(array_marks(key)[::-1], array_marks(url)[::-1], strict=False)
+        whole.readings = tuple(named(key[:i], url[:j], url[j + 2 :]) for i, j in marks)[::-1]
+        return whole
 
     def with_array(self, name: str | None) -> Remote:
-        return dataclasses.replace(self, array=name)
+        return dataclasses.replace(self, array=name, readings=())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Remote, (self.fs, self._key, self.url, self._query, self.array, self._status)
+        fields = self.fs, self._key, self.url, self._query, self.array, self._status, self.readings
+        return Remote, fields, [folder._not_folders for folder in self.parents]
+
+    def __setstate__(self, not_folders: list[set[str]]) -> None:
+        """Spare a worker the search for a table's log in each folder above its file."""
+        for folder, names in zip(self.parents, not_folders, strict=False):
+            folder._not_folders = names
 
     # Names
 
@@ -115,6 +127,14 @@ class Remote:
     @property
     def protocols(self) -> set[str]:
         return {self.fs.protocol} if isinstance(self.fs.protocol, str) else set(self.fs.protocol)
+
+    @property
+    def is_web(self) -> bool:
+        return self._key.startswith(WEB)
+
+    @property
+    def has_query(self) -> bool:
+        return bool(self._query)
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -130,11 +150,12 @@ class Remote:
 
     @property
     def parent(self) -> Remote:
-        if "/" not in self._key.rpartition("://")[2]:
-            return self
         if self._parent is None:
-            key, url = self._key.rpartition("/")[0], self.url.rpartition("/")[0]
-            self._parent = Remote(self.fs, key, url, self._query)
+            key, slash, name = self._key.rpartition("/")
+            is_bucket = not slash and self.protocols & _OBJECT_STORES
+            if is_bucket or self.is_web or not (key or name):
+                return self
+            self._parent = Remote(self.fs, key or slash, self.url.rpartition("/")[0], self._query)
         return self._parent
 
     @property
@@ -144,7 +165,7 @@ class Remote:
     def __truediv__(self, name: str | PurePosixPath) -> Remote:
         found = self
         for part in PurePosixPath(name).parts:
-            key, url = f"{found._key}/{part}", f"{found.url}/{part}"
+            key, url = posixpath.join(found._key, part), f"{found.url}/{part}"
             found = found._children.get(part) or Remote(
                 self.fs, key, url, self._query, _parent=found
             )
@@ -171,7 +192,9 @@ class Remote:
         return self.parts < other.parts
 
     def _identity(self) -> tuple[Any, ...]:
-        return type(self.fs), self.fs.storage_options.get("host"), self.key, self.array
+        host, archive = map(self.fs.storage_options.get, ("host", "fo"))
+        archive = archive if isinstance(archive, str | os.PathLike) else None
+        return type(self.fs), host, archive, self.key, self.array
 
     # Looking
 
@@ -195,10 +218,16 @@ class Remote:
 
     def look_up(self) -> Status | None:
         """The status as it is now, or None if there is no such file."""
-        self.fs.invalidate_cache(self.key)  # fsspec keeps listings for the life of the process
+        self._forget_listings()
         with contextlib.suppress(FileNotFoundError):
             return Status.of(retried(self.url, self.fs.info, self.key))
         return None
+
+    def _forget_listings(self) -> None:
+        """fsspec keeps listings for good, and some stores answer a look-up from the folder's."""
+        self.fs.invalidate_cache()
+        if wrapped := getattr(self.fs, "fs", None):
+            wrapped.invalidate_cache()
 
     def exists(self) -> bool:
         with contextlib.suppress(FileNotFoundError):
@@ -209,12 +238,17 @@ class Remote:
         return self.exists() and not self.stat().is_folder
 
     def is_dir(self) -> bool:
-        """False if access is denied, as it often is for the folders around a user's data."""
-        if self._query or "http" in self.protocols:
+        """False if the question is refused, as it often is for the folders around a user's data."""
+        if self._query or self.is_web:
             return False
-        with contextlib.suppress(DeniedError):
+        with contextlib.suppress(RefusedError):
             return self.exists() and self.stat().is_folder
         return False
+
+    def has_folder(self, name: str) -> bool:
+        if name not in self._not_folders and not (self / name).is_dir():
+            self._not_folders.add(name)
+        return name not in self._not_folders
 
     def lacks_bucket(self) -> bool:
         """Whether it is in an object store, and certain that its bucket does not exist."""
@@ -225,32 +259,53 @@ class Remote:
 
     def iterdir(self) -> Iterator[Remote]:
         if not self._is_listed:
-            self.fs.invalidate_cache(self.key)
-            found = self._below(retried(self.url, self.fs.ls, self.key, detail=True))
-            self._children, self._is_listed = {child.name: child for child in found}, True
+            self._forget_listings()
+            self._children, self._is_listed = self._named(retried(self.url, self._list)), True
         return iter(self._children.values())
 
-    def glob(self, pattern: str) -> Iterator[Remote]:
-        self.fs.invalidate_cache()
-        found = retried(self.url, self.fs.glob, f"{self._key}/{pattern}", detail=True)
-        return self._below(found.values())
+    def candidates(self, pattern: str) -> Iterator[Remote]:
+        """The children, less some that cannot match: S3 lists just the names with a given start."""
+        start = MAGIC.split(pattern)[0]
+        # A folder that is known to be one is listed anyway, in the search for a table's log.
+        if start and "s3" in self.protocols and self._status == "unknown":
+            self._forget_listings()
+            found = retried(self.url, self.fs.glob, f"{self._key}/{start}*", detail=True)
+            # A failed listing looks empty, and a folder would hide a file of the same name.
+            if found and all(info["type"] == "file" for info in found.values()):
+                return iter(self._named(found.values()).values())
+        return self.iterdir()
 
-    def matches(self) -> Iterator[Remote]:
-        """What this location names when it is read as a glob."""
-        plain = (each for each in self.parents if not re.search(r"[*?\[]", each.url))
-        folder = next(plain, self)
-        pattern = PurePosixPath("/", self._key).relative_to(PurePosixPath("/", folder._key))
-        return folder.glob(pattern.as_posix())
+    def _list(self) -> Any:
+        entries = self.fs.ls(self.key, detail=True)
+        # FTP gives no entries for a listing that failed, and only then leaves it out of its cache.
+        is_cached = "ftp" in self.protocols and self.fs.dircache.use_listings_cache
+        if not entries and is_cached and self.key not in self.fs.dircache:
+            raise ConnectionError
+        return entries
 
-    def _below(self, entries: Any) -> Iterator[Remote]:
-        for info in entries:
-            within = info["name"].strip("/").removeprefix(self._key.strip("/")).strip("/")
-            # An object whose name ends in a slash only marks a folder.
-            if within and (info["type"] == "directory" or not info["name"].endswith("/")):
-                child = self / within
+    def _named(self, entries: Iterable[Mapping[str, Any]]) -> dict[str, Remote]:
+        """The children in a listing. An object store allows keys that no path can stand for."""
+        children: dict[str, Remote] = {}
+        for info in sorted(entries, key=lambda info: info["type"] != "directory"):
+            key, is_folder = info["name"], info["type"] == "directory"
+            name = key.rstrip("/").rpartition("/")[2]
+            if key.strip("/") == self._key.strip("/"):  # mostly an object that marks this folder
+                if is_folder and (key.endswith("/") or self._hides_keys()):
+                    _left_out(f"{self.url}//", "its name has two slashes in a row")
+            elif name in (".", ".."):
+                _left_out(f"{self.url}/{name}/", "a part of its name is only dots")
+            elif name not in children:
+                child = children[name] = self / name
                 if info["type"] in ("file", "directory"):  # a link is followed when it is asked for
                     child._status = Status.of(info)
-                yield child
+            elif not is_folder and info.get("size"):
+                _left_out(f"{self.url}/{name}", "a folder has the same name")
+        return children
+
+    def _hides_keys(self) -> bool:
+        """gcsfs lists a second slash just as it lists a folder's marker, so ask which it was."""
+        is_gcs = "gs" in self.protocols
+        return is_gcs and bool(retried(self.url, self.fs.find, self.key, prefix="/"))
 
     # Reading and writing
 
@@ -266,6 +321,47 @@ class Remote:
         """Use it in a ``with`` block, whose end checks that the file was not replaced meanwhile."""
         return Buffered(self.ranges())
 
+    def fetch(self, status: Status, ranges: tuple[tuple[int, int], ...]) -> list[Span]:
+        """These (start, stop) of the version that has this status."""
+        starts, stops = map(list, zip(*ranges, strict=True))
+        options = {}
+        if self.is_web:  # or else a server may give ranges of a compressed copy
+            options["headers"] = self.fs.kwargs.get("headers", {}) | {"Accept-Encoding": "identity"}
+
+        def request() -> list[Span]:
+            parts = self.fs.cat_ranges([self.key] * len(ranges), starts, stops, **options)
+            for part, (start, stop) in zip(parts, ranges, strict=True):
+                if isinstance(part, Exception):
+                    raise part
+                if len(part) == status.st_size:  # a server may ignore the range, and send it all
+                    return [(0, part)]
+                if len(part) != stop - start:
+                    self.require_unchanged(status)
+                    raise EOFError
+            return list(zip(starts, parts, strict=True))
+
+        try:
+            spans: list[Span] = retried(self.url, request)
+        except FileNotFoundError:
+            error = RemoteError("it is gone, or this process cannot see it")
+            raise error.at(repr(self.url)) from None
+        except RefusedError:
+            self.require_unchanged(status)  # a range may lie beyond the end of a new version
+            raise
+        if len(spans[0][1]) == status.st_size:  # check now, as the cache may serve all later reads
+            self.require_unchanged(status)
+        return spans
+
+    def require_unchanged(self, before: Status) -> None:
+        if (now := self.look_up()) and now.st_size == before.st_size:
+            if now.st_mtime_ns != before.st_mtime_ns and now.is_dated and not before.is_clock:
+                time.sleep(_TICK_SECONDS)  # the date of a file that was replaced stays put
+                before.is_clock = (self.look_up() or now).st_mtime_ns != now.st_mtime_ns
+            if now.st_mtime_ns == before.st_mtime_ns or before.is_clock:
+                return
+        error = RemoteError("it changed while it was read", "start again once it is written")
+        raise error.at(repr(self.url))
+
     def read_bytes(self) -> bytes:
         """The whole of a small file, in one request."""
         return bytes(retried(self.url, self.fs.cat_file, self.key))
@@ -275,32 +371,27 @@ class Remote:
         self._status, self._parent = "unknown", None
         if self.protocols & _OBJECT_STORES:
             retried(self.url, self.fs.put_file, str(file), self.key)
+            if self.is_web:
+                warn(
+                    f"{self.url!r}: the upload was a POST, and it cannot be confirmed that the "
+                    "server has stored it",
+                    "check that it has",
+                    "write to a store's own URL, such as s3://",
+                )
             return
         draft = self.parent / f".{os.urandom(8).hex()}.tmp"
         try:
             retried(self.url, self.fs.put_file, str(file), draft.key)
-            retried(self.url, self.fs.mv, draft.key, self.key)
-        except BaseException:
+            # fsspec's own `mv` copies and deletes, but would take these names for globs.
+            is_generic = self.fs.mv.__qualname__ == "AbstractFileSystem.mv"
+            retried(self.url, self.fs.cp_file if is_generic else self.fs.mv, draft.key, self.key)
+        finally:
             with contextlib.suppress(Exception):
                 self.fs.rm_file(draft.key)
-            raise
 
 
-def _split_query(url: str) -> tuple[str, str]:
-    """The URL and its query. Except in http, a "?" without "name=" after it is part of a glob."""
-    found = _QUERY.match(url)
-    return (found[1] or found[3], found[2] or found[4]) if found else (url, "")
-
-
-class RemoteError(Explained):
-    """A lasting failure to reach a file. Its text never quotes the client, which may hold secrets.
-
-    It is neither an `OSError` nor a `ValueError`, so that no parser takes it for damage.
-    """
-
-
-class DeniedError(RemoteError):
-    """The server refused access."""
+def _left_out(url: str, why: str) -> None:
+    warn(f"{url!r} is left out, since {why}", "rename it", "give each such file by its own URL")
 
 
 def retried(url: str, request: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -311,153 +402,10 @@ def retried(url: str, request: Callable[..., Any], *args: Any, **options: Any) -
         except (MemoryError, RemoteError):
             raise
         except Exception as error:
-            kind, what = _described(error, url)
-        if issubclass(kind, FileNotFoundError) or what == "HTTP 404":
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), url)
-        if issubclass(kind, PermissionError) or re.search("HTTP 40[13]|Credential|Token", what):
-            raise DeniedError(f"access is denied ({what})", "check the credentials").at(repr(url))
+            failure = meaning(error, url)
+        if type(failure) is not RemoteError:
+            raise failure  # outside the handler, so that no traceback shows the client's error
         if pause is not None:
             time.sleep(pause)
-    cause = f"the request failed {len(PAUSES) + 1} times ({what})"
+    cause = f"the request failed {len(PAUSES) + 1} times ({failure})"
     raise RemoteError(cause, "check the connection").at(repr(url))
-
-
-def _described(error: BaseException, url: str) -> tuple[type, str]:
-    """The type of a failure, and a name for it that cannot hold a secret."""
-    if isinstance(error, FileNotFoundError) and url.startswith("http"):
-        error = error.__cause__ or error  # fsspec reports any failed HTTP look-up as a 404
-    if isinstance(status := getattr(error, "status", None), int):
-        return type(error), f"HTTP {status}"
-    answer = getattr(error.__cause__, "response", None)  # of S3
-    code = answer.get("Error", {}).get("Code") if isinstance(answer, dict) else None
-    return type(error), code if str(code).isalpha() and code else type(error).__name__
-
-
-class Ranges(io.RawIOBase):
-    """A seekable file. With ``read_ahead``, requests grow for as long as reading is sequential."""
-
-    def __init__(self, file: Remote, status: Any, read_ahead: bool) -> None:
-        self._file, self._status, self.read_ahead = file, status, read_ahead
-        self._size: int = status.st_size
-        self._position = 0
-        self._last: _Span = (0, b"")
-        self._held: list[_Span] = []
-        self._checked, self._is_unchecked = time.monotonic(), False
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        if (position := offset + (0, self._position, self._size)[whence]) < 0:
-            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
-        self._position = position
-        return position
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        wanted, done = min(len(view), self._size - self._position), 0
-        while done < wanted:
-            start, data = self._span(wanted - done)
-            part = memoryview(data)[self._position - start :][: wanted - done]
-            view[done : done + len(part)] = part
-            done, self._position = done + len(part), self._position + len(part)
-        return done
-
-    def readall(self) -> bytes:
-        return self.read(max(self._size - self._position, 0)) or b""
-
-    def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
-        """Fetch these (start, stop) at once, and hold them in place of those held before."""
-        joined: list[tuple[int, int]] = []
-        for start, stop in sorted(ranges):
-            if joined and start <= joined[-1][1] + _GAP_BYTES:
-                start, stop = joined[-1][0], max(stop, joined.pop()[1])
-            if 0 <= start < min(stop, self._size):
-                joined.append((start, min(stop, self._size)))
-        self._held = []
-        if joined and len(self._last[1]) < self._size:
-            self._held = self._fetch(joined)
-
-    def check(self) -> None:
-        """Refuse a file that was replaced, since ranges of two versions would give wrong rows."""
-        if self._is_unchecked:
-            _require_unchanged(self._file, self._status)
-        self._checked, self._is_unchecked = time.monotonic(), False
-
-    def __exit__(self, kind: Any, *more: Any) -> None:
-        self.close()
-        if kind is None or (issubclass(kind, Exception) and not issubclass(kind, RemoteError)):
-            self.check()  # also after a parser's error, which a replaced file may have caused
-
-    def _span(self, wanted: int) -> _Span:
-        """A span that holds the byte at the position."""
-        at = self._position
-        place = bisect.bisect(self._held, at, key=lambda span: span[0])
-        for start, data in (*self._held[max(place - 1, 0) : place], self._last):
-            if start <= at < start + len(data):
-                return start, data
-        if self.read_ahead:
-            start, data = self._last
-            goes_on = 0 <= at - start - len(data) <= _GAP_BYTES
-            wanted = max(wanted, 4 * len(data) * goes_on, _FIRST_BYTES)
-        self._last = (0, b"")
-        self._last = self._fetch([(at, min(at + min(wanted, _MOST_BYTES), self._size))])[0]
-        return self._last
-
-    def _fetch(self, ranges: list[tuple[int, int]]) -> list[_Span]:
-        is_small = len(ranges) == 1 and ranges[0][1] - ranges[0][0] <= _SMALL_BYTES
-        fetch = _fetch_cached if is_small else _fetch
-        self._is_unchecked |= ranges[0] != (0, min(_FIRST_BYTES, self._size))
-        spans = fetch(self._file, self._status, tuple(ranges))
-        if time.monotonic() > self._checked + _CHECK_SECONDS:
-            self.check()
-        return spans
-
-
-class Buffered(io.BufferedReader):
-    raw: Ranges
-
-    def __exit__(self, *error: Any) -> None:
-        self.raw.__exit__(*error)
-
-
-def _fetch(file: Remote, status: Any, ranges: tuple[tuple[int, int], ...]) -> list[_Span]:
-    starts, stops = map(list, zip(*ranges, strict=True))
-
-    options = {}
-    if file.url.startswith("http"):  # or else a server may give ranges of a compressed copy
-        options["headers"] = file.fs.kwargs.get("headers", {}) | {"Accept-Encoding": "identity"}
-
-    def request() -> list[_Span]:
-        parts = file.fs.cat_ranges([file.key] * len(ranges), starts, stops, **options)
-        for part, (start, stop) in zip(parts, ranges, strict=True):
-            if isinstance(part, Exception):
-                raise part
-            if len(part) == status.st_size:  # a server may ignore the range, and send it all
-                return [(0, part)]
-            if len(part) != stop - start:
-                _require_unchanged(file, status)
-                raise EOFError
-        return list(zip(starts, parts, strict=True))
-
-    try:
-        spans: list[_Span] = retried(file.url, request)
-    except FileNotFoundError:
-        raise RemoteError("it is gone, or this process cannot see it").at(repr(file.url)) from None
-    if len(spans[0][1]) == status.st_size:  # check now, as the cache may serve all later reads
-        _require_unchanged(file, status)
-    return spans
-
-
-# The cache compares statuses by identity, so it never serves bytes of an earlier look-up.
-_fetch_cached = functools.lru_cache(maxsize=8)(_fetch)
-
-
-def _require_unchanged(file: Remote, before: Any) -> None:
-    now = file.look_up()
-    if now is None or (now.st_size, now.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
-        error = RemoteError("it changed while it was read", "start again once it is written")
-        raise error.at(repr(file.url))

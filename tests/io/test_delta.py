@@ -1,5 +1,7 @@
 """A Delta table has the rows and columns that deltalake finds in it."""
 
+# ruff: noqa: F811 (fixtures are named again as arguments)
+
 import json
 import struct
 import sys
@@ -8,17 +10,20 @@ import zlib
 from pathlib import Path
 
 import deltalake
+import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
+from upath import UPath
 
 import streamsketch as ss
 from streamsketch.errors import InputError, SketchWarning
 from streamsketch.io import files
 from tests.support import cli
 from tests.support.formats import read
+from tests.support.remote import memory, s3, s3_server, squares, upload  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.errors.SketchWarning")
 
@@ -142,3 +147,66 @@ def test_a_reader_feature_that_is_unknown():
     write_log(f"{1:020}.json", protocol("ofTheFuture"))
     with pytest.raises(InputError, match="deltalake cannot read this table"):
         ss.QB(2).consume("t")
+
+
+def rewrite(change, folder=""):
+    """Replace each live file by a changed copy in ``folder``, in a commit of its own."""
+    entries = []
+    for number, add in enumerate(action["add"] for action in actions() if "add" in action):
+        (file := Path("t", folder, f"{number}.parquet")).parent.mkdir(parents=True, exist_ok=True)
+        pq.write_table(change(pq.ParquetFile(f"t/{add['path']}").read(), number), file)
+        moved = {"path": file.relative_to("t").as_posix(), "size": file.stat().st_size}
+        entries += [{"remove": {"path": add["path"], "dataChange": True}}, {"add": add | moved}]
+    write_log(f"{deltalake.DeltaTable('t').version() + 1:020}.json", *entries)
+
+
+@pytest.mark.parametrize("folder", ["data", "data/2024/early"])
+def test_files_in_a_folder_of_any_name(memory, folder):
+    append(0)
+    append(1, "abc", schema_mode="merge")
+    rewrite(lambda table, _: table.append_column("dropped", pa.array([9.0] * 4)), folder)
+    energy = (check(["a", "b", "c"]).singular_values ** 2).sum()
+    for source in ("t/data", upload("t", memory), f"{memory}/t/{folder}/*.parquet"):
+        assert squares(source, missing="zero") == pytest.approx(energy)
+
+
+def test_files_that_repeat_a_partition_column():
+    for year in (1, 2):
+        append(year, more={"year": [year] * 4}, partition_by=["year"])
+    rewrite(lambda table, number: table.append_column("year", pa.array([None, 7, 7, 7])))
+    with pytest.warns(SketchWarning, match="partition column 'year' is left out"):
+        result = check(["a", "b"])
+    assert squares("t", features=["year"]) == 4 * 1 + 4 * 4
+    result.write_scores("t", "scores.parquet", keep="year")
+    assert pq.read_table("scores.parquet")["year"].to_pylist() == [1] * 4 + [2] * 4
+
+
+def test_files_that_spell_a_column_in_another_case():
+    append(0)
+    append(1)
+    expected = check(["a", "b"]).singular_values
+    rewrite(lambda table, number: table.rename_columns(["A", "b"] if number else ["a", "B"]))
+    result = ss.factorize("t", 2, missing="zero")
+    assert list(result.features) == ["a", "b"]
+    assert_allclose(result.singular_values, expected)
+
+
+def test_deltalake_gets_the_keys_of_a_profile(s3, s3_server, monkeypatch):
+    append(0, **RENAMING)
+    url, expected = upload("t", s3), squares("t")
+    Path("keys").write_text("[work]\naws_access_key_id=work-dummy\naws_secret_access_key=dummy")
+    monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(Path("keys").absolute()))
+    settings = {k: v for k, v in s3_server.options.items() if k not in ("key", "secret")}
+    monkeypatch.setitem(fsspec.config.conf, "s3", settings)
+    s3_server.fails = lambda request: (
+        "work-dummy" not in request["HTTP_AUTHORIZATION"] and "403 Forbidden"
+    )
+    assert squares(UPath(url, profile="work", **settings)) == expected
+
+
+@pytest.mark.parametrize("name", ["my table", "50%25 é"])
+def test_a_table_whose_name_needs_escapes(s3, name):
+    append(0, **RENAMING)
+    expected = squares("t")
+    Path("t").rename(name)
+    assert squares(name) == squares(upload(name, s3)) == expected

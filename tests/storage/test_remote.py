@@ -22,7 +22,7 @@ from upath import UPath
 
 import streamsketch as ss
 from streamsketch.cli.checkpoint import Checkpoint
-from streamsketch.io import batching, files, remote
+from streamsketch.io import batching, files, ranges
 from streamsketch.io.columnar import parquet
 from streamsketch.io.locations import location
 from streamsketch.io.remote import without_credentials
@@ -36,15 +36,11 @@ from tests.support.cli import (  # noqa: F401
     succeed,
     table_of,
 )
-from tests.support.remote import KEY, SECRET, memory, s3, s3_server, upload  # noqa: F401
+from tests.support.remote import KEY, SECRET, memory, no_pauses, s3, s3_server, upload  # noqa: F401
 
 # ruff: noqa: F811 (fixtures are named again as arguments)
 GRAM = MATRIX.T @ MATRIX
-
-
-@pytest.fixture(autouse=True)
-def no_pauses(monkeypatch):
-    monkeypatch.setattr(remote, "PAUSES", (0, 0, 0))
+pytestmark = pytest.mark.usefixtures("no_pauses")
 
 
 @pytest.fixture(params=["memory", "s3"])
@@ -235,7 +231,7 @@ def test_a_tenth_of_the_columns_fetches_under_a_quarter_of_the_bytes(s3, s3_serv
 
 @pytest.mark.parametrize("write", [pq.write_table, pa.feather.write_feather])
 def test_many_columns_take_few_requests(memory, failing, monkeypatch, write):
-    monkeypatch.setattr(remote, "_MOST_BYTES", 2**24)
+    monkeypatch.setattr(ranges, "_MOST_BYTES", 2**24)
     matrix = np.random.default_rng(0).normal(size=(500, 200))
     table = pa.table({f"x{j}": column for j, column in enumerate(matrix.T)})
     write(table, "wide", compression="zstd")
@@ -286,7 +282,7 @@ def failing(monkeypatch):
         monkeypatch.setattr(MemoryFileSystem, "cat_file", flaky)
         return numbers
 
-    monkeypatch.setattr(remote, "_MOST_BYTES", 2**16)
+    monkeypatch.setattr(ranges, "_MOST_BYTES", 2**16)
     monkeypatch.setattr(parquet, "_FETCHED_BYTES", 2**20)
     monkeypatch.setattr(batching, "MOST_ROWS", 1000)
     monkeypatch.setattr("streamsketch.io.delimited.text.CHUNK_CHARS", 2**16)

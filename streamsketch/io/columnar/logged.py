@@ -1,12 +1,12 @@
 """Tables whose folder keeps retired files beside live ones, and whose log says which are which.
 
-The logs of Delta tables and of Spark's streaming output are replayed. A plain Delta table is read
-as its live Parquet files, each fitted to the log's schema. For any other, `TableLog.trouble` says
-what is in the way, such as deletion vectors, and the ``deltalake`` package reads it as a whole.
+The logs of Delta tables and of Spark's streaming output are replayed. Where the live Parquet files
+would not give the table, `TableLog.trouble` says what is in the way, such as deletion vectors.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import json
 import os
@@ -20,12 +20,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsketch.errors import InputError, Phrase, listed, warn
-from streamsketch.io import batching
-from streamsketch.io.columnar import parquet
+from streamsketch.errors import InputError, listed, warn
+from streamsketch.io.failures import RefusedError
 from streamsketch.io.locations import Location, Remote, arrow_file, name_within
-from streamsketch.io.records import ChosenColumns, FileBatch, Request, is_text
-from streamsketch.io.stored.base import require
 
 _SPARK_LOG = "_spark_metadata"
 _DELTA, _SPARK = "a Delta table", "Spark streaming output"
@@ -50,16 +47,6 @@ _TYPES = {
     "timestamp": pa.timestamp("us", "UTC"),
     "timestamp_ntz": pa.timestamp("us"),
     "binary": pa.binary(),
-}
-_LONGEST_BATCH = 2**13  # The lengths of list columns are not known beforehand.
-# What deltalake calls the settings of s3fs.
-_S3_SETTINGS = {
-    **dict.fromkeys(["key", "username", "aws_access_key_id"], "aws_access_key_id"),
-    **dict.fromkeys(["secret", "password", "aws_secret_access_key"], "aws_secret_access_key"),
-    **dict.fromkeys(["token", "aws_session_token"], "aws_session_token"),
-    "endpoint_url": "aws_endpoint_url",
-    "region_name": "aws_region",
-    "anon": "aws_skip_signature",
 }
 
 
@@ -135,6 +122,25 @@ def warn_if_retired(file: Location) -> None:
         )
 
 
+def membership(file: Location) -> tuple[Location, TableLog, Any] | None:
+    """The Delta table in which a file is live, its log, and the values of the file's partition."""
+    file = _absolute(file)
+    table = next((folder for folder in file.parents if _has_folder(folder, _DELTA_LOG)), None)
+    if table is None:
+        return None
+    within, log = name_within(file, table), _recent.get(table, TableLog())
+    if within not in log.files or (table / _DELTA_LOG / f"{log.version + 1:020}.json").exists():
+        _recent.clear()
+        log = _recent[table] = _log_of(table, _DELTA)
+    return (table, log, log.files[within]) if within in log.files else None
+
+
+def needs_deltalake(folder: Location) -> str | None:
+    """Why a folder is a Delta table that only ``deltalake`` can read, or None."""
+    trouble = _log_of(folder, _DELTA).trouble if _has_folder(folder, _DELTA_LOG) else None
+    return None if trouble == _DAMAGED else trouble
+
+
 def _absolute(path: Location) -> Location:
     return Path(os.path.abspath(path)) if isinstance(path, Path) else path
 
@@ -153,7 +159,10 @@ def _table_of(folder: Location, known: dict[Location, _LoggedTable | None]) -> _
 
 
 def _is_iceberg(folder: Location) -> bool:
-    return _has_folder(folder, "metadata") and any(folder.glob("metadata/*.metadata.json"))
+    with contextlib.suppress(PermissionError, RefusedError):
+        files = (folder / "metadata").iterdir() if _has_folder(folder, "metadata") else ()
+        return any(file.name.endswith(".metadata.json") for file in files)
+    return False
 
 
 def _log_of(folder: Location, kind: str) -> TableLog:
@@ -201,8 +210,9 @@ def _spark(log: Location, names: list[str]) -> TableLog:
 
 def _has_folder(folder: Location, name: str) -> bool:
     """Whether ``folder`` has a subfolder of this name. False if the user may not look."""
-    inner = folder / name
-    return os.path.isdir(inner) if isinstance(inner, Path) else inner.is_dir()
+    if isinstance(folder, Remote):
+        return folder.has_folder(name)
+    return os.path.isdir(os.path.join(folder, name))
 
 
 def _matching(pattern: str, names: Iterable[str]) -> Iterator[re.Match[str]]:
@@ -282,135 +292,3 @@ def _arrow_type(kind: Any) -> pa.DataType:
     if kind["type"] == "struct":
         return pa.struct((each["name"], _arrow_type(each["type"])) for each in kind["fields"])
     return _arrow_type(kind.get("sqlType", ""))  # A user-defined type, such as Spark's vectors.
-
-
-def read_parquet(path: Location, request: Request) -> Iterator[FileBatch]:
-    """The batches of a Parquet file, with its table's columns if it is live in a Delta table."""
-    if (found := _membership(path)) is None:
-        yield from parquet.read(path, request)
-        return
-    table, log, partition = found
-    with arrow_file(path) as source:
-        stored = pq.ParquetFile(source).schema_arrow
-    # Writers differ in the case of names. A column that is not in the log's schema is ignored.
-    spelled = {name.lower(): stored.field(name) for name in stored.names}
-    fields = [spelled.get(field.name.lower(), field) for field in log.schema or stored]
-    schema = pa.schema(fields, stored.metadata)
-    outside = [name for name in log.partitions if name.lower() not in spelled]
-    chosen = _choose(table, schema, outside, request)
-    names = set(chosen.names)
-    present = [name for name in stored.names if name in names]
-    features = [name for name in present if name in chosen.features and name != request.keys]
-    if features:
-        others = [name for name in present if name not in features]
-        batches = parquet.read(path, request, ChosenColumns(features, others))
-    else:
-        batches = _without_features(path, present, request)
-    for batch in batches:
-        parts = [part for part in (batch.values, batch.kept) if isinstance(part, pa.RecordBatch)]
-        columns = {name: part[name] for part in parts for name in part.schema.names}
-        for name in names.difference(present):
-            columns[name] = _repeat(partition.get(name), schema.field(name), len(parts[0]))
-        yield chosen.of(pa.record_batch(columns))
-
-
-def _without_features(path: Location, names: list[str], request: Request) -> Iterator[FileBatch]:
-    """The batches of a file that stores no feature. Even without columns they count its rows."""
-    with arrow_file(path) as source:
-        file = pq.ParquetFile(source)
-        yield from map(FileBatch, file.iter_batches(_LONGEST_BATCH, request.file.run, names))
-
-
-def _repeat(text: str | None, field: pa.Field, rows: int) -> pa.Array:
-    """A column that a file lacks: the value of its partition, or nulls if it was added later."""
-    if not text:
-        return pa.nulls(rows, field.type)
-    value = pa.scalar(text)
-    if pa.types.is_timestamp(field.type) and not text.endswith("Z"):
-        value = value.cast(pa.timestamp("us"))
-    return pa.repeat(value.cast(field.type), rows)
-
-
-def _membership(file: Location) -> tuple[Location, TableLog, Any] | None:
-    """The table in which a file is live, its log, and the values of the file's partition."""
-    file = _absolute(file)
-    # Between a table and its files lie only partitions, or a random prefix of two characters.
-    for table in file.parents:
-        if "=" not in table.name and _has_folder(table, _DELTA_LOG):
-            break
-        if "=" not in table.name and len(table.name) > 2:
-            return None
-    else:
-        return None
-    within, log = name_within(file, table), _recent.get(table, TableLog())
-    if within not in log.files or (table / _DELTA_LOG / f"{log.version + 1:020}.json").exists():
-        _recent.clear()
-        log = _recent[table] = _log_of(table, _DELTA)
-    return (table, log, log.files[within]) if within in log.files else None
-
-
-def _choose(
-    table: Location, schema: pa.Schema, partitions: Sequence[str], request: Request
-) -> ChosenColumns:
-    """The columns to decode. A partition column is among them only if it is asked for by name."""
-    names = schema.names
-    unasked = [name for name in partitions if not request.insists_on([name], names)]
-    asked = pa.schema([f for f in schema if f.name not in unasked], schema.metadata)
-    features = request.features(asked)
-    if numeric := [name for name in unasked if not is_text(schema.field(name).type)]:
-        wanted = request.wanted(names)
-        if left_out := [name for name in numeric if name in wanted]:
-            warn(
-                f"{str(table)!r}: the partition column {listed(left_out)} is left out",
-                Phrase("name it in {features} to use it, or in {exclude} to confirm that"),
-            )
-    return ChosenColumns(features, request.kept(schema.names))
-
-
-def needs_deltalake(folder: Location) -> bool:
-    trouble = _log_of(folder, _DELTA).trouble if _has_folder(folder, _DELTA_LOG) else None
-    return trouble not in (None, _DAMAGED)
-
-
-def read_table(folder: Location, request: Request) -> Iterator[FileBatch]:
-    try:
-        deltalake = require("deltalake", "delta")
-    except InputError as error:
-        cause = f"a Delta table {_log_of(folder, _DELTA).trouble}, so " + error.cause
-        raise InputError(cause, *error.remedies) from None
-    try:
-        options = _storage_options(folder) if isinstance(folder, Remote) else None
-        table = deltalake.DeltaTable(str(folder.absolute()), storage_options=options)
-        schema = pa.schema(table.schema().to_arrow())
-        chosen = _choose(folder, schema, table.metadata().partition_columns, request)
-        rows = min(batching.batch_rows(8 * len(chosen.features)), _LONGEST_BATCH)
-        # With one partition the rows come in a fixed order, which checkpoints and scores rely on.
-        settings = {"target_partitions": "1", "batch_size": str(rows)}
-        engine = deltalake.QueryBuilder(
-            {f"datafusion.execution.{k}": v for k, v in settings.items()}
-        )
-        decoded = pa.schema(map(schema.field, chosen.names))
-        quoted = ", ".join('"{}"'.format(name.replace('"', '""')) for name in decoded.names)
-        stream = engine.register("t", table).execute(f"select {quoted} from t")
-        batch = None
-        for batch in pa.RecordBatchReader.from_stream(stream):
-            yield chosen.of(batch.cast(decoded))
-        if batch is None and request.keep:
-            yield chosen.without_rows(decoded)
-    except deltalake.exceptions.DeltaError as error:
-        raise InputError(
-            f"deltalake cannot read this table ({str(error)[:160]!r})",
-            "copy it again",
-            "export it to Parquet with the program that wrote it",
-        ) from None
-
-
-def _storage_options(folder: Remote) -> dict[str, str]:
-    """deltalake does not use fsspec. It reads the environment, and is told the settings for S3."""
-    if "s3" not in folder.protocols:
-        return {}
-    given = folder.fs.storage_options
-    given = given | (given.get("client_kwargs") or {})
-    options = {ours: str(given[name]) for name, ours in _S3_SETTINGS.items() if given.get(name)}
-    is_plain = options.get("aws_endpoint_url", "").startswith("http:")
-    return options | ({"aws_allow_http": "true"} if is_plain else {})
