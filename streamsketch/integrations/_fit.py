@@ -18,6 +18,8 @@ from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.columns import column_moments
 
+_MOST_ENTRIES = 2**22  # in the components, if weights alone would call for more of them
+
 
 @dataclass(frozen=True)
 class Components:
@@ -33,7 +35,8 @@ class Fit:
     """A centered sketch, and each feature's mean and variance.
 
     The sketch is finalized only when its spectrum is read. If ``grows``, there are no more
-    components than rows. Otherwise there are always as many as the sketch's rank.
+    components than ``rows``, which counts them as `rows_worth` does. Otherwise there are always as
+    many as the sketch's rank.
     ``shown`` holds the copies of fitted attributes that the user has read, and may have changed.
     """
 
@@ -45,9 +48,11 @@ class Fit:
         grows: bool,
         weight: float | None = None,
         shown: dict[str, Any] | None = None,
+        rows: int | None = None,
     ) -> None:
         self.sketch, self.mean, self.variance, self.grows = sketch, mean, variance, grows
         self.weight = float(sketch.count) if weight is None else weight
+        self.rows = sketch.count if rows is None else rows
         self.shown = shown or {}
         self._spectrum: Components | None = None
 
@@ -61,7 +66,8 @@ class Fit:
 
     @property
     def n_components(self) -> int:
-        return min(self.sketch.rank, self.sketch.count) if self.grows else self.sketch.rank
+        most = most_components(self.rows, self.sketch.count, len(self.mean))
+        return min(self.sketch.rank, most) if self.grows else self.sketch.rank
 
     @property
     def scales(self) -> bool:
@@ -76,6 +82,7 @@ class Fit:
     def update(self, rows: Matrix, axes: Axes | None, weights: Array | None) -> None:
         batch = rows if axes is None else NamedMatrix(from_array(rows).data, axes=axes)
         self.sketch.update(batch, weights=weights)
+        self.rows += rows_worth(weights, rows.shape[0])
         total = rows.shape[0] if weights is None else float(weights.sum())
         if total:
             self._pool(total, *_moments(self.in_order(rows, axes), weights))
@@ -83,6 +90,7 @@ class Fit:
 
     def merge(self, other: Fit) -> None:
         self.sketch.merge(other.sketch)
+        self.rows += other.rows
         moments = np.array([other.mean, other.variance])
         if other.weight:
             self._pool(other.weight, *self.in_order(moments, internal.features(other.sketch).axes))
@@ -96,7 +104,7 @@ class Fit:
     def to_state(self) -> dict[str, Any]:
         """The arguments that build it again."""
         changed = {k: v for k, v in self.shown.items() if not np.array_equal(v, self._computed(k))}
-        fields = ("sketch", "mean", "variance", "grows", "weight")
+        fields = ("sketch", "mean", "variance", "grows", "weight", "rows")
         return {name: getattr(self, name) for name in fields} | {"shown": changed}
 
     def _forget(self) -> None:
@@ -110,18 +118,31 @@ class Fit:
         self.variance = (1 - share) * (self.variance + share * gap**2) + share * variance
 
     def _finalized(self) -> Components:
-        result, count, rank = self.sketch.finalize(), self.sketch.count, self.n_components
-        components = result.components
-        if result.rank < rank:
-            components = linalg.completed(components, rank)
+        result, rank = self.sketch.finalize(), self.n_components
+        components = result.components[:rank]
+        if result.rank < rank:  # fill up anew, so that the number of rows makes no difference
+            components = linalg.completed(components[result.singular_values > 0], rank)
             components = components * linalg.leading_signs(components)
         ratios, variances = result.explained_variance_ratio, result.explained_variance
         squares, unexplained = squares_and_rest(result)
         values = (np.sqrt(squares), variances, ratios)
-        singular, explained, ratio = (np.pad(v, (0, rank - len(v))) for v in values)
-        left_out = min(count, len(self.mean)) - rank
+        singular, explained, ratio = (np.pad(v, (0, rank))[:rank] for v in values)
+        left_out = min(self.rows, len(self.mean)) - rank
         noise = unexplained / left_out if left_out > 0 else 0.0
         return Components(components, singular, explained, ratio, noise, result.scale)
+
+
+def rows_worth(weights: Array | None, length: int) -> int:
+    """How many rows there would be if each were repeated for its weight, rounded up."""
+    return length if weights is None else int(np.ceil(weights.clip(max=2**31)).sum())
+
+
+def most_components(rows: int, count: int, width: int) -> int:
+    """The default number of components, for ``count`` rows that are worth so many ``rows``.
+
+    Those beyond ``count`` have no variance, so they are not worth much memory.
+    """
+    return max(min(rows, width, max(count, _MOST_ENTRIES // width)), 1)
 
 
 def _moments(rows: Matrix, weights: Array | None) -> tuple[Array, Array]:

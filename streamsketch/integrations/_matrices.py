@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy import sparse
 from streamsketch.errors import InputError
 from streamsketch.inputs.containers import adapt
 from streamsketch.inputs.convert import convert
-from streamsketch.inputs.named import Axes
+from streamsketch.inputs.named import Axes, Axis
 from streamsketch.inputs.selection import Selection
 from streamsketch.inputs.values.foreign import has
 
@@ -34,7 +34,7 @@ def read(X: Any) -> tuple[Any, Any, Axes | None]:
         (given,) = convert(X, None, Selection())
     except InputError:
         if _is_left_to_sklearn(X):
-            return X, X, None
+            return X, X, _as_axes(list(getattr(X, "columns", ())))
         raise
     values = given.data
     if sparse.issparse(X) and X.dtype == np.float32:
@@ -43,10 +43,17 @@ def read(X: Any) -> tuple[Any, Any, Axes | None]:
         values = (values.toarray() if sparse.issparse(values) else values)[0]
     pandas, names = sys.modules.get("pandas"), given.names or ()
     if has(X, "columns", "shape") and not adapt(X).is_scan and X.shape[1:] == (len(names),):
-        return values, X, None
+        return values, X, _as_axes(names)
     if pandas is None or not names or not all(isinstance(name, str) for name in names):
-        return values, values, given.axes
+        return values, values, given.axes or _as_axes(names)
     return values, pandas.DataFrame(np.empty((0, len(names))), columns=list(names)), given.axes
+
+
+def _as_axes(names: Sequence[Hashable]) -> Axes | None:
+    """scikit-learn checks only names that are text, so any others are lined up as coordinates."""
+    if all(isinstance(name, str) for name in names):
+        return None
+    return (Axis("columns", len(names), np.fromiter(names, object, len(names))),)
 
 
 def _is_left_to_sklearn(X: Any) -> bool:

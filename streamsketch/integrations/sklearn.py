@@ -8,7 +8,7 @@ import numbers
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 try:
     from sklearn.decomposition import IncrementalPCA
@@ -25,9 +25,10 @@ from streamsketch.errors import InputError, MergeError, SketchError, listed
 from streamsketch.inputs.named import Axes
 from streamsketch.inputs.reader import checked_weights
 from streamsketch.integrations import _matrices, _pickles
-from streamsketch.integrations._fit import Fit
+from streamsketch.integrations._fit import Fit, most_components, rows_worth
 from streamsketch.lowrank.qb import QB, checked_sample, end_stream
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.scoring import returned
 from streamsketch.tuning import EXACT_WIDTH
 
 # Stored pickles name this class by this module, so it must stay in it.
@@ -54,7 +55,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     Parameters
     ----------
     n_components
-        The number of components. By default the lesser of the numbers of rows and of features.
+        The number of components. By default the lesser of the numbers of rows and of features,
+        where a row counts as often as its ``sample_weight`` says.
     whiten
         Scale each output to unit variance. A component with no variance gives zero.
     copy
@@ -131,8 +133,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         checked = map(self._checked, parts)
         rows, header, _ = first = next(checked)
         width = rows.shape[1]
-        fit = self._blank(width, most=min(length or rows.shape[0], width))
-        weights = _weights(sample_weight, length or rows.shape[0])
+        weights = _weights(sample_weight, length := length or rows.shape[0])
+        fit = self._blank(width, most_components(rows_worth(weights, length), length, width))
         for rows, _, axes in itertools.chain([first], checked):
             step = self.batch_size or max(1, _SLICE_ENTRIES * rows.shape[0] // max(rows.size, 1))
             for batch in gen_batches(rows.shape[0], step):
@@ -200,12 +202,35 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return scores[0] if len(scores) == 1 else np.concatenate(scores)
 
     def inverse_transform(self, X: Any) -> Array:
-        """The rows that have these coordinates, in the units of the data."""
-        if not self._fitted().scales:
+        """The rows that have these coordinates. Numbered columns may come in any order."""
+        if table := returned.by_number(X, self.n_components_):
+            X = table.data if is_dense(table.data) else table.data.toarray()
+        if not self._fit.scales:
             rows: Array = super().inverse_transform(X)
             return rows
         spread = np.sqrt(self.explained_variance_)[:, None] if self.whiten else 1.0
         return np.asarray(check_array(X) @ (spread * self.components_ * self.scale_) + self.mean_)
+
+    def get_covariance(self) -> Array:
+        """The covariance of the data, in its own units, as the components and the noise give it."""
+        noise = self.noise_variance_
+        return self._matrix(self._variances() - noise, noise, self.scale_)
+
+    def get_precision(self) -> Array:
+        """The inverse of `get_covariance`."""
+        if not (noise := self.noise_variance_):
+            return np.asarray(linalg.inv(self.get_covariance()))
+        return self._matrix(1 / self._variances() - 1 / noise, 1 / noise, 1 / self.scale_)
+
+    def _variances(self) -> Array:
+        return np.asarray(np.maximum(self.explained_variance_, self.noise_variance_))
+
+    def _matrix(self, along: Array, diagonal: float, units: Array) -> Array:
+        """U (Vᵀ diag(``along``) V + ``diagonal`` I) U, for the components V and diagonal U."""
+        rows = self.components_ * units
+        matrix: Array = (rows.T * along) @ rows
+        matrix[np.diag_indices(len(matrix))] += diagonal * units**2
+        return matrix
 
     def _scores(self, X: Any) -> Array:
         components = self.components_ / self.scale_ if self._fit.scales else self.components_

@@ -26,7 +26,7 @@ from streamsketch.io.locations import PathOrURL
 from streamsketch.lowrank.cx import CX, choose_columns
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.weights import Weights
-from streamsketch.scoring import output
+from streamsketch.scoring import output, returned
 from streamsketch.scoring.scorer import Scorer, ScoreType, Style
 from streamsketch.storage.trees import Tree, from_tree, require
 
@@ -211,9 +211,10 @@ class Factorization(Result):
         output.write(scorer.keeping(keep), source, path, progress)
 
     def inverse_transform(self, Z: Any) -> Array:
-        """The observations that have these coordinates."""
-        given = from_array(Z)
-        coordinates = given.data if given.vector else self._oriented(given.data)
+        """The observations that have these coordinates. Numbered columns may come in any order."""
+        table = returned.by_number(Z, self.rank, may_guess=self._reader.by == "rows")
+        given = table or from_array(Z)
+        coordinates = given.data if table or given.vector else self._oriented(given.data)
         if coordinates.shape[1] != self.rank:
             raise InputError(
                 f"expected {self.rank} coordinates for each observation, got "

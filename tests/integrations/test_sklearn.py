@@ -51,15 +51,8 @@ def assert_same_fit(ours, theirs):
         )
 
 
-def not_for(estimator):
-    reason = "by default there is a component for each row, and those past the rank are arbitrary"
-    checks = (f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse"))
-    return dict.fromkeys(checks, reason) if estimator.n_components is None else {}
-
-
 @estimator_checks.parametrize_with_checks(
     [StreamingPCA(), StreamingPCA(1, whiten=True, scale=True), StreamingPCA(1, whiten=True)],
-    expected_failed_checks=not_for,
 )
 def test_passes_the_checks_of_scikit_learn(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without which one check is skipped
@@ -135,6 +128,7 @@ def test_gives_the_values_of_incremental_pca(n_components, whiten):
     Z = theirs.transform(X)
     np.testing.assert_allclose(ours.transform(X), Z, atol=1e-8)
     np.testing.assert_allclose(ours.inverse_transform(Z), theirs.inverse_transform(Z))
+    theirs.whiten = False  # with which it multiplies by the variances twice
     np.testing.assert_allclose(ours.get_covariance(), theirs.get_covariance())
     np.testing.assert_allclose(ours.get_precision(), theirs.get_precision(), rtol=1e-6)
 
@@ -299,3 +293,68 @@ def test_scale_is_a_standard_scaler_in_front(whiten):
         pca.merge(StreamingPCA(3).fit(A))
     with pytest.raises(ValueError, match="scale was True"):
         pca.set_params(scale=False).partial_fit(A)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("whiten", [False, True])
+def test_the_covariance_and_the_precision_are_those_of_the_data(whiten, scale):
+    X = sample()
+    full, part = (StreamingPCA(k, whiten=whiten, scale=scale).fit(X) for k in (None, 3))
+    np.testing.assert_allclose(full.get_covariance(), np.cov(X.T))
+    units = X.std(axis=0, ddof=1) if scale else np.ones(8)
+    model = PCA(3).fit(X / units).get_covariance() * np.outer(units, units)
+    np.testing.assert_allclose(part.get_covariance(), model)
+    for pca in (full, part):
+        np.testing.assert_allclose(pca.get_precision() @ pca.get_covariance(), np.eye(8), atol=1e-9)
+
+
+@pytest.mark.parametrize("n_components", [None, 2])
+@pytest.mark.parametrize("weights", [[3, 0, 2, 1, 4, 2], [1, 0, 1, 1, 0, 1]])
+def test_whole_weights_equal_repeated_rows_of_wide_data(weights, n_components):
+    X = sample(6, 20)
+    right = StreamingPCA(n_components).fit(X.repeat(weights, axis=0))
+    first, second = (
+        StreamingPCA(n_components).partial_fit(X[part], sample_weight=weights[part])
+        for part in (slice(3), slice(3, 6))
+    )
+    merged = pickle.loads(pickle.dumps(first)).merge(second)
+    for pca in (StreamingPCA(n_components).fit(X, sample_weight=weights), merged):
+        for name in set(LEARNED) - {"n_samples_seen_"}:
+            np.testing.assert_allclose(getattr(pca, name), getattr(right, name), atol=1e-9)
+
+
+def test_large_weights_do_not_fill_memory_with_empty_components():
+    X = np.random.default_rng(0).normal(size=(50, 100_000))
+    assert StreamingPCA().fit(X, sample_weight=np.full(50, 1e6)).n_components_ == 50
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "names",
+    [range(101, 107), range(6), np.arange(6) / 4, pd.date_range("2020", periods=6)],
+    ids=["ids", "positions", "floats", "dates"],
+)
+def test_columns_whose_names_are_not_text_line_up(names):
+    X = pd.DataFrame(sample(40, 6), columns=names)
+    turned, right = X.iloc[:, ::-1], StreamingPCA(2).fit(X.to_numpy())
+    first = pickle.loads(pickle.dumps(StreamingPCA(2).partial_fit(X[:20])))
+    merged = copy.deepcopy(first).merge(StreamingPCA(2).fit(turned[20:]))
+    for pca in (merged, first.partial_fit(turned[20:])):
+        assert_same_fit(pca, right)
+        for batch in (X, turned, X.to_numpy()):
+            np.testing.assert_allclose(pca.transform(batch), right.transform(X.to_numpy()))
+
+
+def test_other_numbers_for_names_go_by_position_with_a_warning():
+    X = sample(40, 6)
+    pca = StreamingPCA(2).fit(pd.DataFrame(X, columns=range(101, 107)))
+    with pytest.warns(ss.SketchWarning, match="by position"):
+        scores = pca.transform(pd.DataFrame(X, columns=range(102, 108)))
+    np.testing.assert_allclose(scores, pca.transform(X))
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": True, "whiten": True}])
+def test_scores_are_taken_back_by_name(options):
+    X = sample(40, 12)
+    pca = StreamingPCA(**options).set_output(transform="pandas").fit(X)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X).sort_index(axis=1)), X)
