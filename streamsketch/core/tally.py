@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsketch.core import centering, state
 from streamsketch.inputs.block import Block
+from streamsketch.numerics import cancellation
 from streamsketch.numerics.arrays import Array, Sides, padded
 from streamsketch.numerics.columns import Moments, SummingSweep, column_moments
 from streamsketch.numerics.rows import Rows
@@ -53,23 +54,35 @@ def term_sizes(squares: Sequence[Array]) -> Array:
 
 @dataclass
 class Spreads:
-    """For a sketch that scales: each side's `Moments`, whose weight is that of the `Tally`."""
+    """For a sketch that scales: each side's `Moments`, whose weight is that of the `Tally`.
+
+    ``zeros`` are the sums of `cancellation.count_zeros`.
+    """
 
     means: Sides = state.weighted(0)
     squares: Sides = state.weighted(1)
+    zeros: Sides = state.weighted(1)
+
+    @classmethod
+    def blank(cls, widths: Sequence[int]) -> Spreads:
+        return cls(*(Sides(map(np.zeros, widths)) for _ in range(2)), Sides.zeros(2, widths))
 
     def of(self, side: int, weight: float) -> Moments:
         return Moments(weight, self.means[side], self.squares[side])
 
-    def add(self, side: int, new: Moments, before: float) -> None:
+    def add(self, side: int, new: Moments, zeros: Array, before: float) -> None:
         """Take in rows of positive total weight. Those so far weigh ``before``."""
         both = self.of(side, before).pooled(new)
         self.means[side], self.squares[side] = both.mean if before else new.mean, both.squares
+        self.zeros[side] = self.zeros[side] + zeros
+
+    def varies(self, side: int, weight: float) -> Array:
+        return self.of(side, weight).varies(cancellation.lost_bits(self.zeros[side]))
 
     def deviations(self, side: int, weights: Weights, constant: Array | float = 1.0) -> Array:
         """The standard deviations, with ``constant`` for a feature that does not vary."""
         spread = np.sqrt(self.squares[side]) / np.sqrt(weights.divisor)
-        return np.where(self.of(side, weights.total).varies(), spread, constant)
+        return np.where(self.varies(side, weights.total), spread, constant)
 
 
 @dataclass
@@ -80,7 +93,7 @@ class Tally:
     weighted, centered sum of squares. ``means`` is empty unless the sketch centers, and
     ``moments`` is None unless it scales. ``ids`` has one for each sketch whose rows are here, up
     to a bound. They affect no result: an id that two sketches share shows that they overlap.
-    ``weight`` and the last two fields are the parts of its `weights`.
+    ``weight``, ``typical_weight`` and ``knows_typical`` are the parts of its `weights`.
     """
 
     count: int
@@ -93,11 +106,12 @@ class Tally:
     ids: Array
     typical_weight: float = 0.0
     knows_typical: bool = True
+    single_weight: float = 0.0  # of the rows of A that came as float32
 
     @classmethod
     def blank(cls, widths: Sequence[int], center: bool, scale: bool) -> Tally:
         means = Sides(np.zeros(width) for width in widths if center)
-        moments = Spreads(*(Sides(map(np.zeros, widths)) for _ in range(2))) if scale else None
+        moments = Spreads.blank(widths) if scale else None
         return cls(0, 0, False, 0.0, np.zeros(len(widths)), means, moments, np.zeros(0, np.uint64))
 
     @property
@@ -165,7 +179,9 @@ class Tally:
             data, offset = padded(data, width), None
             single = precision == "single" or (precision == "auto" and data.dtype == np.float32)
             if self.moments and weight > 0 and block.index[0] != MEAN_CORRECTION:
-                self.moments.add(side, Moments(weight, *column_moments(data, weights)), self.weight)
+                new = Moments(weight, *column_moments(data, weights))
+                zeros = cancellation.count_zeros(data, weights, new)
+                self.moments.add(side, new, zeros, self.weight)
             if self.means and weight > 0:
                 own = sweep.mean_of(data) if isinstance(sweep, SummingSweep) else None
                 data, squares[side], offset, self.means[side], energy[side] = centering.center(
@@ -176,6 +192,7 @@ class Tally:
             safe = single and SINGLE_RANGE[0] < squares[side].max() < SINGLE_RANGE[1]
             sides.append(Rows(data, scale, offset, bool(safe and _is_mild(scale))))
         self.weights += added
+        self.single_weight += weight * (block.sides[0].dtype == np.float32)
         self.energy += energy
         changes = ((old, self.by_feature(side)) for side, old in enumerate(before))
         gained = [(new - old).clip(min=0) for old, new in changes if new is not None]
@@ -189,10 +206,12 @@ class Tally:
         self.count += other.count
         self.offered += other.offered
         self.energy += other.energy
+        self.single_weight += other.single_weight
         self.ids = np.union1d(self.ids, other.ids)[:MOST_IDS]
         if self.moments and other.moments and other.weight:
             for side in range(len(widths)):
-                self.moments.add(side, other.moments.of(side, other.weight), self.weight)
+                new, zeros = other.moments.of(side, other.weight), other.moments.zeros[side]
+                self.moments.add(side, new, zeros, self.weight)
         both, correction = self.weights + other.weights, None
         if self.means:
             sides = tuple(mean[None] for mean in other.means)
@@ -205,6 +224,7 @@ class Tally:
     def decay(self, factor: float) -> None:
         self.weights = self.weights.times(factor)
         self.energy *= factor
+        self.single_weight *= factor
         if self.moments:
             state.decay(self.moments, factor)
 

@@ -44,9 +44,9 @@ class Moments:
         squares = self.squares + other.squares + self.weight * share * gap**2
         return Moments(weight, self.mean + share * gap, squares)
 
-    def varies(self) -> Array:
-        """Which features are not constant."""
-        return np.asarray(self.squares > self.weight * (_CONSTANT * self.mean) ** 2)
+    def varies(self, lost_bits: Array | float = 0.0) -> Array:
+        """Which features vary by more than rounding, if their values lack so many last bits."""
+        return np.asarray(self.squares > self.weight * (_CONSTANT * 2**lost_bits * self.mean) ** 2)
 
     def variance(self) -> Array:
         """Each feature's variance, which is exactly 0 if it is constant."""

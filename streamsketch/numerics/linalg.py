@@ -204,16 +204,16 @@ def left_singular(rows: Array, factor: Array | None = None) -> tuple[Array, Arra
 
 def leading_signs(rows: Array) -> Array:
     """The sign of each row's largest entry, as a column. Of near ties, the first counts."""
-    highest, lowest = rows.max(axis=1), rows.min(axis=1)
+    highest, lowest = rows.max(axis=1, initial=0), rows.min(axis=1, initial=0)
     lean, large = highest + lowest, (1 - 1e-9) * np.maximum(highest, -lowest)
-    for tied in np.flatnonzero(np.minimum(highest, -lowest) >= large):
+    for tied in np.flatnonzero((np.minimum(highest, -lowest) >= large) & (large > 0)):
         lean[tied] = rows[tied, (abs(rows[tied]) >= large[tied]).argmax()]
     return np.where(lean < 0, -1.0, 1.0)[:, None]
 
 
 def steady_signs(rows: Array) -> Array:
     """A column of signs that orients each row the same way, whichever sign LAPACK gave it."""
-    highest, lowest = rows.max(axis=1), rows.min(axis=1)
+    highest, lowest = rows.max(axis=1, initial=0), rows.min(axis=1, initial=0)
     lean = highest + lowest
     if (tied := abs(lean) <= 1e-5 * highest).any():  # as where one feature is minus another
         lean[tied] = rows[tied] @ np.cos(np.arange(rows.shape[1]))

@@ -20,7 +20,10 @@ def migrated(version: int, tree: Tree) -> Tree:
 
 def _from_3(tree: Tree) -> Tree:
     if "tally" in tree:
-        tree = tree | {"tally": tree["tally"] | {"typical_weight": 0.0, "knows_typical": False}}
+        if moments := tree["tally"]["moments"]:
+            moments = moments | {"zeros": [np.zeros((2, len(mean))) for mean in moments["means"]]}
+        weights = {"typical_weight": 0.0, "knows_typical": False, "single_weight": 0.0}
+        tree = tree | {"tally": tree["tally"] | weights | {"moments": moments}}
     elif "weight" in tree:
         tree = tree | {"weight": {"total": float(tree["weight"]), "typical": 0.0, "known": False}}
     if tree["type"] == "QB" and "route" in (state := tree["state"]):

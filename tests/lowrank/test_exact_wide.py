@@ -181,3 +181,11 @@ def test_it_needs_few_arrays_of_width_squared(dtype):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3.3 * 8 * 1024**2 + 8 * A.size
+
+
+@pytest.mark.parametrize(("length", "route"), [(4095, "exact"), (4096, "tiers")])
+def test_strong_wide_data_is_exact_until_its_first_block_is_full(length, route):
+    rng, sketch = np.random.default_rng(0), ss.QB(3, seed=0)
+    noise = rng.normal(size=(length, 300))
+    sketch.update(noise[:, :3] @ rng.normal(size=(3, 300)) + noise / 100)
+    assert sketch.finalize().route == route

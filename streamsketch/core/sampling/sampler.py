@@ -25,7 +25,7 @@ from streamsketch.checks import limits
 from streamsketch.core.pending import AtLeast, Pending
 from streamsketch.core.sampling.check import CheckSample, Facts
 from streamsketch.core.sampling.sizes import Sizer
-from streamsketch.core.tally import Spreads, Tally
+from streamsketch.core.tally import Tally
 from streamsketch.inputs.block import Block
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.numerics import undo
@@ -203,13 +203,15 @@ class Sampler:
         """The ``tally`` of the kept rows, with the totals of all the rows in place of its own."""
         totals = self._totals(width)
         of_mean = 0.0 if tally.means else totals.weight * (totals.mean @ totals.mean)
+        means, squares = Sides([totals.mean]), Sides([totals.squares])
         return dataclasses.replace(
             tally,
             weight=self.weights.total,
             typical_weight=self.weights.typical,
             energy=np.array([totals.squares.sum() + of_mean]),
             means=Sides([totals.mean] * len(tally.means)),
-            moments=tally.moments and Spreads(Sides([totals.mean]), Sides([totals.squares])),
+            moments=tally.moments
+            and dataclasses.replace(tally.moments, means=means, squares=squares),
         )
 
     def to_tree(self) -> Tree:

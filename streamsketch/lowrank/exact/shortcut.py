@@ -63,6 +63,7 @@ def take(array: Array, scatter: Scatter, tally: Tally, size: int, allows_single:
     tally.count_rows(length)
     tally.offered += length
     tally.weights += Weights.of(None, length)
+    tally.single_weight += length * single
     tally.energy = tally.energy + energy
     return True
 

@@ -33,6 +33,9 @@ from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array
 
 _LEAST_SAMPLED_ROWS = 256
+# The noise in a float32 feature, as a share of its mean, which is merely stored in that type, and
+# of its spread, which some arithmetic in that type has usually made.
+_STORED, _COMPUTED = 2.0**-23, 2.0**-21
 Kept = TypeVar("Kept")
 Next = TypeVar("Next", bound="Route[Any]")
 
@@ -151,7 +154,7 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
 
     def weigh(self, block: Block) -> WeightedBlock:
         weighed, scales = super().weigh(block), self.scales()
-        if scales is not None and not 1e-15 < scales.min() <= scales.max() < 1e15:
+        if scales is not None and not ((scales > 1e-15) & (scales < 1e15)).all():
             weighed.sides[0] = weighed.sides[0].in_double()
         return weighed
 
@@ -282,7 +285,9 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             raise SketchError("the data is so small that its squares underflow", "rescale it")
         components = np.ascontiguousarray(linalg.completed(spectrum.components(rank), rank))
         signs, long = linalg.leading_signs(components), self.long_factor(spectrum, rank)
-        squares, spread = figures.sums_of_squares
+        squares, spread = (_padded(each, rank) for each in figures.sums_of_squares)
+        noise = squares * self._is_rounding(components, squares)
+        squares, spread = squares - noise, np.maximum(spread, noise)
         return Factorization(
             components=np.multiply(components, signs, out=components),
             singular_values=_padded(spectrum.values, rank),
@@ -294,14 +299,28 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             route=self.name,
             resolved=resolved,
             sampled=sampler.counts.kept / sampler.counts.seen if sampler else 1.0,
-            _squares=_padded(squares, rank),
-            _spread=_padded(spread, rank) if self.knows_residual else np.full(rank, np.nan),
+            _squares=squares,
+            _spread=spread if self.knows_residual else np.full(rank, np.nan),
             _energy=float(errors[0] ** 2),
             _weight=tally.weights,
             _long=None if long is None else (long * signs).T,
             _features=copy.deepcopy(features),
             _reader=reader,
         )
+
+    def _is_rounding(self, components: Array, squares: Array) -> Array:
+        """Which components show no more than the rounding of the features that they draw on."""
+        tally, totals, scales = self.tally, self.context.totals, self.scales()
+        share, noise = tally.single_weight / (tally.weight or 1.0), np.zeros(self.width)
+        if totals.moments and totals.means and scales is not None:  # all of a constant feature's
+            is_constant = ~totals.moments.varies(0, totals.weight)
+            noise += 2 * is_constant * totals.moments.squares[0] / scales / scales
+        if share:
+            noise += share * (_STORED * self.mean_norms()) ** 2
+        if squares.min() > noise.max() + share * _COMPUTED**2 * squares[0]:
+            return np.zeros(len(squares), bool)
+        noise += share * _COMPUTED**2 * np.einsum("k,kj,kj->j", squares, components, components)
+        return np.asarray(squares <= np.einsum("j,kj,kj->k", noise, components, components))
 
 
 def _padded(values: Array, length: int) -> Array:

@@ -359,8 +359,7 @@ class WideProduct(_ProductRoute[_Probed]):
         moments, scales, context = self.tally.moments, self.tally.scales(), self.context
         if isinstance(summary, _ScaledProbed) and moments and scales:
             live = [  # the features that are not all zero, as the sketch sees the rows
-                moments.of(side, self.tally.weight).varies()
-                | ((mean != 0) & (not context.centered))
+                moments.varies(side, self.tally.weight) | ((mean != 0) & (not context.centered))
                 for side, mean in enumerate(moments.means)
             ]
             targets = context.features[-1]
