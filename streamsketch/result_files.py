@@ -19,7 +19,7 @@ from streamsketch.core import internal
 from streamsketch.core.result import feature_table
 from streamsketch.core.saving import unpickle
 from streamsketch.counting.count import Count
-from streamsketch.errors import FormatError
+from streamsketch.errors import FormatError, InputError
 from streamsketch.inputs.reader import Reader
 from streamsketch.io.atomic import write_atomically
 from streamsketch.io.locations import Location, RemoteError, arrow_file
@@ -147,7 +147,10 @@ def _of_npz(file: BinaryIO) -> dict[str, Any] | None:
         if not members.keys() >= _NEEDED:
             return None
         size = sum(member.file_size for member in members.values())
-        limits.check_memory(size, "loading it", "load it on a larger machine")
+        try:
+            limits.check_memory(size, "loading it", "load it on a larger machine")
+        except InputError as error:  # or `read` would report it as damage
+            raise error.at(kind=FormatError) from None
     file.seek(0)
     with np.load(file, allow_pickle=False) as arrays:
         return {name: array if array.ndim else array.item() for name, array in arrays.items()}

@@ -196,7 +196,9 @@ def _show(arguments: Namespace) -> None:
         )
     result = results.result_of(sketch)
     if arguments.top and not isinstance(result, Product | None):
-        cure = "choose one with --member" if isinstance(sketch, Bundle) else "drop it"
+        members = result.values() if isinstance(sketch, Bundle) else ()
+        has_product = any(isinstance(member, Product) for member in members)
+        cure = "choose one with --member" if has_product else "drop it"
         raise SketchError(f"--top needs a product, not a {type(sketch).__name__}", cure)
     results.write(result, arguments.output, arguments.plot)
     results.show(sketch, result, arguments.json, arguments.top)
@@ -223,7 +225,7 @@ def _require_files(inputs: Sequence[Location | None], flag: str) -> None:
         raise UsageError(
             f"{flag} needs files, since {what} can be read only once",
             "save the data to a file",
-            f"drop {flag}",
+            "use --missing skip" if flag == "--missing mean" else f"drop {flag}",
         )
 
 

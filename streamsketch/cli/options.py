@@ -134,7 +134,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
                     "drop it",
                 )
         if arguments.feature_dims:
-            raise UsageError("--feature-dims needs --by rows", "put the observations' axes first")
+            cure = "put the observations' axes first, and drop --by"
+            raise UsageError("--feature-dims needs --by rows", cure)
     for name in ("keep", "weights", "feature_dims", "group_by"):
         if getattr(arguments, name, None) and getattr(arguments, "entries", None):
             raise UsageError(

@@ -34,9 +34,8 @@ def find(names: Sequence[str]) -> list[Location | None]:
         default = "X" if file.suffix.lower() == ".h5ad" else ""
         if (key := (identity(file), (array or default).strip("/"))) in seen:
             alias = "" if seen[key] == path else f", also as {str(seen[key])!r}"
-            raise InputError(
-                f"{str(path)!r} is given twice{alias}; that counts its rows twice, so give it once"
-            )
+            cause = f"{str(path)!r} is given twice{alias}, which counts its rows twice"
+            raise InputError(cause, "give it once")
         seen[key] = path
     return found
 

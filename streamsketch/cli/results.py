@@ -37,7 +37,7 @@ def check(sketch: Shown, output: Location | None, plot: Location | None) -> None
         raise SketchError(
             "a plot or a Parquet file holds one result",
             f"choose one of {listed(internal.members(sketch))} with --member",
-            "write them all as .npz",
+            *["write them all as .npz"] * (plot is None),
         )
     if isinstance(sketch, ProductSketch | Product) and tabular:
         shape = sketch.shape if isinstance(sketch, Product) else internal.widths(sketch)
@@ -46,7 +46,7 @@ def check(sketch: Shown, output: Location | None, plot: Location | None) -> None
         # Three copies are held at once: the array, its table and the encoded file.
         limits.check_memory(3 * 8 * height * width, what, "write its factors as .npz")
     if output and isinstance(sketch, Comparison):
-        raise SketchError("a Comparison has no file for -o to write", "use --json")
+        raise SketchError("a Comparison has no file for -o to write", "use --json instead")
     if plot and isinstance(sketch, MorrisCounter | Count):
         raise SketchError(f"a {type(sketch).__name__} has no spectrum to draw", "drop --plot")
     if plot:

@@ -89,5 +89,5 @@ def _features(content: bytes) -> Any:
     try:
         text = content.decode("utf-16" if is_wide else "utf-8-sig")
     except UnicodeError:
-        raise InputError("it is not UTF-8 text", "write a name on each line") from None
+        raise InputError("it is not UTF-8 text", "write a name on each line, in UTF-8") from None
     return [line.strip() for line in text.replace("\r", "\n").split("\n") if line.strip()]

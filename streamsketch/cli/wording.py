@@ -7,7 +7,7 @@ from streamsketch.io.locations import RemoteError
 
 # The command's own templates, for topics on which its advice differs by more than spelling.
 _TOPICS = {
-    "drop selection": "leave them out",
+    "drop selection": "drop those options",
     "Entries": "--entries",
     "fill or skip": "use {missing:zero} or skip",
     "fill or skip in files": "use {missing:zero} or skip",
@@ -32,7 +32,7 @@ _TOPICS = {
     "setting and value": "{setting} {value}",
     "skip or fill": "use {missing:skip} or zero",
     "spawn": "",
-    "targets by rows": "drop one of them",
+    "wider scores": "drop --float32",
 }
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch.checks import gaps, settings
-from streamsketch.errors import InputError, SketchError, listed, warn
+from streamsketch.errors import InputError, Phrase, SketchError, listed, warn
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.fitted import FittedReader
 from streamsketch.inputs.selection import Patterns
@@ -62,7 +62,7 @@ class Style:
             narrow = scores.astype(self.dtype, copy=False)
         if np.isinf(narrow).any():
             cause = f"a score is too large for {self.dtype}"
-            raise InputError(cause, "use a wider dtype", "whiten")
+            raise InputError(cause, Phrase("use a wider {dtype!s}", "wider scores"))
         return narrow
 
     def schema(self, names: list[str]) -> pa.Schema:

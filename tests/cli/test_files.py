@@ -144,7 +144,7 @@ def test_files_that_do_not_fit_together():
     assert "lacks the known column 'y'" in refusal(f"{EXACT} t.parquet text.csv")
     np.save("m.npy", np.eye(3))
     assert "give all files the same columns" in refusal(f"{EXACT} t.parquet m.npy")
-    assert "has no names; leave them out" in refusal(f"{EXACT} m.npy --features a")
+    assert "has no names; drop those options" in refusal(f"{EXACT} m.npy --features a")
     assert "given twice" in refusal(f"{EXACT} t.parquet *.parquet")
 
 

@@ -25,10 +25,12 @@ def test_a_bad_cell_has_places_a_cause_and_remedies():
     error = raised("{by}.csv")
     assert error.places == ("'{by}.csv'", "line 3, column 'b'")
     assert error.cause == "'{features}' is not a number"
-    assert [[s.name for s in remedy.settings] for remedy in error.remedies] == [[], ["features"]]
-    start = f"'{{by}}.csv': line 3, column 'b': {error.cause}; correct or empty the cell, or leave"
-    assert str(error) == f"{start} the column out with features="
-    assert message(error, "qb") == f"{start} the column out with --features"
+    settings = [[s.name for s in remedy.settings] for remedy in error.remedies]
+    assert settings == [[], ["missing"], ["features"]]
+    start = f"'{{by}}.csv': line 3, column 'b': {error.cause}; correct the cell, empty it and use"
+    assert str(error) == f'{start} missing="skip", or leave the column out with features='
+    end = "--missing skip, or leave the column out with --features"
+    assert message(error, "qb") == f"{start} {end}"
     assert message(error, "transform") == message(error, "qb") + FROM_FIT
 
 

@@ -12,7 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from streamsketch.cli import main
+from streamsketch.cli import main, terminal, wording
+from streamsketch.cli.options import UsageError
+from streamsketch.errors import Phrase
+from tests.support.advice import Advice
 
 COMMAND = [sys.executable, "-m", "streamsketch"]
 MATRIX = (np.random.default_rng(0).normal(size=(600, 4)) * [8, 4, 2, 1] + 1).round(3)
@@ -74,3 +77,36 @@ def product(line, *more, **options):
     succeed(line, *more, "-o", "product.npz", **options)
     with np.load("product.npz") as result:
         return result["left"] @ result["right"]
+
+
+@contextlib.contextmanager
+def advised(line, match, topic=None, **options):
+    """The advice of the error or warning that says ``match``, in the words that are printed.
+
+    The block must follow all of it. A ``topic`` of `wording` must be among its words.
+    """
+    problems, message, tell = [], wording.message, terminal.tell
+
+    def worded(problem, command):
+        problems.append(problem)
+        return message(problem, command)
+
+    def told(kind, text):
+        if isinstance(error := sys.exception(), UsageError):
+            problems.append(error)
+        tell(kind, text)
+
+    with mock.patch.object(wording, "message", worded), mock.patch.object(terminal, "tell", told):
+        printed = run(line, **options).err
+    found = [problem for problem in problems if match in message(problem, "")]
+    assert found, printed
+    remedies = [words for words in map(wording._say, found[0].remedies) if words]
+    assert remedies and all(words in printed for words in remedies), printed
+    assert topic is None or topic in _topics(found[0].cause, *found[0].remedies)
+    yield (advice := Advice(found[0], remedies))
+    assert set(remedies) == advice.followed
+
+
+def _topics(*parts):
+    phrases = [part for part in parts if isinstance(part, Phrase)]
+    return [topic for phrase in phrases for topic in (phrase.topic, *_topics(*phrase.parts))]

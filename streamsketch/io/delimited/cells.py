@@ -127,8 +127,12 @@ def refusal(cell: str, mark: str | None) -> InputError:
     if is_number(cell):
         cure = "save it without currency, percent or other formatting"
         return InputError(f"{cell!r} is not a plain number", cure)
-    leave_out = Phrase("leave the column out with {features}")
-    return InputError(f"{cell!r} is not a number", "correct or empty the cell", leave_out)
+    return InputError(
+        f"{cell!r} is not a number",
+        "correct the cell",
+        Phrase("empty it and use {missing:skip}"),
+        Phrase("leave the column out with {features}"),
+    )
 
 
 def _spelling(mark: str | None, has_groups: bool = False) -> str:

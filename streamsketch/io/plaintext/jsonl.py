@@ -34,9 +34,10 @@ _Records = list[tuple[int, dict[str, Any]]]
 _DEEPEST = 8
 _NOTHING = type(None)
 _ARROW = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), _NOTHING: pa.null()}
-CONVERT = 'convert it with pandas.read_json(path).to_parquet("data.parquet")'
-_CORRECT = f"correct it or, if the file is one JSON document, {CONVERT}"
+# `pandas.read_json` would make 7 of "007", and dates of the numbers in a column such as "run_time".
 _LOAD = 'json.load(open(path, "rb"))'
+CONVERT = f'convert it with pandas.DataFrame({_LOAD}).to_parquet("data.parquet")'
+_CORRECT = f"correct it or, if the file is one JSON document, {CONVERT}"
 
 
 def resembles(head: bytes) -> bool:
@@ -131,7 +132,9 @@ class _JsonColumns:
                 number = next(number for number, record in records if name in record)
                 raise InputError(
                     f"line {number} brings the new key {name!r}",
-                    "put it in the first line too, if only as null",
+                    "give it a value in every line"
+                    if self._request.empty_cells == "refuse"
+                    else "put it in the first line too, if only as null",
                     Phrase("leave it out with {features}"),
                 )
         self._check_unmixed(records, known)
@@ -296,7 +299,7 @@ def conversion(lines: Lines) -> str | None:
     if document.keys() == {"schema", "data"}:  # this and the next are forms that pandas writes
         table = 'pandas.read_json(path, orient="table")'
     elif tables == ["data"] and {"columns"} < document.keys() <= {"columns", "index", "data"}:
-        table = 'pandas.read_json(path, orient="split")'
+        table = f"pandas.DataFrame(**{_LOAD})"
     elif tables:
         key = max(tables, key=lambda key: len(document[key]))
         table = f"pandas.DataFrame({_LOAD}[{key!r}])"
