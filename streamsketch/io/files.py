@@ -15,20 +15,21 @@ import os
 import struct
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import pyarrow as pa
 
 from streamsketch.errors import InputError, Phrase
+from streamsketch.io.changes import Watch, require_same
 from streamsketch.io.columnar import ipc
 from streamsketch.io.formats import Format, format_of, format_of_stream
 from streamsketch.io.locations import Location, RemoteError, is_pipe, location
 from streamsketch.io.paths import expand, locate, statuses
 from streamsketch.io.records import FileBatch, FilePart, OnText, Request
-from streamsketch.io.stored import layouts
+from streamsketch.io.stored import flat, layouts
 from streamsketch.io.streams import HEAD_BYTES, OpenFile, open_bytes, peek, unzipped
 
 __all__ = ["expand", "is_pipe", "locate", "statuses"]  # defined elsewhere, and offered here too
@@ -50,6 +51,7 @@ DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
 )
+_TRIES = 4  # to open a file that keeps being replaced
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Piece:
     """A whole file, a run of the row groups of a Parquet file, or a span of a stored matrix.
 
     ``on_text`` is the default for that field of a `Request`, and travels to workers with the piece.
-    ``span`` counts observations, in the direction in which the piece is read.
+    ``span`` counts observations, in the direction in which the piece is read. ``versions`` tell
+    what the file was like when it was split, so that all its pieces come from that file.
 
     >>> print(Piece(Path("a.parquet"), range(4, 8)))
     a.parquet (row groups 4 to 7)
@@ -67,6 +70,8 @@ class Piece:
     row_groups: range | None = None
     on_text: OnText | None = None
     span: range | None = None
+    versions: Mapping[str, Any] | None = field(default=None, compare=False, repr=False)
+    is_last: bool = field(default=True, compare=False, repr=False)
 
     def __str__(self) -> str:
         if self.span:
@@ -82,10 +87,11 @@ def split(
     path: Location, parts: int, by: str = "rows", feature_dims: int | None = None
 ) -> list[Piece]:
     """Cut a file into up to ``parts`` runs of row groups or of chunks, if its format allows."""
-    with naming(path):
+    with naming(path), Watch(is_last=False) as watch:
         if is_pipe(path) or not locate(path)[0].exists():
             return [Piece(path)]
-        file, kind, request = _identify(Piece(path), Request(by=by, feature_dims=feature_dims))
+        request = Request(by=by, feature_dims=feature_dims)
+        file, kind, request = _identify(Piece(path), request, watch=watch)
         cuts: Sequence[int] = ()
         if kind.group_lengths:
             end = len(kind.group_lengths(file, None))
@@ -99,7 +105,9 @@ def split(
         return [Piece(path)]
     edges = [*(cuts[len(cuts) * part // parts] for part in range(parts)), end]
     runs = itertools.starmap(range, itertools.pairwise(edges))
-    return [Piece(path, run) if kind.group_lengths else Piece(path, span=run) for run in runs]
+    name = "row_groups" if kind.group_lengths else "span"
+    whole: Any = Piece(path, versions=watch.versions)
+    return [dataclasses.replace(whole, **{name: run}, is_last=run.stop == end) for run in runs]
 
 
 def after(
@@ -127,11 +135,10 @@ def read(source: Location | Piece | OpenFile | BinaryIO, request: Request) -> It
             yield from _read_piece(source, request)
     elif isinstance(source, OpenFile):
         with naming(source):
-            named = dataclasses.replace(request, file=FilePart(repr(str(source))))
-            yield from _read_stream(io.BufferedReader(source), named)
+            yield from _read_open(source.file, io.BufferedReader(source), _named(request, source))
     else:
         with naming(None):
-            yield from _read_stream(source, request)
+            yield from _read_open(source, source, request)
 
 
 def annotation_names(source: object, feature_dims: int | None = None) -> list[str]:
@@ -181,7 +188,7 @@ def as_stored(path: Location) -> Location:
 
 
 def _identify(
-    piece: Piece, request: Request, thorough: bool = True
+    piece: Piece, request: Request, thorough: bool = True, watch: Watch | None = None
 ) -> tuple[Location, Format, Request]:
     """The file that a piece lies in, its format, and the request with what the piece adds."""
     file, name = locate(piece.path)
@@ -192,16 +199,50 @@ def _identify(
     # Only a file's first piece checks every chunk, so that the cost and the warnings come once.
     thorough = thorough and (piece.span is None or not piece.span.start)
     run = piece.span if kind.open_matrix else piece.row_groups
-    part = FilePart(repr(str(file)), file, name, run, thorough)
+    part = FilePart(repr(str(file)), file, name, run, thorough, watch)
+    if watch:
+        is_log = kind.compressible or kind.open_matrix in (flat.open_vectors, layouts.open_classic)
+        watch.add(file, is_log)
+        watch.check()
     return file, kind, dataclasses.replace(request, file=part)
+
+
+def _named(request: Request, stream: Location | OpenFile) -> Request:
+    return dataclasses.replace(request, file=FilePart(repr(str(stream))))
 
 
 def _read_piece(piece: Piece, request: Request) -> Iterator[FileBatch]:
     if is_pipe(piece.path):
         with piece.path.open("rb") as pipe:
-            yield from _read_stream(pipe, request)
+            yield from _read_stream(pipe, _named(request, piece.path))
         return
-    path, kind, request = _identify(piece, request)
+    # Some readers open the path several times, all before their first batch. If a rename has
+    # replaced the file by then, they may have seen both files, and so they begin again.
+    for _ in range(_TRIES):
+        with Watch(piece.versions, piece.is_last) as watch:
+            found = _identify(piece, request, watch=watch)
+            batches = watch.enter_context(contextlib.closing(_read_file(*found)))
+            try:
+                first = list(itertools.islice(batches, 1))
+            except Exception:
+                if watch.is_replaced():
+                    continue
+                raise
+            if not watch.is_replaced():
+                rest = itertools.chain(iter(first), batches)
+                del first  # or the first batch would stay in memory
+                yield from watch.checked(rest)
+                return
+    require_same(False)
+
+
+def _read_open(file: Any, stream: BinaryIO, request: Request) -> Iterator[FileBatch]:
+    with Watch() as watch:
+        watch.add_open(file)
+        yield from watch.checked(_read_stream(stream, request))
+
+
+def _read_file(path: Location, kind: Format, request: Request) -> Generator[FileBatch, None, None]:
     if kind.open_matrix:
         with kind.open_matrix(path, request) as opened:
             yield from opened.read(request)

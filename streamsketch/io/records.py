@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 import pyarrow as pa
 
 from streamsketch.errors import InputError, Phrase, Words, listed, warn
+from streamsketch.io.changes import Watch
 from streamsketch.io.locations import Location
 from streamsketch.numerics.arrays import Array, Matrix
 
@@ -64,6 +65,7 @@ class FilePart(NamedTuple):
     array: str | None = None  # the name after "::"
     run: range | None = None  # the row groups of Parquet, or the observations of a matrix
     thorough: bool = False  # whether to check every stored chunk, and to warn of what is odd
+    watch: Watch | None = None  # is told of the files in a store that are read
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Getting at the bytes: looking ahead in a pipe, undoing compression, mapping a file."""
+"""Getting at the bytes: looking ahead in a pipe, and undoing compression."""
 
 from __future__ import annotations
 
@@ -6,11 +6,10 @@ import contextlib
 import gzip
 import io
 import lzma
-import mmap
 import re
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import IO, Any, BinaryIO, cast
 
 import pyarrow as pa
@@ -164,37 +163,24 @@ def whole_lines(file: IO[str], size: int, longest: int, *remedies: str) -> str:
     return text + rest
 
 
-def map_file(path: Path) -> mmap.mmap:
-    """A read-only map, which lives as long as any view of it does."""
-    with path.open("rb") as file:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-
-
-def release_pages(mapping: mmap.mmap) -> None:
-    """Drop the pages read so far from this process's resident memory. Views stay valid."""
-    if hasattr(mmap, "MADV_DONTNEED"):
-        with contextlib.suppress(OSError):
-            mapping.madvise(mmap.MADV_DONTNEED)
-
-
 class OpenFile(Readable):
     """The rest of a file that the user has opened, as bytes. Text is given as UTF-8."""
 
     def __init__(self, file: Any) -> None:
-        self._file, self._held, self._begun = file, memoryview(b""), False
+        self.file, self._held, self._begun = file, memoryview(b""), False
 
     def __str__(self) -> str:
-        name = getattr(self._file, "name", None)
+        name = getattr(self.file, "name", None)
         is_plain = isinstance(name, str) and name and "://" not in name  # a URL may hold a secret
-        return str(name) if is_plain else f"<{type(self._file).__name__}>"
+        return str(name) if is_plain else f"<{type(self.file).__name__}>"
 
     def readinto(self, buffer: Any) -> int:
         if not self._held:
-            if getattr(self._file, "closed", False):
+            if getattr(self.file, "closed", False):
                 raise InputError(
                     "it has been closed", "read it inside the with block", "give its path"
                 )
-            data = getattr(self._file, "read1", self._file.read)(len(buffer))
+            data = getattr(self.file, "read1", self.file.read)(len(buffer))
             if not (data or self._begun):
                 raise InputError("nothing is left to read", "if it has been used up, open it again")
             self._begun = True

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import pyarrow as pa
 
 from streamsketch.errors import InputError
 from streamsketch.io import streams
 from streamsketch.io.batching import batch_rows
+from streamsketch.io.columnar import buffers
 from streamsketch.io.locations import Location, Remote, arrow_file
 from streamsketch.io.records import ChosenColumns, FileBatch, Request
 from streamsketch.io.remote import Ranges
@@ -29,10 +31,8 @@ def read_file(path: Location, request: Request) -> Iterator[FileBatch]:
     if head[:4] == b"FEA1":
         raise InputError("Feather version 1 is not Arrow IPC", "write it again as version 2")
     if isinstance(path, Path):
-        mapping = streams.map_file(path)
-        for batch in _read_columns(pa.py_buffer(mapping), head == ARROW_FILE, request):
-            yield batch
-            streams.release_pages(mapping)
+        with path.open("rb", 0) as file, arrow_file(path) as source:
+            yield from _read_columns(source, head == ARROW_FILE, request, file)
     elif head == ARROW_FILE:
         with arrow_file(path) as source:
             yield from _read_columns(source, True, request)
@@ -41,17 +41,54 @@ def read_file(path: Location, request: Request) -> Iterator[FileBatch]:
             yield from read_stream(stream, request)
 
 
-def _read_columns(data: Any, has_footer: bool, request: Request) -> Iterator[FileBatch]:
-    open_reader = pa.ipc.open_file if has_footer else pa.ipc.open_stream
-    schema = open_reader(data).schema
+def _read_columns(
+    data: Any, has_footer: bool, request: Request, local: IO[bytes] | None = None
+) -> Iterator[FileBatch]:
+    def reader(names: list[str]) -> Any:
+        fields = sorted(schema.get_field_index(name) for name in names)
+        if isinstance(data, Ranges):  # Arrow may ask for each column of each batch by itself
+            data.read_ahead = 2 * len(fields) > len(schema)
+        options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
+        if has_footer:
+            return pa.ipc.open_file(data, options=options)
+        return pa.ipc.open_stream(data.get_stream(0, data.size()), options=options)
+
+    def stored(names: list[str]) -> Any:
+        opened = reader(names)
+        return map(opened.get_batch, range(opened.num_record_batches)) if has_footer else opened
+
+    schema = pa.schema([])
+    schema = reader([]).schema
     chosen = request.choose(schema)
-    fields = sorted(map(schema.get_field_index, chosen.names))
-    if isinstance(data, Ranges):  # Arrow may ask for each column of each batch by itself
-        data.read_ahead = 2 * len(fields) > len(schema)
-    options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
-    reader = open_reader(data, options=options)
-    stored = map(reader.get_batch, range(reader.num_record_batches)) if has_footer else reader
-    return _batches(stored, schema, chosen, request)
+    others = [name for name in chosen.names if not buffers.is_plain(schema.field(name).type)]
+    # Of a stream, Arrow reads all columns, whichever it is asked for.
+    if local and (has_footer or not others) and (long := buffers.long_batches(local, has_footer)):
+        rest = stored(others) if others else itertools.repeat(None)
+        parts = (_in_parts(*pair, schema, chosen) for pair in zip(long, rest, strict=False))
+        return _or_no_rows(itertools.chain.from_iterable(parts), schema, chosen, request)
+    return _batches(stored(chosen.names), schema, chosen, request)
+
+
+def _in_parts(
+    batch: buffers.StoredBatch, rest: Any, schema: pa.Schema, chosen: ChosenColumns
+) -> Iterator[FileBatch]:
+    """Read a long batch part by part. ``rest`` has those of its columns that Arrow has read."""
+    own: dict[str, Any] = dict(zip(schema.names, batch.columns(schema), strict=True))
+    read = {name: rest[name] for name in rest.schema.names} if rest is not None else {}
+    if read:
+        rest.validate(full=True)
+    counted = chosen.features + chosen.kept
+    numbers = sum(_count_numbers(read[n]) if n in read else own[n].numbers for n in counted)
+    rows = batch_rows(8 * numbers / max(batch.length, 1))
+    decoded = pa.schema(map(schema.field, chosen.names))
+    for start in range(0, batch.length, rows):
+        stop = min(start + rows, batch.length)
+        arrays = [
+            read[n][start:stop] if n in read else own[n].rows(start, stop) for n in decoded.names
+        ]
+        table = pa.RecordBatch.from_arrays(arrays, schema=decoded)
+        table.drop_columns(list(read)).validate(full=True)
+        yield chosen.of(table)
 
 
 def read_stream(stream: BinaryIO, request: Request) -> Iterator[FileBatch]:
@@ -82,13 +119,23 @@ def _batches(
     stored: Iterable[pa.RecordBatch], schema: pa.Schema, chosen: ChosenColumns, request: Request
 ) -> Iterator[FileBatch]:
     """Cut the batches that the writer stored into batches of bounded size, without copying."""
-    has_rows = False
-    for whole in stored:
+
+    def slices(whole: pa.RecordBatch) -> Iterator[FileBatch]:
         table = whole.select(chosen.features + chosen.kept)
         table.validate(full=True)  # Arrow trusts offsets and indices, and damaged ones would crash.
-        numbers, has_rows = sum(map(_count_numbers, table.columns)), has_rows or len(table) > 0
-        yield from chosen.slices(whole, batch_rows(8 * numbers / max(len(table), 1)))
-    if request.keep and not has_rows:
+        numbers = sum(map(_count_numbers, table.columns))
+        return chosen.slices(whole, batch_rows(8 * numbers / max(len(table), 1)))
+
+    return _or_no_rows(itertools.chain.from_iterable(map(slices, stored)), schema, chosen, request)
+
+
+def _or_no_rows(
+    batches: Iterable[FileBatch], schema: pa.Schema, chosen: ChosenColumns, request: Request
+) -> Iterator[FileBatch]:
+    batch = None
+    for batch in batches:
+        yield batch
+    if request.keep and batch is None:
         yield chosen.without_rows(schema)
 
 

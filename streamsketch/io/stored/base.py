@@ -1,6 +1,6 @@
 """An array in a file, which is checked for its size and then read in slices.
 
-An uncompressed array at a known place is mapped if the file is local, and else read by ranges.
+An uncompressed array at a known place is read by ranges of its bytes.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import importlib
 import math
-import mmap
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,8 +18,9 @@ import numpy as np
 
 from streamsketch.checks.limits import MAX_HEADER_BYTES, check_memory
 from streamsketch.errors import InputError, listed
+from streamsketch.io import batching
+from streamsketch.io.local import read_runs
 from streamsketch.io.locations import Location
-from streamsketch.io.streams import map_file, release_pages
 from streamsketch.numerics.arrays import Array
 
 # Data above each size may inflate by at most that ratio. Deflate itself reaches 1,032 to 1.
@@ -29,8 +30,8 @@ _STREAMED_BYTES, _STREAMED_RATIO = 2**32, 2**12
 SMALL_BYTES = 2**24
 NAME_BYTES = 64  # About what Python needs for a short string.
 _MANY_CHUNKS = 32
-_MAPPED_BYTES = 2**26
 _REQUEST_BYTES = 2**20  # To fetch this much takes about as long as to make one more request.
+_CALL_BYTES = 2**13  # The same for a local file, and one more call to the system.
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Stored:
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
     disk_bytes: int
+    cuts_anywhere: bool = False  # whether a piece may as well begin inside a chunk
 
     def check(self, name: str) -> Stored:
         size = max(self.dtype.itemsize, 1)
@@ -143,15 +145,13 @@ def check_streamed(nbytes: int, disk_bytes: int, what: str) -> None:
 
 @dataclass(frozen=True)
 class RawFile:
-    """An open file of ``size`` bytes. ``file`` is for its header.
+    """An open ``file`` of ``size`` bytes.
 
-    The values come from a ``mapping`` if it is local, and else from ``exact``, which fetches just
-    the bytes that are asked for.
+    If it is remote, the values come from ``exact``, which fetches just the bytes asked for.
     """
 
     file: IO[bytes]
     size: int
-    mapping: mmap.mmap | None = None
     exact: Any = None
 
     def array(
@@ -167,17 +167,19 @@ class RawFile:
             all(shape) and offset + _extent(shape, strides, dtype) > self.size
         ):
             raise ValueError("an array lies beyond the end of the file")
-        chunks = [1] * len(shape)
-        if self.mapping is None:  # Reads should cover long runs of the bytes.
-            for axis, (size, stride) in enumerate(zip(shape, strides, strict=True)):
-                chunks[axis] = max(min(size, _REQUEST_BYTES // max(stride, 1)), 1)
-        return Stored(_Strided(self, offset, dtype, strides), shape, dtype, (*chunks,), self.size)
+        chunks = []  # Reads should cover long runs of the bytes.
+        for size, stride in zip(shape, strides, strict=True):
+            run = (_REQUEST_BYTES if self.exact else _CALL_BYTES) // max(stride, 1)
+            if not self.exact:  # a power of two, and at most about two batches across the array
+                across = dtype.itemsize * math.prod(shape) / max(size, 1)
+                run = min(1 << run.bit_length() >> 1, 2 * batching.batch_rows(across))
+            chunks.append(max(min(size, run), 1))
+        values = _Strided(self, offset, dtype, strides)
+        return Stored(values, shape, dtype, (*chunks,), self.size, cuts_anywhere=not self.exact)
 
     def read(self, start: int, count: int) -> Any:
-        """Some bytes. Each read of a map releases the pages of the reads before it."""
-        if self.mapping is not None:
-            release_pages(self.mapping)
-            return memoryview(self.mapping)[start : start + count]
+        if not self.exact:
+            return read_runs(self.file, start, min(count, self.size - start))
         self.exact.seek(start)
         return self.exact.read(count)
 
@@ -186,7 +188,7 @@ class RawFile:
 def open_raw(path: Location) -> Iterator[RawFile]:
     with path.open("rb") as file:
         if isinstance(path, Path):
-            yield RawFile(file, len(mapping := map_file(path)), mapping)
+            yield RawFile(file, os.fstat(file.fileno()).st_size)
         else:
             with path.ranges(read_ahead=False) as exact:
                 yield RawFile(file, path.stat().st_size, exact=exact)
@@ -221,19 +223,26 @@ class _Strided:
         return block if block.flags.aligned else block.copy()
 
     def _read(self, start: int, shape: tuple[int, ...]) -> Array:
-        """Read a block at once, or in halves if that would fetch or map far more than it."""
+        """Read a block at once, or in parts if that would read far more than it."""
         if not all(shape):
             return np.empty(shape, self.dtype)
-        extent = _extent(shape, self.strides, self.dtype)
-        spare = extent - 2 * math.prod(shape) * self.dtype.itemsize
-        if spare > (_REQUEST_BYTES if self.file.mapping is None else _MAPPED_BYTES):
+        extent, size = _extent(shape, self.strides, self.dtype), self.dtype.itemsize
+        if (spare := extent - 2 * math.prod(shape) * size) > 0:
             axis = max(range(len(shape)), key=lambda at: self.strides[at] * (shape[at] > 1))
-            half = shape[axis] // 2
-            halves = [
-                self._read(start + skipped, (*shape[:axis], size, *shape[axis + 1 :])).copy()
-                for skipped, size in ((0, half), (half * self.strides[axis], shape[axis] - half))
-            ]
-            return np.concatenate(halves, axis)
+            count, step = shape[axis], self.strides[axis]
+            run = extent - (count - 1) * step
+            is_tight = run * count <= 2 * math.prod(shape) * size
+            if is_tight and step - run > _CALL_BYTES and not self.file.exact:
+                runs = read_runs(self.file.file, start, run, step, count)
+                strides = (*self.strides[:axis], run, *self.strides[axis + 1 :])
+                return np.ndarray(shape, self.dtype, runs, 0, strides)
+            if spare > _REQUEST_BYTES:
+                block = np.empty(shape, self.dtype, "C" if axis == 0 else "F")
+                length = max(count // (spare // _REQUEST_BYTES + 1), 1)
+                for first in range(0, count, length):
+                    part = block.swapaxes(0, axis)[first : first + length].swapaxes(0, axis)
+                    part[...] = self._read(start + first * step, part.shape)
+                return block
         return np.ndarray(shape, self.dtype, self.file.read(start, extent), 0, self.strides)
 
 

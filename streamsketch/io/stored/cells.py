@@ -219,6 +219,9 @@ def read_market(path: Location, request: Request) -> Iterator[FileBatch]:
 def open_folder(folder: Location, request: Request) -> Iterator[Opened]:
     samples = samples_in(folder)
     sample = samples[choose(list(samples), request.file.array)]
+    if request.file.watch:
+        for file in sample:
+            request.file.watch.add(file, is_log=False)
     stored = _Market(sample.matrix, market.shape(sample.matrix))
     width, length = stored.shape
     _check_length(sample.features, width)

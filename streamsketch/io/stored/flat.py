@@ -90,9 +90,8 @@ def open_vectors(path: Location, request: Request) -> Iterator[Opened]:
         if width < 1 or raw.size % size:
             raise ValueError(f"it is no whole number of vectors of length {width}")
         lines = raw.array(0, (raw.size // size, size), np.dtype("u1"))
-        shape, chunks = (lines.shape[0], width), (lines.chunks[0], min(lines.chunks[1], width))
-        array = Stored(_PrefixedVectors(lines, width, dtype), shape, dtype, chunks, raw.size)
-        yield open_dense(array, request)
+        array = raw.array(4, (lines.shape[0], width), dtype, (size, dtype.itemsize))
+        yield open_dense(replace(array, values=_PrefixedVectors(lines, width, dtype)), request)
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,10 @@ class _PrefixedVectors:
     dtype: np.dtype[Any]
 
     def __getitem__(self, key: tuple[slice, slice]) -> Any:
-        lines = self.lines.values[key[0], slice(0, self.lines.shape[1])]
+        start, stop = (4 + edge * self.dtype.itemsize for edge in (key[1].start, key[1].stop))
+        if key[1].start:  # The lengths are checked along with the first column.
+            return self.lines.values[key[0], slice(start, stop)].view(self.dtype)
+        lines = self.lines.values[key[0], slice(0, stop)]
         lengths = lines[:, :4].view("<i4")[:, 0]
         if (odd := np.flatnonzero(lengths != self.width)).size:
             raise InputError(
@@ -113,7 +115,7 @@ class _PrefixedVectors:
                 "copy the file again",
                 "pad the vectors to one length",
             )
-        return lines[:, 4:].view(self.dtype)[:, key[1]]
+        return lines[:, 4:].view(self.dtype)
 
 
 @contextmanager

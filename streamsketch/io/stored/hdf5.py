@@ -24,7 +24,6 @@ from streamsketch.errors import InputError, warn
 from streamsketch.io.locations import Location
 from streamsketch.io.stored.base import HELD_BYTES, SMALL_BYTES, Stored, as_text, require, round_up
 from streamsketch.io.stored.tree import Node
-from streamsketch.io.streams import map_file
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MOST_LINKS = 16
@@ -253,24 +252,27 @@ def check_heaps(path: Path, size: int, *times: int) -> None:
 
     Nothing lists the heaps, so they are sought near the two ends, where names and attributes lie.
     """
-    with map_file(path) as data:
-        tail = max(size - _SEARCHED_BYTES, _SEARCHED_BYTES)
-        for start, stop in ((0, _SEARCHED_BYTES), (tail, size)):
-            while (start := data.find(_HEAP, start, stop)) >= 0:
-                start = _check_heap(data, start)
+    with path.open("rb") as file:
+        for start in (0, max(size - _SEARCHED_BYTES, _SEARCHED_BYTES)):
+            file.seek(start)
+            data, at = file.read(_SEARCHED_BYTES), 0
+            while (at := data.find(_HEAP, at)) >= 0:
+                at += _check_heap(file, start + at)
 
 
-def _check_heap(data: Any, start: int) -> int:
-    """Walk the objects of the heap at ``start``, and return where it ends."""
-    end = min(start + int.from_bytes(data[start + 8 : start + 16], "little"), len(data))
-    place = start + 16
+def _check_heap(file: Any, start: int) -> int:
+    """Walk the objects of the heap at ``start``, and return its length."""
+    file.seek(start)
+    size = int.from_bytes((data := file.read(16))[8:], "little")
+    data += file.read(size - 16) if 16 < size <= HELD_BYTES else b""
+    end, place = len(data), 16
     while place + _HEAP_OBJECT.size <= end:
         number, length = _HEAP_OBJECT.unpack_from(data, place)
         step = _HEAP_OBJECT.size + round_up(length, 8) if number else length
         if not step or place + step > end:
             raise ValueError("a heap of its strings is broken")
         place += step
-    return max(start + 16, end)
+    return max(16, end)
 
 
 class HeapChecker:
@@ -288,11 +290,8 @@ class HeapChecker:
         gc.disable()
         try:
             start, count = self.tell(), int(self._file.readinto(buffer))
-            head = bytes(memoryview(buffer)[:16])
-            size = int.from_bytes(head[8:], "little")
-            if self.is_on and head.startswith(_HEAP) and size <= HELD_BYTES:
-                self.seek(start)
-                _check_heap(self.read(size), 0)
+            if self.is_on and bytes(memoryview(buffer)[:8]) == _HEAP:
+                _check_heap(self, start)
                 self.seek(start + count)
             return count
         finally:

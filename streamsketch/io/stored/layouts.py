@@ -43,7 +43,7 @@ def is_loom(path: Location) -> bool:
 @contextlib.contextmanager
 def open_zarr(path: Location, request: Request) -> Iterator[Opened]:
     require("zarr", "zarr")
-    yield open_tree(zarr.ZarrNode(path, "", request.file.thorough), request)
+    yield open_tree(zarr.ZarrNode(path, "", request.file), request)
 
 
 @contextlib.contextmanager

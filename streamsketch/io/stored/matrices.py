@@ -10,7 +10,7 @@ import itertools
 import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import numpy as np
@@ -48,7 +48,8 @@ class Dense:
 
     def cuts(self, axis: int) -> range:
         shortest = min(SHORTEST_PIECE, self._batch_length(axis))
-        return range(0, self.shape[axis], round_up(shortest, self.array.chunks[axis]))
+        chunk = 1 if self.array.cuts_anywhere else self.array.chunks[axis]
+        return range(0, self.shape[axis], round_up(shortest, chunk))
 
     def slices(self, axis: int, span: range) -> Iterator[Array]:
         width, step = self.shape[1 - axis], self._batch_length(axis)
@@ -102,7 +103,7 @@ def flattened(array: Stored, dims: int) -> Stored:
     sides = (slice(None, -dims), slice(-dims, None))
     shape = tuple(math.prod(array.shape[side]) for side in sides)
     chunks = tuple(_flat_chunk(array.shape[side], array.chunks[side]) for side in sides)
-    return Stored(_Flat(array, dims), shape, array.dtype, chunks, array.disk_bytes)
+    return replace(array, values=_Flat(array, dims), shape=shape, chunks=chunks)
 
 
 def _flat_chunk(shape: tuple[int, ...], chunks: tuple[int, ...]) -> int:

@@ -22,12 +22,13 @@ import numpy as np
 from streamsketch.checks.limits import MAX_HEADER_BYTES
 from streamsketch.errors import InputError, warn
 from streamsketch.io.locations import Location, RemoteError, name_within, walk
+from streamsketch.io.records import FilePart
 from streamsketch.io.stored.base import SMALL_BYTES, Stored, require
 from streamsketch.io.stored.tree import Node
+from streamsketch.io.stored.zarr_changes import CHUNK_KEY, watch_array
 from streamsketch.io.streams import read_range, unzipped
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
-_CHUNK_KEY = re.compile(r"c|(c[./])?\d+([./]\d+)*")
 _NUMERIC = re.compile(r"[<>|][biufc]\d+|bool|(u?int|b?float|complex)\d+")
 _COMPRESSORS = {"blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd"}
 _CHECKSUMS = {"adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"}
@@ -53,10 +54,10 @@ def _metadata_file(folder: Location) -> Location | None:
 
 class ZarrNode(Node):
     def __init__(
-        self, store: Location, name: str, thorough: bool, parent: ZarrNode | None = None
+        self, store: Location, name: str, part: FilePart, parent: ZarrNode | None = None
     ) -> None:
         self._store = store
-        self._thorough = thorough
+        self._part = part
         self._parent = parent
         self._folder = store / name
         self._children: dict[str, ZarrNode | None] = {}  # Each look-up may cost a request.
@@ -64,7 +65,7 @@ class ZarrNode(Node):
         self.expression = f'zarr.open(path, mode="r", path={name!r})'
         if (file := _metadata_file(self._folder)) is None:
             raise FileNotFoundError(f"{name} has no metadata")
-        self._metadata = _load(file)
+        self._file, self._metadata = file, _load(file)
         self._version = 3 if file.name == "zarr.json" else 2
         self.is_group = file.name == ".zgroup" or self._metadata.get("node_type") == "group"
 
@@ -88,7 +89,7 @@ class ZarrNode(Node):
             self._children[name] = None
             if name not in (".", "..") and Path(name).name == name and is_zarr(self._folder / name):
                 within = posixpath.join(self.name, name)
-                self._children[name] = ZarrNode(self._store, within, self._thorough, self)
+                self._children[name] = ZarrNode(self._store, within, self._part, self)
         return self._children[name]
 
     def could_be_matrix(self) -> bool:
@@ -105,7 +106,7 @@ class ZarrNode(Node):
             return None
         group = self._parent
         if group is None and is_zarr(outer := self._store.parent):  # The path led into a store.
-            group = ZarrNode(outer, "", self._thorough)
+            group = ZarrNode(outer, "", self._part)
         return name, group and group.child(name)
 
     def open(self, may_be_blank: bool = False) -> Stored:
@@ -118,7 +119,7 @@ class ZarrNode(Node):
             warnings.filterwarnings("ignore", ".*(specification|Zarr V3)")  # Meant for writers.
             array = zarr.open_array(_store_of(self._folder), mode="r", zarr_format=self._version)
         # Unless it is thorough, chunks are listed only until they rule out a decompression bomb.
-        enough = math.inf if self._thorough else max(array.nbytes // 2**6, SMALL_BYTES)
+        enough = math.inf if self._part.thorough else max(array.nbytes // 2**6, SMALL_BYTES)
         files = dict(_chunk_files(self._folder, enough))
         shape, chunks = tuple(array.shape), tuple(array.chunks)
         if min((*chunks, 1)) < 1:
@@ -127,7 +128,9 @@ class ZarrNode(Node):
             _ZarrSlices(array), shape, np.dtype(array.dtype), chunks, sum(files.values())
         )
         stored.check(name)
-        if not self._thorough:
+        if self._part.watch:
+            watch_array(self._part.watch, self._file, self._metadata, array.shards or chunks)
+        if not self._part.thorough:
             return stored
         if (is_compressed or stored.dtype.kind in "OT") and stored.disk_bytes <= SMALL_BYTES:
             older = [*(self._metadata.get("filters") or ()), self._metadata.get("compressor")]
@@ -196,7 +199,7 @@ def _fetch(file: Location, part: Any) -> bytes | None:
 
 def _chunk_files(folder: Location, enough: float) -> Iterator[tuple[Location, int]]:
     for file in walk(folder):
-        if _CHUNK_KEY.fullmatch(name_within(file, folder)):
+        if CHUNK_KEY.fullmatch(name_within(file, folder)):
             if not file.is_file():
                 raise ValueError(f"the chunk {file.name} is no ordinary file")
             yield file, (size := file.stat().st_size)

@@ -1,0 +1,48 @@
+"""Ranges of an open local file, copied into memory.
+
+Files are never mapped. A map kills the process with SIGBUS once another program shortens the file,
+and its values could change after they have been checked.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import IO, Any
+
+import pyarrow as pa
+
+from streamsketch.kernels.pool import run_split
+
+_CALL_BYTES = 2**16  # Threads that make shorter reads mostly wait for each other.
+
+
+def read_runs(file: IO[bytes], start: int, size: int, step: int = 0, count: int = 1) -> pa.Buffer:
+    """The bytes of ``count`` runs of that ``size``, which begin ``step`` apart in the file."""
+    # Arrow's pool reuses its pages, where NumPy would have the system clear new ones for each read.
+    data = pa.allocate_buffer(size * count)
+    view, number = memoryview(data), file.fileno()
+
+    def fill(first: int, stop: int) -> None:
+        while first < stop:
+            run, within = divmod(first, size)
+            part = view[first : min(first + size - within, stop)]
+            if not (done := _read_at(number, [part], start + run * step + within)):
+                raise EOFError("the file ends early")
+            first += done
+
+    is_shared = size >= _CALL_BYTES and hasattr(os, "preadv")
+    run_split(fill, len(data), len(data) // 4 * is_shared)
+    return data
+
+
+def _seek_and_read(number: int, buffers: Any, place: int) -> int:
+    """`os.preadv` of one buffer, for Windows. It is not safe on several threads."""
+    before = os.lseek(number, 0, os.SEEK_CUR)
+    with open(number, "rb", 0, closefd=False) as file:
+        file.seek(place)
+        done = file.readinto(buffers[0])
+        file.seek(before)
+    return done
+
+
+_read_at = getattr(os, "preadv", _seek_and_read)
