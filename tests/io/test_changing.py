@@ -280,7 +280,7 @@ def test_a_warning_names_its_pipe():
     writer = threading.Thread(target=Path("rows").write_text, args=["a,b\n1,2\n,\n3,4\n"])
     writer.start()
     with pytest.warns(ss.SketchWarning, match="^'rows': "):
-        sketch = ss.ExactProduct().consume("rows")
+        (sketch := ss.ExactProduct()).consume("rows")
     writer.join()
     assert_allclose(sketch.finalize().to_array(), [[10, 14], [14, 20]])
 

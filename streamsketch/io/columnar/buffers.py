@@ -130,6 +130,7 @@ def _batches(file: IO[bytes], has_footer: bool) -> Iterator[StoredBatch]:
             kind, stored = message(at)
             yield kind, stored
 
+    messages: Iterator[tuple[int, StoredBatch]]
     if has_footer:
         size = int.from_bytes(read(end - 10, 4), "little")
         footer = _Table(read(end - 10 - size, size))

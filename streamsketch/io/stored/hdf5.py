@@ -34,7 +34,7 @@ _NO_COORDINATES = "This is a netCDF dimension but not a netCDF variable"
 _DEFLATE_RATIO = 1032
 _HEAP = b"GCOL\1\0\0\0"
 _HEAP_OBJECT = struct.Struct("<H6xQ")  # Its number, which is 0 for free space, and its size.
-_SEARCHED_BYTES = 2**22
+_SEARCHED_BYTES, _WINDOW_BYTES = 2**22, 2**16
 
 
 def has_user_block(head: bytes) -> bool:
@@ -253,11 +253,12 @@ def check_heaps(path: Path, size: int, *times: int) -> None:
     Nothing lists the heaps, so they are sought near the two ends, where names and attributes lie.
     """
     with path.open("rb") as file:
-        for start in (0, max(size - _SEARCHED_BYTES, _SEARCHED_BYTES)):
-            file.seek(start)
-            data, at = file.read(_SEARCHED_BYTES), 0
-            while (at := data.find(_HEAP, at)) >= 0:
-                at += _check_heap(file, start + at)
+        for first in (0, max(size - _SEARCHED_BYTES, _SEARCHED_BYTES)):
+            start, stop = first, min(first + _SEARCHED_BYTES, size)
+            while start < stop:
+                file.seek(start)
+                at = file.read(_WINDOW_BYTES + len(_HEAP)).find(_HEAP)
+                start += _WINDOW_BYTES if at < 0 else at + _check_heap(file, start + at)
 
 
 def _check_heap(file: Any, start: int) -> int:
