@@ -65,7 +65,8 @@ class Spreads:
 
     @classmethod
     def blank(cls, widths: Sequence[int]) -> Spreads:
-        return cls(*(Sides(map(np.zeros, widths)) for _ in range(2)), Sides.zeros(2, widths))
+        means, squares = (Sides(map(np.zeros, widths)) for _ in range(2))
+        return cls(means, squares, Sides.zeros(2, widths))
 
     def of(self, side: int, weight: float) -> Moments:
         return Moments(weight, self.means[side], self.squares[side])

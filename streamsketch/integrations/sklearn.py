@@ -191,7 +191,12 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
                 f"{listed(theirs) or 'unnamed'} in the other",
                 "give both the same, in one order",
             )
-        _require_same("the number of components", self._fit.sketch.rank, other._fit.sketch.rank)
+        if self._fit.sketch.rank != other._fit.sketch.rank:
+            raise MergeError(
+                "cannot merge: fit has limited the number of components to the number of rows",
+                "give both one number as n_components",
+                "use partial_fit for both",
+            )
         self._fit.merge(other._fit)
         return self
 

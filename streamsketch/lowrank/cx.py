@@ -28,15 +28,18 @@ class CX(NamedTuple):
 CX.__module__ = "streamsketch"  # so that pickles hold no private name
 
 
-def choose_columns(b: Array, n: int, names: Names | None) -> CX:
-    """Choose ``n`` columns of B by pivoted QR. As A ≈ QB, the same columns nearly span A."""
+def choose_columns(b: Array, n: int, names: Names | None, most: int) -> CX:
+    """Choose ``n`` columns of B by pivoted QR. As A ≈ QB, the same columns nearly span A.
+
+    No factorization of A has a rank above ``most``.
+    """
     from scipy.linalg import qr
 
     if settings.whole("n", n) > len(b):
         raise SketchError(
             f"a factorization of rank {len(b)} cannot choose {n} columns",
             f"ask for at most {len(b)}",
-            "use a larger rank",
+            *["use a larger rank"] * (n <= most),
         )
     indices = qr(b, mode="r", pivoting=True)[1][:n].astype(np.intp)
     x = np.linalg.lstsq(b[:, indices], b, rcond=1e-13)[0]

@@ -238,7 +238,8 @@ class Factorization(Result):
 
     def cx(self, n: int) -> CX:
         """``n`` actual columns of A, and the X for which A ≈ A[:, indices] @ X."""
-        return choose_columns(self.B, n, self.features if self._reader.by == "rows" else None)
+        names = self.features if self._reader.by == "rows" else None
+        return choose_columns(self.B, n, names, most=min(self.count, len(self.mean)))
 
     def to_arrow(self) -> pa.Table:
         """A table with a row for each feature: ``feature``, ``mean``, ``component_0`` and so on.
@@ -346,8 +347,10 @@ class Factorization(Result):
         if self._long is None:
             raise SketchError(
                 f"{name} grows with the stream and was not kept",
-                Phrase("build the sketch with {both_factors:True}"),
-                "use transform() on the data",
+                Phrase(
+                    "build the sketch with {both_factors:True}, and no {sample} or {method:exact}"
+                ),
+                "use transform() on the data" + ", over singular_values" * (name == "Q"),
             )
         return self._long
 

@@ -157,7 +157,7 @@ class Projecting(ProductAlgorithm[ProjectedSettings, _Projected]):
             raise InputError(
                 "keys cannot be used with center=True, since the number of distinct rows is "
                 "unknown",
-                "center the rows first",
+                "center the rows first, and leave center=True out",
                 "drop the keys",
             )
         return block

@@ -87,7 +87,7 @@ def unexamined(A: Array, B: Array, accuracy: float) -> Product | None:
     pair = Pair(a, a if is_transpose(A, B) else Rows(B, single=a.single))
     cost = len(B) * pair.entries * len(pair.sides) / 2 + pair.writing_cost
     look = READ * sum(side.data.size for side in pair.sides) / cost
-    if look + _LOOK_OVERHEAD / cost <= _LOOK_SHARE:
+    if look + _LOOK_OVERHEAD / cost <= _LOOK_SHARE or not pair.fits_memory:
         return None
     step = -(-len(B) // _GLANCED_TERMS)
     with np.errstate(all="ignore"):

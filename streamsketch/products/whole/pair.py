@@ -116,9 +116,8 @@ class Pair:
 
     def factors(self) -> tuple[Array, Array]:
         """The two matrices, dense, and sharing no memory with the user's."""
-        limits.check_memory(
-            8 * len(self) * self.widths, "the pair of factors", "use a smaller size"
-        )
+        cure = f"use a size well under their shared dimension, {len(self):,}"
+        limits.check_memory(8 * len(self) * self.widths, "the pair of factors", cure)
         dense = [np.array(side.data) if side.is_dense else side.to_array() for side in self.sides]
         return dense[0].T, dense[-1]
 
@@ -126,11 +125,12 @@ class Pair:
         """The product, or its factors if those are dense and far smaller."""
         a, b = self.a, self.b
         is_dense = a.is_dense and b.is_dense
-        is_too_large = 8 * self.entries > limits.memory_limit() and self.fits_memory
-        if is_too_large or len(self) * self.widths * (2 if is_dense else 16) < self.entries:
+        are_smaller = len(self) * self.widths * (2 if is_dense else 16) < self.entries
+        if self.fits_memory and (are_smaller or 8 * self.entries > limits.memory_limit()):
             return self.factors()
         what = f"the {a.width:,} x {b.width:,} product, which has no smaller form at this accuracy,"
-        limits.check_memory(a.dtype().itemsize * self.entries, what, "ask for less accuracy")
+        cures = "ask for less accuracy", "multiply by a few columns of B at a time"
+        limits.check_memory(a.dtype().itemsize * self.entries, what, *cures)
         with np.errstate(all="ignore"):  # the values may not have been checked
             return a.data.T @ b.data if is_dense else a.inner_products(b), None
 
