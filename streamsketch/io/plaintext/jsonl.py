@@ -33,7 +33,7 @@ BARE = "values"  # The name of the one column, where lines are not objects.
 _Records = list[tuple[int, dict[str, Any]]]
 _DEEPEST = 8
 _NOTHING = type(None)
-_ARROW = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), _NOTHING: pa.null()}
+_ARROW = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), _NOTHING: pa.float64()}
 # `pandas.read_json` would make 7 of "007", and dates of the numbers in a column such as "run_time".
 _LOAD = 'json.load(open(path, "rb"))'
 CONVERT = f'convert it with pandas.DataFrame({_LOAD}).to_parquet("data.parquet")'
@@ -105,7 +105,8 @@ class _JsonColumns:
         return self._chosen.of(table.combine_chunks().to_batches()[0])
 
     def _schema(self) -> pa.Schema:
-        return pa.schema((name, kind.arrow()) for name, kind in self._kinds.items())
+        wanted = set(self._wanted)
+        return pa.schema((name, kind.arrow(name in wanted)) for name, kind in self._kinds.items())
 
     def _by_arrow(self, texts: list[str]) -> pa.Table | None:
         if self._is_bare:
@@ -141,11 +142,11 @@ class _JsonColumns:
         if late:
             self._request.without_text([*self._chosen.features, *late], late)
         self._spare_long_ids(records, self._chosen.kept)
-        columns = {}
+        columns, schema = {}, self._schema()
         for name in self._chosen.names:
             kind = self._kinds[name]
             values = [kind.plain(record.get(name)) for _, record in records]
-            columns[name] = pa.array(values, kind.arrow())
+            columns[name] = pa.array(values, schema.field(name).type)
         return pa.table(columns)
 
     def _records(self, lines: Lines) -> _Records:
@@ -230,8 +231,10 @@ class JsonType(NamedTuple):
     def is_numeric(self) -> bool:
         return self.leaf in _ARROW
 
-    def arrow(self) -> pa.DataType:
-        kind = _ARROW.get(self.leaf, pa.string())
+    def arrow(self, is_feature: bool) -> pa.DataType:
+        """Nulls are floats in a feature. Another column gets its type from its first values."""
+        is_untyped = self.leaf is _NOTHING and not is_feature
+        kind = pa.null() if is_untyped else _ARROW.get(self.leaf, pa.string())
         for _ in range(self.depth):
             kind = pa.list_(kind)
         return kind
