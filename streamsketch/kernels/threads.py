@@ -20,7 +20,7 @@ _per_thread: dict[str, bool] = {}  # for the file of each library
 class _Scope:
     """The caps in force in the whole process, or in one thread."""
 
-    caps: list[int] = field(default_factory=list)
+    caps: dict[object, int] = field(default_factory=dict)  # by a token for each `limit_threads`
     uncapped: list[tuple[Any, int]] = field(default_factory=list)
     """Each library whose limit has this scope, and its threads before the first cap."""
     serial: set[object] = field(default_factory=set)  # a token for each open `serial_blas`
@@ -32,7 +32,7 @@ class _Scope:
             if now != self.last_set.pop(library.filepath, now):  # other code has set a new limit
                 self.uncapped[place] = library, (threads := now)
             is_serial = self.serial and _is_pooled_openblas(library)
-            wanted = 1 if is_serial else min([threads, *self.caps])
+            wanted = 1 if is_serial else min([threads, *self.caps.values()])
             if wanted != now:
                 _set_threads(library, wanted)
             if self.caps or self.serial:
@@ -59,7 +59,7 @@ def cpu_count() -> int:
 
 
 def thread_count() -> int:
-    if cap := min(_process.caps, default=0):
+    if cap := min([*_process.caps.values()], default=0):
         return cap
     for variable in ("STREAMSKETCH_THREADS", "OMP_NUM_THREADS"):
         value = os.environ.get(variable, "")
@@ -75,24 +75,26 @@ def limit_threads(count: int) -> Iterator[None]:
     The cap holds in the whole process, except for a library that has a limit for each thread, as
     OpenMP does. Uses may overlap, as those of a worker's threads do, and end in any order.
     """
-    own = vars(_thread).setdefault("scope", _Scope())
-    with _caps_lock:
-        if not own.caps:
-            own.uncapped, shared = _libraries() if _may_limit() else ([], [])
-            if not _process.caps:
-                held = _process.uncapped if _process.serial else []
-                before = {library.filepath: threads for library, threads in held}
-                _process.uncapped = [(each, before.get(each.filepath, n)) for each, n in shared]
-        for scope in (own, _process):
-            scope.caps.append(count)
-            scope.apply()
+    own, token = vars(_thread).setdefault("scope", _Scope()), object()
+    begun: list[_Scope] = []  # set once the scopes hold the present limits, and no older ones
     try:
+        with _caps_lock:
+            if not own.caps:
+                own.uncapped, shared = _libraries() if _may_limit() else ([], [])
+                if not _process.caps:
+                    held = _process.uncapped if _process.serial else []
+                    before = {library.filepath: threads for library, threads in held}
+                    _process.uncapped = [(each, before.get(each.filepath, n)) for each, n in shared]
+            for scope in (begun := [own, _process]):
+                scope.caps[token] = count
+                scope.apply()
         yield
     finally:
-        with _caps_lock:
-            for scope in (own, _process):
-                scope.caps.remove(count)
-                scope.apply()
+        try:
+            _end(token, *begun)
+        except BaseException:  # Ctrl-C must not leave the cap in force
+            _end(token, *begun)
+            raise
 
 
 def serial_blas(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
@@ -121,16 +123,19 @@ def _serial_blas() -> Iterator[None]:
         yield
     finally:
         try:
-            _end_serial(token)
+            _end(token, _process)
         except BaseException:  # Ctrl-C must not leave BLAS on one thread
-            _end_serial(token)
+            _end(token, _process)
             raise
 
 
-def _end_serial(token: object) -> None:
+def _end(token: object, *scopes: _Scope) -> None:
+    """End the cap or the serial use that has this token. Doing so twice is harmless."""
     with _caps_lock:
-        _process.serial.discard(token)
-        _process.apply()
+        for scope in scopes:
+            scope.caps.pop(token, None)
+            scope.serial.discard(token)
+            scope.apply()
 
 
 def lent_threads() -> int:
@@ -138,7 +143,7 @@ def lent_threads() -> int:
     if not _process.serial:
         return 1
     limits = [threads for library, threads in _process.uncapped if _is_pooled_openblas(library)]
-    return min(*limits, *_process.caps, cpu_count()) if limits else 1
+    return min(*limits, *_process.caps.values(), cpu_count()) if limits else 1
 
 
 def owns_blas() -> bool:
@@ -182,12 +187,12 @@ def _is_per_thread(library: Any, threads: int) -> bool:
     if _is_pooled_openblas(library):
         return False
     other = threading.Thread(target=library.set_num_threads, args=[1 if threads > 1 else 2])
-    other.start()
-    other.join()
-    if library.num_threads == threads:
-        return True
-    library.set_num_threads(threads)
-    return False
+    try:
+        other.start()
+        other.join()
+        return bool(library.num_threads == threads)
+    finally:
+        library.set_num_threads(threads)
 
 
 def _is_pooled_openblas(library: Any) -> bool:
