@@ -23,7 +23,7 @@ def check_width(width: int) -> None:
     if width > MAX_WIDTH:
         raise InputError(
             f"the data has {width:,} features and the limit is {MAX_WIDTH:,}",
-            Phrase("select fewer with {features}"),
+            Phrase("slice a matrix, or choose fewer columns of a table with {features}"),
             "hash them into fewer",
         )
 

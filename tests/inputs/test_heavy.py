@@ -11,6 +11,7 @@ import streamsketch as ss
 from streamsketch.inputs.containers import base, corpora, tables
 from streamsketch.inputs.reader import Reader
 from streamsketch.integrations.sklearn import StreamingPCA
+from tests.support.advice import refused
 from tests.support.containers import A, M, assert_reads, assert_same_everywhere, in_threads, taken
 
 pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::streamsketch.SketchWarning")]
@@ -166,3 +167,27 @@ def test_safetensors_in_bfloat16(torch, tmp_path):
     sketch = ss.ExactProduct()
     sketch.consume(tmp_path / "m.safetensors")
     assert_allclose(sketch.finalize(), (np.eye(3) + 0.5) @ (np.eye(3) + 0.5))
+
+
+def test_the_advice_for_a_dataset_works(torch):
+    dataset = torch.utils.data.TensorDataset(torch.tensor(M))
+    with refused(lambda: taken(dataset)) as advice:
+        found = taken(torch.utils.data.DataLoader(dataset, batch_size=1024)).to_array()
+        advice.follow("give torch.utils.data.DataLoader(x, batch_size=1024)", found, M.T @ M)
+
+
+def test_the_advice_for_a_corpus_works(gensim, tmp_path):
+    (tmp_path / "texts").write_text("apple berry apple\nberry\n")
+    corpus = gensim.corpora.TextCorpus(str(tmp_path / "texts"), metadata=True)
+
+    class Texts(gensim.interfaces.CorpusABC):
+        def __iter__(self):
+            return iter([["apple", "berry", "apple"], ["berry"]])
+
+    expected = [[4.0, 2], [2, 2]]
+    for source in (corpus, Texts()):
+        with refused(lambda source=source: taken(source), "not a list of") as advice:
+            corpus.metadata = False
+            advice.follow("turn off its metadata", taken(corpus).to_array(), expected)
+            found = taken(map(dict, map(corpus.dictionary.doc2bow, Texts()))).to_array()
+            advice.follow("convert texts with dictionary.doc2bow", found, expected)

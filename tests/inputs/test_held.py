@@ -25,6 +25,7 @@ from streamsketch.parallel.executor import on_workers
 from streamsketch.passes import learning
 from streamsketch.passes.survey import Survey
 from streamsketch.preprocessing import FillMean, Log1p, MostVariable, Scale, Select, Weight, fit
+from tests.support.advice import refused
 from tests.support.containers import M, assert_reads, in_threads, taken
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.SketchWarning")
@@ -65,9 +66,10 @@ def test_a_flight_download_is_an_arrow_reader(flight):
     assert model.scores(reader(), keep="a").read_all()["a"] == TABLE["a"]
     with pytest.raises(ss.InputError, match="only once"):
         ss.factorize(unread := reader(), 2)
-    with pytest.raises(ss.InputError, match=r"FlightStreamChunk; give its table, x\.data"):
-        taken(chunk := unread.read_chunk(), "update")
-    assert_allclose(taken(chunk.data, "update"), M[:7].T @ M[:7])
+    chunk = unread.read_chunk()
+    with refused(lambda: taken(chunk, "update"), "FlightStreamChunk") as advice:
+        found = taken(chunk.data, "update").to_array()
+        advice.follow("give its table, x.data", found, M[:7].T @ M[:7])
     unread.read_all()
 
 

@@ -41,6 +41,15 @@ def spark(tmp_path_factory):
             yield session
 
 
+def test_the_advice_for_a_frame_that_is_given_to_consume_works(spark):
+    frame, local = spark.range(4), ss.ExactProduct()
+    with refused(lambda: local.consume(frame), "got a DataFrame") as advice:
+        found = sketch(ss.ExactProduct(), frame).finalize().to_array()
+        advice.follow("use streamsketch.integrations.spark.sketch(template, x)", found, [[14.0]])
+        local.consume(frame.toArrow())
+        advice.follow("x.toArrow()", local.finalize().to_array(), [[14.0]])
+
+
 def frame_of(spark, rows, schema, partitions=3):
     return spark.createDataFrame(spark.sparkContext.parallelize(rows, partitions), schema)
 

@@ -162,7 +162,8 @@ def refusal(value: Any, wanted: str) -> InputError:
         if isinstance(value, str | Path) and (loader := _LOADERS.get(Path(value).suffix.lower())):
             cures.append(f"load it whole with {loader}(x)")
     elif isinstance(value, Iterable):
-        cures = ["give a stream of batches to consume()", _SCORE, "make one batch with list(x)"]
+        cures = ["give a stream of batches to consume()", _SCORE]
+        cures.append("make one batch of its single rows with list(x)")
     elif has(value, "execute", "cursor"):
         cures = ["run a query, and give the rows that fetchall() returns"]
     elif callable(value):
