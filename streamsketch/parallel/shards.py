@@ -112,7 +112,7 @@ def finish(template: AnySketch, shards: Iterable[Shard]) -> AnySketch:
 def _is_record(source: Any) -> bool:
     """Whether it is one row of numbers in any kind of sequence, such as a database driver's."""
     is_sequence = isinstance(adapt(source), plain.RowList) and is_stream(source)
-    first = next(iter(source), []) if is_sequence else []
+    first: Any = next(iter(source), []) if is_sequence else []
     return is_cell(first) and not (is_file(first) or plain.is_open_file(first))
 
 

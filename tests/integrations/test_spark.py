@@ -41,8 +41,11 @@ def spark(tmp_path_factory):
             yield session
 
 
-def test_the_advice_for_a_frame_that_is_given_to_consume_works(spark):
+def test_the_advice_for_a_frame_that_is_given_to_consume_works(spark, monkeypatch):
     frame, local = spark.range(4), ss.ExactProduct()
+    for kind in type(frame).__mro__:  # as in releases of Spark whose frames export no Arrow stream
+        if "__arrow_c_stream__" in vars(kind):
+            monkeypatch.delattr(kind, "__arrow_c_stream__")
     with refused(lambda: local.consume(frame), "got a DataFrame") as advice:
         found = sketch(ss.ExactProduct(), frame).finalize().to_array()
         advice.follow("use streamsketch.integrations.spark.sketch(template, x)", found, [[14.0]])
