@@ -113,6 +113,16 @@ def test_a_source_that_can_be_read_only_once(path):
         advice.follow("it must give the same rows each time", found, X.std(0, ddof=1))
 
 
+def test_a_reader_by_columns():
+    def read(source, by):
+        return estimate(consumed(source, ss.ExactProduct(by=by)))
+
+    table = pa.table(FRAME)
+    with refused(lambda: read(table.to_reader(), "columns"), "row by row") as advice:
+        advice.follow('use by="rows"', read(table.to_reader(), "rows"), RIGHT)
+        advice.follow("give the whole table", read(table, "columns"), square(X.T))
+
+
 def test_entries():
     def of(source, *roles, **options):
         return estimate(consumed(ss.Entries(source, *roles), ss.ExactProduct(**options)))
