@@ -47,7 +47,8 @@ def checked_extent(shape: Sequence[int], by: str) -> tuple[int, int]:
     check_width(width)
     if not width:
         raise InputError(
-            f"its {shape[0]:,} × {shape[1]:,} matrix has no features", "write it again"
+            f"its {shape[0]:,} × {shape[1]:,} matrix has no features",
+            "write it again, with at least one",
         )
     return length, width
 

@@ -67,7 +67,9 @@ def open_safetensors(path: Location, request: Request) -> Iterator[Opened]:
         name = request.file.array
         tensor = tensors[name if name in tensors else choose(matrices, name)]
         if (kind := tensor["dtype"]) not in _TENSOR_TYPES:
-            raise InputError(f"it holds values of type {kind!r:.40}", "save them as floats")
+            raise InputError(
+                f"it holds values of type {kind!r:.40}", "save them as floats of 16 bits or more"
+            )
         dtype, shape = np.dtype(_TENSOR_TYPES[kind]), tuple(tensor["shape"])
         first, last = tensor["data_offsets"]
         if min(first, *shape, 0) < 0 or last - first != math.prod(shape) * dtype.itemsize:

@@ -108,7 +108,8 @@ def _matrices(top: Node) -> Iterator[str]:
             if "pandas_type" in node.attributes:  # Its matrices each hold some of the columns.
                 raise InputError(
                     "it holds a pandas frame",
-                    'convert it with pandas.read_hdf(path).to_parquet("data.parquet")',
+                    f"convert it with pandas.DataFrame(pandas.read_hdf(path, {node.name!r}))"
+                    '.to_parquet("data.parquet")',
                 )
             waiting += reversed(list(node.children()))
 
