@@ -14,6 +14,7 @@ from streamsketch.numerics.arrays import Array
 
 BATCH_BYTES = 2**25
 MOST_ROWS = 2**17
+_BLOCK_ROWS = 2**12  # Sketches are slower on shorter batches.
 SHARD = "save the matrix in several smaller files"
 
 
@@ -25,6 +26,11 @@ def batch_rows(row_bytes: float) -> int:
     """
     fitting = int(BATCH_BYTES / max(row_bytes, 1))
     return min(MOST_ROWS, 1 << max(fitting.bit_length() - 1, 0))
+
+
+def cached_rows(rows: int, row_bytes: float) -> int:
+    """Fewer rows, if they are narrow, so that their copy is still in the cache when it is used."""
+    return min(rows, max(batch_rows(4 * row_bytes), _BLOCK_ROWS))
 
 
 def regroup(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:

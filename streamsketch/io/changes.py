@@ -64,9 +64,9 @@ class Version(NamedTuple):
 
 def _sample(file: IO[bytes], size: int, blocks: int) -> bytes:
     step = (size - _BLOCK_BYTES) // (blocks - 1)
-    runs = (size,) if step < _BLOCK_BYTES else (_BLOCK_BYTES, step, blocks)
+    runs = ([0], size) if step < _BLOCK_BYTES else (range(0, step * blocks, step), _BLOCK_BYTES)
     try:
-        sample = bytes(read_runs(file, 0, *runs))
+        sample = bytes(read_runs(file, *runs))
     except EOFError:
         return b""
     return sample[8:] if sample.startswith(b"CDF") else sample  # netCDF counts its records there

@@ -7,6 +7,7 @@ and its values could change after they have been checked.
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import IO, Any
 
 import pyarrow as pa
@@ -16,17 +17,18 @@ from streamsketch.kernels.pool import run_split
 _CALL_BYTES = 2**16  # Threads that make shorter reads mostly wait for each other.
 
 
-def read_runs(file: IO[bytes], start: int, size: int, step: int = 0, count: int = 1) -> pa.Buffer:
-    """The bytes of ``count`` runs of that ``size``, which begin ``step`` apart in the file."""
+def read_runs(file: IO[bytes], starts: Sequence[int], size: int) -> pa.Buffer:
+    """The ``size`` bytes from each of these places on, one run after another."""
     # Arrow's pool reuses its pages, where NumPy would have the system clear new ones for each read.
-    data = pa.allocate_buffer(size * count)
+    data = pa.allocate_buffer(size * len(starts))
     view, number = memoryview(data), file.fileno()
 
     def fill(first: int, stop: int) -> None:
         while first < stop:
             run, within = divmod(first, size)
-            part = view[first : min(first + size - within, stop)]
-            if not (done := _read_at(number, [part], start + run * step + within)):
+            end = first + size - within
+            part = view[first : end if end < stop else stop]
+            if not (done := _read_at(number, [part], starts[run] + within)):
                 raise EOFError("the file ends early")
             first += done
 

@@ -103,11 +103,40 @@ class Column(NamedTuple):
         array = pa.Array.from_buffers(kind, stop - start, buffers, -1, start - first, children)
         return array if kind is self.kind else self.kind.wrap_array(array)
 
-    def _read(self, buffer: int, first: int, stop: int, bits: int) -> pa.Buffer:
+    def place(self, buffer: int, first: int, stop: int, bits: int) -> range:
+        """Where in the file some elements of a buffer lie."""
         (offset, size), low, high = self.buffers[buffer], first * bits // 8, -(-stop * bits // 8)
         if not (0 <= low <= high <= size and 0 <= offset <= self.batch.size - size):
             raise ValueError("an array lies beyond the end of its batch")
-        return read_runs(self.batch.file, self.batch.start + offset + low, high - low)
+        return range(self.batch.start + offset + low, self.batch.start + offset + high)
+
+    def _read(self, buffer: int, first: int, stop: int, bits: int) -> pa.Buffer:
+        place = self.place(buffer, first, stop, bits)
+        return read_runs(self.batch.file, [place.start], len(place))
+
+
+def parts(columns: list[Column], rows: int) -> Iterator[list[pa.Array]]:
+    """The arrays of so many rows at a time. Numbers without nulls are read together, by type."""
+    alike: dict[pa.DataType, dict[int, int]] = {}  # the place in the file, by the column's number
+    for at, column in enumerate(columns):
+        if not column.nulls and (
+            pa.types.is_floating(column.kind) or pa.types.is_integer(column.kind)
+        ):
+            place = column.place(1, 0, column.length, column.kind.bit_width)
+            alike.setdefault(column.kind, {})[at] = place.start
+    others = sorted(set(range(len(columns))).difference(*alike.values()))
+    batch = columns[0].batch
+    for start in range(0, batch.length, rows):
+        count, arrays = min(rows, batch.length - start), {}
+        for kind, places in alike.items():
+            skipped, size = start * kind.byte_width, count * kind.byte_width
+            data = read_runs(batch.file, [place + skipped for place in places.values()], size)
+            joined = pa.Array.from_buffers(kind, count * len(places), [None, data])
+            arrays |= {at: joined.slice(turn * count, count) for turn, at in enumerate(places)}
+        for at in others:
+            arrays[at] = columns[at].rows(start, start + count)
+            arrays[at].validate(full=True)
+        yield [arrays[at] for at in range(len(columns))]
 
 
 def _batches(file: IO[bytes], has_footer: bool) -> Iterator[StoredBatch]:
@@ -115,7 +144,7 @@ def _batches(file: IO[bytes], has_footer: bool) -> Iterator[StoredBatch]:
 
     def read(start: int, size: int) -> bytes:
         _require(0 <= start <= start + size <= end)
-        return bytes(read_runs(file, start, size))
+        return bytes(read_runs(file, [start], size))
 
     def message(at: int) -> tuple[int, StoredBatch]:
         mark, size = struct.unpack("<ii", read(at, 8))

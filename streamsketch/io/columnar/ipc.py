@@ -60,35 +60,34 @@ def _read_columns(
     schema = pa.schema([])
     schema = reader([]).schema
     chosen = request.choose(schema)
-    others = [name for name in chosen.names if not buffers.is_plain(schema.field(name).type)]
+    plain = [name for name in chosen.names if buffers.is_plain(schema.field(name).type)]
+    others = list(set(chosen.names).difference(plain))
     # Of a stream, Arrow reads all columns, whichever it is asked for.
-    if local and (has_footer or not others) and (long := buffers.long_batches(local, has_footer)):
-        rest = stored(others) if others else itertools.repeat(None)
-        parts = (_in_parts(*pair, schema, chosen) for pair in zip(long, rest, strict=False))
-        return _or_no_rows(itertools.chain.from_iterable(parts), schema, chosen, request)
+    is_direct = local and plain and (has_footer or not others)
+    if local and is_direct and (long := buffers.long_batches(local, has_footer)):
+        rests = stored(others) if others else itertools.repeat(pa.record_batch({}))
+        pairs = zip(long, rests, strict=False)
+        return _or_no_rows(_in_parts(pairs, plain, schema, chosen), schema, chosen, request)
     return _batches(stored(chosen.names), schema, chosen, request)
 
 
 def _in_parts(
-    batch: buffers.StoredBatch, rest: Any, schema: pa.Schema, chosen: ChosenColumns
+    pairs: Iterable[tuple[buffers.StoredBatch, pa.RecordBatch]],
+    plain: list[str],
+    schema: pa.Schema,
+    chosen: ChosenColumns,
 ) -> Iterator[FileBatch]:
-    """Read a long batch part by part. ``rest`` has those of its columns that Arrow has read."""
-    own: dict[str, Any] = dict(zip(schema.names, batch.columns(schema), strict=True))
-    read = {name: rest[name] for name in rest.schema.names} if rest is not None else {}
-    if read:
+    """Read the ``plain`` columns of long batches part by part. Arrow has read the rest of each."""
+    for batch, rest in pairs:
         rest.validate(full=True)
-    counted = chosen.features + chosen.kept
-    numbers = sum(_count_numbers(read[n]) if n in read else own[n].numbers for n in counted)
-    rows = batch_rows(8 * numbers / max(batch.length, 1))
-    decoded = pa.schema(map(schema.field, chosen.names))
-    for start in range(0, batch.length, rows):
-        stop = min(start + rows, batch.length)
-        arrays = [
-            read[n][start:stop] if n in read else own[n].rows(start, stop) for n in decoded.names
-        ]
-        table = pa.RecordBatch.from_arrays(arrays, schema=decoded)
-        table.drop_columns(list(read)).validate(full=True)
-        yield chosen.of(table)
+        own = dict(zip(schema.names, batch.columns(schema), strict=True))
+        numbers = {name: own[name].numbers for name in plain}
+        numbers |= {name: _count_numbers(rest[name]) for name in rest.schema.names}
+        row = sum(numbers[name] for name in chosen.features + chosen.kept) / max(batch.length, 1)
+        rows, decoded = batch_rows(8 * row), pa.schema(map(schema.field, numbers))
+        for turn, arrays in enumerate(buffers.parts([own[name] for name in plain], rows)):
+            arrays += rest.slice(turn * rows, rows).columns
+            yield chosen.of(pa.RecordBatch.from_arrays(arrays, schema=decoded))
 
 
 def read_stream(stream: BinaryIO, request: Request) -> Iterator[FileBatch]:

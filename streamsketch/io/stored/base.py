@@ -43,7 +43,7 @@ class Stored:
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
     disk_bytes: int
-    cuts_anywhere: bool = False  # whether a piece may as well begin inside a chunk
+    is_copied: bool = False  # whether it lies uncompressed in a local file
 
     def check(self, name: str) -> Stored:
         size = max(self.dtype.itemsize, 1)
@@ -175,11 +175,11 @@ class RawFile:
                 run = min(1 << run.bit_length() >> 1, 2 * batching.batch_rows(across))
             chunks.append(max(min(size, run), 1))
         values = _Strided(self, offset, dtype, strides)
-        return Stored(values, shape, dtype, (*chunks,), self.size, cuts_anywhere=not self.exact)
+        return Stored(values, shape, dtype, (*chunks,), self.size, is_copied=not self.exact)
 
     def read(self, start: int, count: int) -> Any:
         if not self.exact:
-            return read_runs(self.file, start, min(count, self.size - start))
+            return read_runs(self.file, [start], min(count, self.size - start))
         self.exact.seek(start)
         return self.exact.read(count)
 
@@ -233,7 +233,7 @@ class _Strided:
             run = extent - (count - 1) * step
             is_tight = run * count <= 2 * math.prod(shape) * size
             if is_tight and step - run > _CALL_BYTES and not self.file.exact:
-                runs = read_runs(self.file.file, start, run, step, count)
+                runs = read_runs(self.file.file, range(start, start + count * step, step), run)
                 strides = (*self.strides[:axis], run, *self.strides[axis + 1 :])
                 return np.ndarray(shape, self.dtype, runs, 0, strides)
             if spare > _REQUEST_BYTES:

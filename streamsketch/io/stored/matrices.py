@@ -48,7 +48,7 @@ class Dense:
 
     def cuts(self, axis: int) -> range:
         shortest = min(SHORTEST_PIECE, self._batch_length(axis))
-        chunk = 1 if self.array.cuts_anywhere else self.array.chunks[axis]
+        chunk = 1 if self.array.is_copied else self.array.chunks[axis]
         return range(0, self.shape[axis], round_up(shortest, chunk))
 
     def slices(self, axis: int, span: range) -> Iterator[Array]:
@@ -56,6 +56,8 @@ class Dense:
         check_held(8 * width, self.array.disk_bytes, "one observation")
         chunk = self.array.chunks[axis]
         band = max(step // chunk, 1) * chunk
+        if self.array.is_copied:
+            band = round_up(batching.cached_rows(band, width * self.array.dtype.itemsize), chunk)
         for edge in range(span.start // band * band, span.stop, band):
             lines = range(max(edge, span.start), min(edge + band, span.stop))
             nbytes = len(lines) * width * self.array.dtype.itemsize
