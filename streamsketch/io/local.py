@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from streamsketch.kernels.pool import run_split
 
+_TASK_BYTES = 2**21  # the least that one thread copies at a time
 _CALL_BYTES = 2**16  # Threads that make shorter reads mostly wait for each other.
 
 
@@ -24,6 +25,7 @@ def read_runs(file: IO[bytes], starts: Sequence[int], size: int) -> pa.Buffer:
     view, number = memoryview(data), file.fileno()
 
     def fill(first: int, stop: int) -> None:
+        first, stop = first * _TASK_BYTES, min(stop * _TASK_BYTES, len(view))
         while first < stop:
             run, within = divmod(first, size)
             end = first + size - within
@@ -33,7 +35,7 @@ def read_runs(file: IO[bytes], starts: Sequence[int], size: int) -> pa.Buffer:
             first += done
 
     is_shared = size >= _CALL_BYTES and hasattr(os, "preadv")
-    run_split(fill, len(data), len(data) // 4 * is_shared)
+    run_split(fill, -(-len(data) // _TASK_BYTES), len(data) // 4 * is_shared)
     return data
 
 
