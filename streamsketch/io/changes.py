@@ -1,8 +1,8 @@
 """Noticing that a file changes while it is read, which would mix the rows of two versions.
 
 A local file is held open, so one that is renamed, or replaced by a rename, stays the same file. It
-may also grow, as a log does. A remote file is checked by `remote.Ranges`, and a zarr array by
-`stored.zarr`.
+may also grow, as a log does. A remote file is checked by `Ranges`, and a zarr array by
+`stored.zarr_changes`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 from streamsketch.errors import InputError
 from streamsketch.io.local import read_runs
-from streamsketch.io.locations import Location
+from streamsketch.io.locations import Location, RemoteError
 
 Batch = TypeVar("Batch")
 _BLOCK_BYTES = 2**13
@@ -124,7 +124,7 @@ class Watch(contextlib.ExitStack):
 
     def __exit__(self, kind: Any, *error: Any) -> None:
         try:
-            if kind is None or issubclass(kind, Exception):
+            if kind is None or (issubclass(kind, Exception) and not issubclass(kind, RemoteError)):
                 self.check(self._is_last or kind is not None)
         finally:
             super().__exit__(kind, *error)
