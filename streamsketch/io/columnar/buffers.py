@@ -127,7 +127,7 @@ def parts(columns: list[Column], rows: int) -> Iterator[list[pa.Array]]:
     others = sorted(set(range(len(columns))).difference(*alike.values()))
     batch = columns[0].batch
     for start in range(0, batch.length, rows):
-        count, arrays = min(rows, batch.length - start), {}
+        count, arrays = min(rows, batch.length - start), dict[int, pa.Array]()
         for kind, places in alike.items():
             skipped, size = start * kind.byte_width, count * kind.byte_width
             data = read_runs(batch.file, [place + skipped for place in places.values()], size)
