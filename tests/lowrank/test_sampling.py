@@ -390,3 +390,13 @@ def test_the_estimator_samples_and_keeps_exact_moments():
     assert_array_equal(pca.components_, (result := pca.sketch_.finalize()).components)
     assert result.sampled < 0.2
     assert pca.set_params(sample=None).partial_fit(LONG).sketch_.finalize().sampled > 0.5
+
+
+def test_the_totals_are_exact_when_a_few_rows_were_left_to_chance_and_all_were_kept():
+    rows, kept = np.random.default_rng(0).normal(5, size=(4097, 3)), 0
+    for seed in range(12):
+        found = ss.factorize(rows, 3, center=True, scale=True, sample=0.5, power=0, seed=seed)
+        np.testing.assert_allclose(found.mean, rows.mean(axis=0), rtol=1e-12)
+        np.testing.assert_allclose(found.scale, rows.std(axis=0, ddof=1), rtol=1e-12)
+        kept += found.sampled == 1
+    assert kept

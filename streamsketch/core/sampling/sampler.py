@@ -56,6 +56,7 @@ class Rule(NamedTuple):
 class _Counts:
     seen: int = 0
     kept: int = 0
+    chanced: int = 0  # the rows that had a chance under 1
     fading: float = 0.0  # the rows seen, each times the decay since
     fitted_at: float = 0.0  # `fading` when the sizer was fitted
     key: int = 0  # of the coins since then
@@ -87,7 +88,7 @@ class Sampler:
 
         Those rows are gone, so ``rows`` with the same scatter stand for them in the check sample.
         """
-        sampler = cls(counts=_Counts(count, count, float(count), key=derive("sample", rule.key)))
+        sampler = cls(counts=_Counts(count, count, 0, float(count), key=derive("sample", rule.key)))
         sampler.weights = tally.weights
         if not tally.weight:
             return sampler
@@ -119,7 +120,7 @@ class Sampler:
     @property
     def has_sampled(self) -> bool:
         """Whether any row was left to chance."""
-        return self.counts.kept < self.counts.seen or bool((self.check.chances < 1).any())
+        return self.counts.chanced > 0
 
     @property
     def room(self) -> int:
@@ -167,6 +168,7 @@ class Sampler:
             counts,
             seen=counts.seen + length,
             kept=counts.kept + len(kept),
+            chanced=counts.chanced + int(np.count_nonzero(chances < 1)),
             fading=counts.fading + length,
             spent=counts.spent + len(kept),
             allowance=counts.allowance + tuning.MOST_SURPLUS * rule.share * length,
@@ -186,7 +188,9 @@ class Sampler:
         self.totals = self._totals(width).pooled(totals)
         self.weights += other.weights
         a, b = self.counts, other.counts
-        self.counts = _Counts(a.seen + b.seen, a.kept + b.kept, a.fading + b.fading)
+        self.counts = _Counts(
+            a.seen + b.seen, a.kept + b.kept, a.chanced + b.chanced, a.fading + b.fading
+        )
         self._fit(rule)
         self.check = self.check.united(self._resized(theirs), derive("united", self.counts.key))
 
@@ -261,7 +265,9 @@ class Sampler:
         with serial_blas():  # or BLAS's idle threads would slow the next sweeps
             self.sizer = Sizer.fitted(totals, fading, rule.scale, sample, rule.rank, key)
         self.check = self._resized(check)
-        self.counts = _Counts(counts.seen, counts.kept, counts.fading, counts.fading, key)
+        self.counts = _Counts(
+            counts.seen, counts.kept, counts.chanced, counts.fading, counts.fading, key
+        )
 
     def _resized(self, check: CheckSample) -> CheckSample:
         """Measure a check sample again, since its first rows had nothing to be measured against."""
