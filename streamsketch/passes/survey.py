@@ -30,6 +30,7 @@ from streamsketch.inputs.steps.fixed import Log1p
 from streamsketch.inputs.steps.pipeline import Pipeline, with_null_lists
 from streamsketch.inputs.steps.statistics import FeatureMoments, FeatureStatistics, Statistic
 from streamsketch.kernels.moments import nonzero_moments
+from streamsketch.numerics import cancellation
 from streamsketch.numerics.arrays import Array, Matrix, Sides
 from streamsketch.numerics.columns import Moments
 from streamsketch.numerics.rows import Rows
@@ -56,6 +57,7 @@ class _Totals:
     values: Sides
     counts: Sides
     missing: Sides  # the weight of its gaps, and that of the rows since it first came
+    zeros: Sides  # the sums of `cancellation.count_zeros`, for x
 
 
 class Survey(MatrixSketch[Pipeline]):
@@ -122,7 +124,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
 
     @classmethod
     def blank(cls, settings: SurveySettings, widths: Sequence[int]) -> _Totals:
-        return _Totals(*(Sides.zeros(rows, widths[:1]) for rows in (3, 3, 2)))
+        return _Totals(*(Sides.zeros(rows, widths[:1]) for rows in (3, 3, 2, 2)))
 
     def weigh(self, block: Block) -> WeightedBlock:
         """Only the weight is tallied, since other totals would add up the gaps."""
@@ -137,6 +139,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
             values = _mapped(log1p, data) if self._unlogged else data
             found, missing = nonzero_moments(values, weights)
             totals.values[0][part] = _pooled(totals.values[0][part], found)
+            totals.zeros[0][part] += cancellation.count_zeros(values, weights, Moments(*found))
         if Statistic.COUNTS in self._needed:
             counts = data if self._unlogged else _mapped(np.expm1, data)
             found, missing = nonzero_moments(counts, weights)
@@ -150,6 +153,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
         ours.values[0] = _pooled(ours.values[0], theirs.values[0])
         ours.counts[0] = _pooled(ours.counts[0], theirs.counts[0])
         ours.missing[0] += theirs.missing[0]
+        ours.zeros[0] += theirs.zeros[0]
         return self
 
     def result(self) -> Pipeline:
@@ -158,12 +162,13 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
             raise InputError("all weights are zero, so the steps have nothing to learn from")
         missing, nothing = self._missing(), np.zeros(features.width)
 
-        def with_zeros(array: Array) -> FeatureMoments:
+        def with_zeros(array: Array, lost_bits: Array) -> FeatureMoments:
             zeros = weight - array[0] - missing
-            moments = FeatureMoments(array[0], array[1], array[2], self.tally.weights)
+            moments = FeatureMoments(array[0], array[1], array[2], self.tally.weights, lost_bits)
             return moments.adding(np.where(zeros > _ROUNDING * weight, zeros, 0), nothing)
 
-        values, counts = with_zeros(totals.values[0]), with_zeros(totals.counts[0])
+        values = with_zeros(totals.values[0], cancellation.lost_bits(totals.zeros[0]))
+        counts = with_zeros(totals.counts[0], nothing)
         raw, nonzero = features.raw or features, totals.values[0][0]
         layout, grid = features.as_batch(features), raw.as_batch(raw)
         statistics = FeatureStatistics(layout, grid, weight, nonzero, missing, values, counts)

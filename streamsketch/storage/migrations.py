@@ -26,6 +26,9 @@ def _from_3(tree: Tree) -> Tree:
         tree = tree | {"tally": tree["tally"] | weights | {"moments": moments}}
     elif "weight" in tree:
         tree = tree | {"weight": {"total": float(tree["weight"]), "typical": 0.0, "known": False}}
+    if tree["type"] == "Survey":
+        zeros = [np.zeros((2, tree["widths"][0]))]
+        return tree | {"state": tree["state"] | {"zeros": zeros}}
     if tree["type"] == "QB" and "route" in (state := tree["state"]):
         if (route := state["route"]) is not None and "matrix" in route:
             share = 5e-7 if np.any(route["ceilings"][1]) else 1e-15  # by float32's certificate

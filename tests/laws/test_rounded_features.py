@@ -7,6 +7,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.integrations.sklearn import StreamingPCA
+from streamsketch.preprocessing import FillMean, Scale, fit
 from tests.support.catalog import fed
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* resolved")
@@ -39,7 +40,9 @@ def scales(column):
         fed(ss.QB(2, center=True, scale=True, sample=0.1, seed=0), X),
         fed(ss.ExactProduct(scale=True), sparse.csr_array(X)),
     ]
-    return [sketch.finalize().scale[0] for sketch in sketches]
+    gappy = np.where(np.arange(N)[:, None] % 2500, X, np.nan)
+    steps = fit([Scale()], sparse.csr_array(X)), fit([FillMean(), Scale()], np.split(gappy, 10))
+    return [each.scale[0] for each in (*(s.finalize() for s in sketches), *(s[-1] for s in steps))]
 
 
 @pytest.mark.parametrize("column", CONSTANT.values(), ids=CONSTANT)

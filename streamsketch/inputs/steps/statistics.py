@@ -29,15 +29,19 @@ class FeatureMoments(Moments):
     """Moments over rows of these ``weights``. Gaps are filled before any step needs a variance."""
 
     weights: Weights
+    lost_bits: Array  # see `numerics.cancellation`
+
+    def varies(self, lost_bits: Array | float = 0.0) -> Array:
+        return super().varies(np.maximum(lost_bits, self.lost_bits))
 
     def adding(self, weight: Array, value: Array) -> FeatureMoments:
         """The moments after each feature has also taken one value, with the given weight."""
         both = self.pooled(Moments(weight, value, np.zeros(len(weight))))
-        return FeatureMoments(both.weight, both.mean, both.squares, self.weights)
+        return FeatureMoments(both.weight, both.mean, both.squares, self.weights, self.lost_bits)
 
     def only(self, columns: Array) -> FeatureMoments:
         parts = self.weight[columns], self.mean[columns], self.squares[columns]
-        return FeatureMoments(*parts, self.weights)
+        return FeatureMoments(*parts, self.weights, self.lost_bits[columns])
 
     def _weights(self) -> Weights:
         return self.weights
