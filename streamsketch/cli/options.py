@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 from streamsketch import __version__
 from streamsketch.errors import Explained, InputError
 from streamsketch.io.locations import Location, Remote, location
-from streamsketch.io.remote import without_credentials
+from streamsketch.io.urls import WEB, without_credentials
 from streamsketch.products.matmul import SCALING
 from streamsketch.products.product import METHODS
 from streamsketch.storage.tables import SUFFIXES
@@ -266,7 +266,7 @@ def _add_path(
         except InputError as error:  # for another type of error, argparse prints the whole URL
             raise argparse.ArgumentTypeError(error) from None
         shown = str(found) if isinstance(found, Remote) else text
-        if text == STDIN or not os.path.basename(text):
+        if text == STDIN or not (os.path.basename(text) or text.startswith(WEB)):
             raise argparse.ArgumentTypeError(f"expected the path of a file, not {shown!r}")
         if ends and found.suffix.lower() not in ends:
             raise argparse.ArgumentTypeError(f"{shown!r} must end in {' or '.join(ends)}")

@@ -453,3 +453,9 @@ def test_two_stars_within_a_name(memory):
         squares(f"{upload('d', memory)}/**.csv")
     with pytest.warns(SketchWarning, match="every depth only as a whole part"):
         assert squares("d/**.csv") == 1
+
+
+def test_the_command_opens_a_sketch_at_an_address_that_ends_in_a_slash(web):
+    succeed("qb t.parquet --rank 1 --save a.sketch")
+    web.files["/a.sketch?sig=s3cret9/"] = Path("a.sketch").read_bytes()
+    assert "600" in succeed(f"show {web.url}/a.sketch?sig=s3cret9/").out
