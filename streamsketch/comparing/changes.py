@@ -83,7 +83,9 @@ def _span(periods: Sequence[Period], least: int) -> Array | None:
     has_matrix = any(period.matrix is not None for period in periods)
     size = width if has_matrix else min(sum(map(len, parts)) + len(periods), width)
     what = f"comparing {len(periods):,} periods of {width:,} features"
-    limits.check_memory(8 * size * (6 * size + 3 * width), what, "merge them into fewer periods")
+    can_merge = len(periods) > 2 and not has_matrix  # AᵀA is as large for any number of periods
+    cure = "merge them into fewer periods" if can_merge else "sketch fewer features"
+    limits.check_memory(8 * size * (6 * size + 3 * width), what, cure)
     if size == width:
         return None
     shifts = [period.mean - periods[0].mean for period in periods[1:]]

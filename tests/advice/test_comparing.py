@@ -92,3 +92,12 @@ def test_too_many_wide_periods(monkeypatch):
         found = shift([ss.merge(past[:5]), ss.merge(past[5:])], now)
         right = rows[-1].mean(axis=0) - rows[:-1].mean(axis=(0, 1))
         advice.follow("merge them into fewer periods", found, right)
+
+
+def test_exact_periods_are_too_wide(monkeypatch):
+    rows = np.random.default_rng(0).normal(size=(2, 600, 300))
+    wide = [period(each, method="exact") for each in rows]
+    monkeypatch.setattr(limits, "memory_limit", lambda: 3 * 10**6)
+    with refused(lambda: shift(*wide), "comparing 2 periods") as advice:
+        found = shift(*(period(each[:, :100], method="exact") for each in rows))
+        advice.follow("sketch fewer features", found, (rows[1] - rows[0]).mean(axis=0)[:100])

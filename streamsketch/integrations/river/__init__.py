@@ -84,18 +84,18 @@ class _Learner(_Estimator):
                 f"cannot merge a {type(other).__name__} into this {type(self).__name__}",
                 "give an estimator of the same class",
             )
-        if self.window_size or other.window_size:
-            raise MergeError(
-                "an estimator with a window_size cannot be merged, since two streams have no "
-                "common latest rows",
-                "for a PCA of both, use ss.merge([a.sketch, b.sketch])",
-            )
         for name in ("n_components", "half_life"):
             if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
                 raise MergeError(
                     f"cannot merge: {name} is {ours!r} here and {theirs!r} in the other",
                     "build the shards with clone()",
                 )
+        if self.window_size or other.window_size:
+            raise MergeError(
+                "an estimator with a window_size cannot be merged, since two streams have no "
+                "common latest rows",
+                "for a PCA of both, use ss.merge([a.sketch, b.sketch])",
+            )
         self._tracker.merge(other._tracker)
 
     def _located_row(self, x: dict[Any, Any]) -> tuple[Matrix, Array]:

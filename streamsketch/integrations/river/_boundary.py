@@ -85,7 +85,8 @@ def _cure_in_pipeline() -> Iterator[None]:
     except InputError as error:
         named = {setting.name for remedy in error.remedies for setting in remedy.settings}
         if "missing" in named:
-            cures = "fill it first, as preprocessing.StatImputer does", "leave the feature out"
+            fill = "fill it first, as preprocessing.StatImputer does if it is None and not NaN"
+            cures = fill, "leave the feature out"
         elif "features" in named:
             cures = "encode it first", "drop it with compose.Discard"
         else:
