@@ -24,7 +24,7 @@ _LEARN_MEANS = Phrase(
 )
 _LEARN_ELSEWHERE = Phrase(
     "use {missing:skip}, or preprocess=preprocessing.fit([FillMean()], other_rows) "
-    "to fill in means",
+    "with the same options for reading, to fill in means",
     "learn means elsewhere",
 )
 _REPLACED = {remedy.topic for remedy in (IN_MEMORY, _IN_FILES, _LEARN_MEANS, _LEARN_ELSEWHERE)}

@@ -6,7 +6,7 @@ import difflib
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -84,6 +84,12 @@ def column(name: str, value: Any) -> str | int:
     return str(value) if isinstance(value, str) else int(value)
 
 
+def is_numeric_mask(items: Collection[Any]) -> bool:
+    """Whether these are only zeros and ones, and repeat, as no list of columns would."""
+    are_bits = all(isinstance(item, numbers.Real) and item in (0, 1) for item in items)
+    return are_bits and len(set(items)) < len(items)
+
+
 def patterns(name: str, value: Any) -> tuple[str | int, ...] | None:
     if value is None:
         return None
@@ -93,6 +99,9 @@ def patterns(name: str, value: Any) -> tuple[str | int, ...] | None:
         if len(set(items)) < len(items) or not all(type(item) is bool for item in items):
             raise SketchError(f"{name} takes names, not a mask of True and False", *cures)
         warn(f"{name} takes True and False for the columns named 1 and 0, not as a mask", *cures)
+    elif is_numeric_mask(items):
+        cure = "for a mask, give the columns' names, such as frame.columns[mask == 1]"
+        warn(f"{name} takes zeros and ones for the columns named 0 and 1, not as a mask", cure)
     if not items or not all(isinstance(item, str | numbers.Integral) for item in items):
         raise SketchError(f"{name} must be a column name, a glob or a list of them, not {value!r}")
     if isinstance(value, set | frozenset):

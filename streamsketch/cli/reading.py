@@ -220,7 +220,8 @@ def _skipping(
             data = _without(batch.a, count, source.by) if count else batch.a
             weights = None if batch.weights is None else batch.weights[count:]
             groups = None if batch.groups is None else batch.groups[count:]
-            yield source.separated(Batch(data, weights=weights, origin=origin, groups=groups))
+            rest = dataclasses.replace(batch, a=data, weights=weights, origin=origin, groups=groups)
+            yield source.separated(rest)
         count = max(count - length, 0)
     return count
 

@@ -13,7 +13,7 @@ from streamsketch.comparing.comparison import Comparison
 from streamsketch.core.result import Result
 from streamsketch.core.sketch import Sketch
 from streamsketch.display.text import brief
-from streamsketch.errors import InputError, Phrase, SketchError, warn
+from streamsketch.errors import Phrase, SketchError, warn
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.steps.base import Step
 from streamsketch.lowrank.qb import QB, finished
@@ -151,15 +151,9 @@ def _aligned(routes: Mapping[str, Route[Any]]) -> tuple[Features, list[Array]]:
             )
         try:
             alignment = features.align(own.as_batch(features), "it")
-        except InputError as error:
+            route.context.reader.steps.check_order(features, own, alignment)
+        except SketchError as error:
             raise error.at(where, kind=SketchError) from None
-        raw = features.raw
-        moved = raw and not raw.open and alignment.raw and alignment.raw.positions is not None
-        if moved and (step := next((step for step in steps if step.by_position), None)):
-            raise SketchError(
-                f"{where}: their columns came in different orders, and {step!r} goes by position",
-                Phrase("fix the order with {features}"),
-            )
         features.accept(alignment)
         places.append(np.arange(own.width) if alignment.positions is None else alignment.positions)
     return features, places

@@ -153,6 +153,7 @@ class Algorithm(ABC, Generic[Chosen, State, Outcome]):
 
     takes_pairs = False  # whether it takes a B beside A
     takes_keys = False  # whether it takes a key for each row
+    needs_features = True  # whether a row without any feature is a mistake
     learns_steps = False  # whether its rows may come before the steps have learned
     forms_rows = False  # whether it takes the mean off rows before any product with them
     has_begun = True  # false while a choice is open that the first block will make

@@ -29,6 +29,7 @@ from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Alignment, Features
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.selection import Patterns
 from streamsketch.inputs.steps.pipeline import Pipeline
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, place, reach
@@ -43,10 +44,14 @@ INPUTS = {1: "A alone", 2: "A and B"}
 
 
 class Checked(NamedTuple):
-    """A batch that can no longer be refused: its aligned rows, and the features that it adds."""
+    """A batch that can no longer be refused: its aligned rows, and the features that it adds.
+
+    ``unmatched`` are the patterns of ``exclude`` that found no column in it.
+    """
 
     block: Block
     alignments: list[Alignment]
+    unmatched: Patterns
 
 
 class Driver:
@@ -64,7 +69,8 @@ class Driver:
         expected: Sequence[Features] = (),
     ) -> None:
         self.name, self.kind, self.gate = name, kind, Gate()
-        self._expected = [side for side in expected if side.is_labelled]
+        self._expected = [side.as_complete() for side in expected if side.is_labelled]
+        self.unmatched: Patterns = ()  # the patterns of ``exclude`` that no batch has matched
         self.check_memory([0], settings)
         self.restart(settings, context, [0] * (len(expected) or 1))
 
@@ -148,6 +154,8 @@ class Driver:
             return False
         if features.is_labelled and self.count and features.align(given).positions is not None:
             return False
+        given = dataclasses.replace(given, unmatched=batch.excluded_in_vain(given))
+        self.note_unmatched(given.unmatched)
         try:
             start = self._take_part(given)
             while start < len(given.data):
@@ -198,6 +206,9 @@ class Driver:
         block = self.read(batch) if will_fold else batch.read(self.reader)
         if not block.offered:
             return None
+        if self.algorithm.needs_features:
+            absences.require_features(block.given[: 1 + self.algorithm.takes_pairs])
+        unmatched = batch.excluded_in_vain(block.given[0])
         block, given = self.algorithm.preprocess(block)
         given = given if self.algorithm.takes_pairs else given[:1]
         if tally.count and len(given) != (sides := len(self.context.features)):
@@ -212,13 +223,14 @@ class Driver:
             squares=block.squares[: len(given)],
             index=block.index + tally.offered,
         )
-        return Checked(self.algorithm.screen(block) if len(block) else block, alignments)
+        return Checked(self.algorithm.screen(block) if len(block) else block, alignments, unmatched)
 
     def count_in(self, checked: Checked, will_fold: bool = True) -> None:
         """Accept a checked batch's features, and count its rows, which go to `add` or elsewhere."""
         block, tally = checked.block, self.context.tally
         undo.attributes(self, tally)  # rows that only wait change no more than these
         offered = tally.offered + block.offered
+        self.note_unmatched(checked.unmatched)
         if len(block):
             self.accept(checked.alignments, will_fold)
             self.context.tally.count_rows(len(block))
@@ -226,6 +238,13 @@ class Driver:
         elif not tally.count:
             self.empty = absences.still_empty(self.empty, absences.empty_columns(block.given))
         self.context.tally.offered = offered
+
+    def note_unmatched(self, patterns: Patterns) -> None:
+        """Before further rows are counted, note what ``exclude`` did not find in them."""
+        before = self.unmatched if self.context.tally.offered else self.reader.selection.exclude
+        if before:
+            undo.attributes(self)
+            self.unmatched = tuple(pattern for pattern in before if pattern in patterns)
 
     def add(self, block: Block, before: int) -> None:
         """Take aligned rows that the tally counts already, and that follow ``before`` others."""
@@ -378,6 +397,7 @@ class Driver:
         if not self.count:
             raise SketchError(f"this {self.name} has no data", self.why_empty())
         sides = [side.raw or side for side in self.context.features]
+        absences.warn_of_unmatched(self.unmatched)
         absences.warn_of_unseen(self.reader.selection, sides)
         self.reader.steps.warn_of_unseen(sides[0])
 
@@ -419,6 +439,7 @@ class Driver:
             "state": trees.to_tree(self.algorithm.state),
             "pending": self.pending.to_tree(),
         }
+        tree |= {"unmatched": trees.from_names(self.unmatched)} if self.unmatched else {}
         tree |= {} if self.empty is None else {"empty": self.empty}
         return tree | {"sampler": sampler.to_tree()} if sampler else tree
 
@@ -443,6 +464,7 @@ class Driver:
         self.context.tally = trees.from_tree(saved["tally"], self.context.tally)
         self.pending = Pending.from_tree(saved["pending"], seen)
         self.empty = list(map(str, saved["empty"])) if "empty" in saved else None
+        self.unmatched = cast(Patterns, trees.to_names(saved.get("unmatched")) or ())
         if "sampler" in saved:
             trees.require(self.algorithm.sampling is not None, "it cannot have sampled")
             self.context.sampler = Sampler.from_tree(saved["sampler"], seen[0])

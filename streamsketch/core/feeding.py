@@ -19,8 +19,8 @@ from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.containers import singles
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import Source
-from streamsketch.inputs.steps.base import Step
-from streamsketch.inputs.steps.fixed import Log1p, Weight
+from streamsketch.inputs.steps.base import Learning, Step
+from streamsketch.inputs.steps.fixed import Log1p, Select, Weight
 from streamsketch.inputs.steps.learned import FillMean, Scale
 from streamsketch.kernels.locks import FairLock, holding, this_thread
 
@@ -85,11 +85,18 @@ def rules(readers: Sequence[Reader], source: Source) -> singles.Rules | None:
             for reader in readers
         ),
         negatives=not any(isinstance(s, Log1p) for reader in readers for s in reader.steps.steps),
-        by_position=any(step.by_position for step in itertools.chain(*steps)),
+        by_position=any(map(_goes_by_position, itertools.chain(*steps))),
         selections=[reader.selection for reader in readers],
         groups=source.groups,
         **source.roles._asdict(),
     )
+
+
+def _goes_by_position(step: Step) -> bool:
+    """Whether the step has a number for each position, and so refuses keys that are none."""
+    if isinstance(step, Learning):
+        return step.features is None
+    return isinstance(step, Weight | Select) and not step.names
 
 
 def _makes_negatives(step: Step) -> bool:

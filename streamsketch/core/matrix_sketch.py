@@ -95,7 +95,10 @@ class MatrixSketch(Sketch[Outcome]):
             if value == compared[name] or name in _READING or self._may_differ(name, other):
                 continue
             if name in ("rank", "oversample", "size") and self._is_resizable:
-                cure = Phrase("give them one {it} with resized()", "resize", it=name)
+                small = min(self, other, key=lambda each: each._driver.settings.size)._settings()
+                sizes = (k for k in ("rank", "oversample", "size") if small.get(k) is not None)
+                call = f"resized({', '.join(f'{k}={small[k]}' for k in sizes)})"
+                cure = Phrase("give them one {it} with {call}", "resize", it=name, call=call)
                 raise merging.mismatch(name, ours[name], theirs[name], cure)
             raise merging.mismatch(name, ours[name], theirs[name])
         steps, others = (each._driver.reader.steps.after_filling for each in (self, other))

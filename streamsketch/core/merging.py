@@ -33,10 +33,17 @@ def mismatch(field: str, ours: Any, theirs: Any, *remedies: Words) -> MergeError
 
 def prepare(driver: Driver, other: Driver) -> Commit:
     """Check and align a driver whose settings fit. The commit absorbs a copy of it."""
-    if not (driver.count and other.count):
-        return lambda: absorb_empty(driver, other)
-    alignments = align(driver, other)
-    return lambda: absorb(driver, other, alignments)
+    alignments = align(driver, other) if driver.count and other.count else None
+
+    def commit() -> None:
+        if other.context.tally.offered:
+            driver.note_unmatched(other.unmatched)
+        if alignments is None:
+            absorb_empty(driver, other)
+        else:
+            absorb(driver, other, alignments)
+
+    return commit
 
 
 def check_selections(driver: Driver, other: Driver) -> None:
@@ -59,9 +66,11 @@ def align(driver: Driver, other: Driver) -> list[Alignment]:
     """Where the other's features go among the driver's. Both have rows."""
     ours, theirs, algorithm = driver.context, other.context, driver.algorithm
     if len(ours.features) != len(theirs.features):
-        raise mismatch("the input", INPUTS[len(ours.features)], INPUTS[len(theirs.features)])
+        inputs = INPUTS[len(ours.features)], INPUTS[len(theirs.features)]
+        raise mismatch("the input", *inputs, "give B to every shard or to none")
     if ours.tally.keyed != theirs.tally.keyed:
-        raise mismatch("keyed", ours.tally.keyed, theirs.tally.keyed)
+        cure = "give keys to every shard or to none"
+        raise mismatch("keyed", ours.tally.keyed, theirs.tally.keyed, cure)
     if (ours.tally.keyed or algorithm.keyed_by_name) and ours.stream.seed != theirs.stream.seed:
         raise mismatch("seed", ours.stream.seed, theirs.stream.seed)
     try:

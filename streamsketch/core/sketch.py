@@ -217,7 +217,8 @@ class Sketch(Savable, ABC, Generic[Outcome]):
         missing = next((choice for choice in choices if choice != "error"), "error")
         first = readers[0]
         how = first.by, needed, missing, roles, self._takes_pairs, first.feature_dims
-        return Source(*how, groups=self._key_columns)
+        exclude = tuple(each for reader in readers for each in reader.selection.exclude or ())
+        return Source(*how, groups=self._key_columns, exclude=exclude)
 
     @property
     def _key_columns(self) -> tuple[str, ...]:

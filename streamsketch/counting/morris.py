@@ -203,6 +203,8 @@ class MorrisCounter(MatrixSketch[Count]):
 
 
 class Counting(Algorithm[MorrisSettings, _Registers, Count]):
+    needs_features = False
+
     @property
     def _base(self) -> float:
         return self.settings.base or 1 + 2 * self.settings.relative_error**2

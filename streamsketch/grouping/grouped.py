@@ -15,6 +15,7 @@ from streamsketch.core.sketch import Sketch, exclusive, warn_of_repeats
 from streamsketch.errors import InputError, MergeError, Phrase, SketchError, listed, warn
 from streamsketch.grouping import keys, merges, saving, tables
 from streamsketch.grouping.groups import Groups
+from streamsketch.inputs import absences
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import RowColumns
@@ -128,6 +129,8 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         """Each group's result, by its key. The sketch is unchanged, and the stream may go on."""
         if not (state := self._state).groups:
             raise SketchError("this Grouped has no data", state.drivers[0].why_empty())
+        for front in state.drivers:
+            absences.warn_of_unmatched(front.unmatched)
         results = state.results()
         return {self._key(number): results[number] for number in state.in_order()}
 

@@ -96,6 +96,8 @@ def _line_up(front: Driver, other: Driver, alignments: list[Alignment] | None) -
     """Add the other's features and counts to a front. An empty one also takes its seed."""
     undo.attributes(front, front.context, tally := front.context.tally)
     theirs = other.context
+    if theirs.tally.offered:
+        front.note_unmatched(other.unmatched)
     if alignments:
         front.accept(alignments)
     elif other.count:

@@ -1,14 +1,14 @@
-"""Messages about columns that had no value in any row, and names that no dict had."""
+"""Messages about columns that had no value in any row, and names that no batch had."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
-from streamsketch.errors import Phrase, Setting, Words, listed, warn
+from streamsketch.errors import InputError, Phrase, Setting, Words, listed, warn
 from streamsketch.inputs import features
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import NamedMatrix
-from streamsketch.inputs.selection import Selection, column_of, unmatched
+from streamsketch.inputs.selection import Patterns, Selection, column_of, unmatched
 
 _MOST_NAMES, _LONGEST = 1024, 80
 
@@ -38,6 +38,24 @@ def why_skipped(empty: list[str] | None) -> Words:
     return f"column {', '.join(empty[:6])}{more} is missing in every row, so " + Phrase(
         "{missing:skip} dropped them all; leave it out with {exclude}, or use {missing:zero}"
     )
+
+
+def warn_of_unmatched(patterns: Patterns) -> None:
+    """At the end of a stream, warn of the ``patterns`` of ``exclude`` that no batch matched."""
+    if patterns:
+        asks = Phrase("{exclude!s} asks for {names}", names=listed(patterns))
+        warn(asks + ", but no batch had such a column", "check the spelling")
+
+
+def require_features(given: Sequence[NamedMatrix]) -> None:
+    """Refuse rows without a feature. Those of a later batch would count as zero in them."""
+    for side, name in zip(given, "AB", strict=False):
+        if not (side.data.shape[1] or side.open):
+            raise InputError(
+                f"the rows of {name} have no features, as when a column holds only empty lists",
+                "leave these rows out",
+                Phrase("write null for each empty list, and choose what {missing} does with it"),
+            )
 
 
 def warn_of_unseen(selection: Selection, sides: Sequence[Features]) -> None:

@@ -13,6 +13,7 @@ from streamsketch.inputs.convert import convert
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.selection import Patterns
 from streamsketch.kernels.buffers import has_lines
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.rows import row_squares
@@ -23,6 +24,7 @@ class Batch:
     """The arguments of one update, and the file that they came from, if any.
 
     A table is ``pruned`` if it has only the columns that are needed, as one from a file has.
+    Then ``unmatched`` holds the patterns of ``exclude`` that the whole table did not match.
     ``groups`` holds the key columns of a `Grouped`, once they have been taken out of it.
     """
 
@@ -33,6 +35,7 @@ class Batch:
     origin: str | None = None
     pruned: bool = False
     groups: pa.RecordBatch | None = None
+    unmatched: Patterns = ()
     _blocks: dict[Reader, Block] = field(default_factory=dict)
     _converted: dict[Reader, NamedMatrix] = field(default_factory=dict)
 
@@ -68,6 +71,11 @@ class Batch:
         matrix = self._converted[reader] = convert(self.a, None, self._actual(reader).selection)[0]
         is_plain = is_dense(matrix.data) and not (matrix.partial or matrix.open or matrix.maps)
         return matrix if is_plain and (not features or matrix.names == features.names) else None
+
+    def excluded_in_vain(self, read: NamedMatrix) -> Patterns:
+        """The patterns of ``exclude`` that found no column, given A as it was ``read``."""
+        is_whole = not (self.pruned or self.origin)
+        return tuple(each for each in read.unmatched if is_whole or each in self.unmatched)
 
     def _actual(self, reader: Reader) -> Reader:
         return reader.lenient() if self.pruned or self.origin else reader

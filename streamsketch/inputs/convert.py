@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from streamsketch.errors import InputError, Phrase, listed
 from streamsketch.inputs.containers import adapt
 from streamsketch.inputs.containers.grids import dims_of_b
 from streamsketch.inputs.named import Columns, NamedMatrix
-from streamsketch.inputs.selection import Selection, column_of
+from streamsketch.inputs.selection import Selection, column_of, excluded_in_vain
 from streamsketch.inputs.values import numbers, tables
 from streamsketch.numerics.arrays import Array, is_dense
 
@@ -30,7 +32,11 @@ def convert(
             )
             for_b = Selection(selection.targets, None, None, selection.targets and exclude, True)
         b_dims = dims_of_b(a, b, feature_dims)
-        return [convert(a, None, for_a, feature_dims)[0], convert(b, None, for_b, b_dims)[0]]
+        first, second = convert(a, None, for_a, feature_dims)[0], convert(b, None, for_b, b_dims)[0]
+        if found := {*(for_b.exclude or ())} - {*second.unmatched}:
+            rest = tuple(pattern for pattern in first.unmatched if pattern not in found)
+            first = dataclasses.replace(first, unmatched=rest)
+        return [first, second]
     source = open_batch(a, feature_dims)
     if selection.takes_all:
         return [source if isinstance(source, NamedMatrix) else source.take(source.names)]
@@ -41,10 +47,22 @@ def convert(
             rule = Phrase("{features}, {targets} and {exclude} select columns by name")
             cure = "pass a table, or slice the array and build the sketch without them"
             raise InputError(rule + ", but this batch has no names", Phrase(cure, "drop selection"))
-        return [source]
+        return [dataclasses.replace(source, unmatched=selection.exclude or ())]
     features, targets = selection.split(source.names, source.strict)
-    chosen = [features] if selection.targets is None else [features, targets]
-    return [take(source, names, selection) for names in chosen]
+    sides = [take(source, features, selection)]
+    if unmatched := excluded_in_vain(selection.exclude, source.names):
+        sides = [dataclasses.replace(sides[0], unmatched=unmatched)]
+    with _indispensable():
+        return sides + ([] if selection.targets is None else [take(source, targets, selection)])
+
+
+@contextlib.contextmanager
+def _indispensable() -> Iterator[None]:
+    """Drop the advice to leave a column out of the features, for a target or a weight."""
+    try:
+        yield
+    except InputError as error:
+        raise error.with_remedies(*(r for r in error.remedies if not [*r.settings])) from None
 
 
 def by_name(source: NamedMatrix | Columns) -> NamedMatrix | Columns:
@@ -78,10 +96,11 @@ def take(source: Columns, names: list[Any], selection: Selection) -> NamedMatrix
 
 def number_column(table: Any, name: Any) -> Array:
     """One column or index level of a `Columns`, as float64. A dict that lacks the key gives NaN."""
-    if table.strict and name not in table.index:
-        values = table.take([name]).data
-    else:
-        values = tables.from_arrow(table.originals([name]), [str(name)]).data
+    with _indispensable():
+        if table.strict and name not in table.index:
+            values = table.take([name]).data
+        else:
+            values = tables.from_arrow(table.originals([name]), [str(name)]).data
     if values.shape[1] != 1:
         raise InputError(f"the column {name!r} must have one number for each row, and no lists")
     return np.array((values if is_dense(values) else values.toarray())[:, 0], np.float64)

@@ -41,9 +41,10 @@ def match(known: Axes, given: Axes, what: str) -> Match:
     by_name = set(names) == set(given_names) and len(set(names)) == len(given_names)
     turn = list(map(names.index, given_names)) if by_name else list(range(len(known)))
     if tuple(known[k].length for k in turn) != shape(given):
+        is_turned = not by_name and sorted(shape(known)) == sorted(shape(given))
         raise InputError(
             f"{what} has features of shape {shape(given)} where {shape(known)} was expected",
-            "transpose it",
+            *["transpose it"] * is_turned,
             "put it on the same grid",
         )
     places = np.arange(math.prod(shape(known))).reshape(shape(known)).transpose(turn)

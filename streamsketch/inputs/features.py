@@ -73,6 +73,7 @@ class Features:
     maps: Names = ()
     raw: Features | None = None
     null_lists: bool = False
+    _is_complete = False
     _names: Names | None = None  # the keys of _positions, kept from one batch to the next
     _last_match: tuple[Axes, coordinates.Match] | None = None  # a file's batches share their axes
 
@@ -86,7 +87,13 @@ class Features:
         clone._positions = None if self._positions is None else self._positions.copy()
         clone.labels, clone.raw = self.labels, copy.deepcopy(self.raw)
         clone.axes, clone.empty, clone.maps = self.axes, self.empty, self.maps
-        clone.null_lists = self.null_lists
+        clone.null_lists, clone._is_complete = self.null_lists, self._is_complete
+        return clone
+
+    def as_complete(self) -> Features:
+        """A copy for reading the stream again. Its first tables may lack keys that dicts added."""
+        clone = copy.deepcopy(self)
+        clone._is_complete, clone.raw = True, self.raw and self.raw.as_complete()
         return clone
 
     @property
@@ -163,7 +170,8 @@ class Features:
         labels = self.labels if len(self.labels or ()) == self.width else None
         gaps = np.empty(0, np.intp) if self.empty is None else self.empty
         row = sparse.csr_array((np.full(len(gaps), np.nan), gaps, [0, len(gaps)]), (1, self.width))
-        traits = self.names, self.has_dicts or other.has_dicts, self.null_lists
+        names = tuple(range(self.width)) if self.open and self.names is None else self.names
+        traits = names, self.has_dicts or other.has_dicts, self.null_lists
         return NamedMatrix(row, *traits, labels=labels, axes=self.axes, maps=self.maps, raw=raw)
 
     def align(self, batch: NamedMatrix, what: str = "the batch") -> Alignment:
@@ -249,7 +257,8 @@ class Features:
         positions = np.array([known.get(name, -1) for name in names], np.intp)
         new = np.flatnonzero(positions < 0)
         added = tuple(plain_name(names[j]) for j in new)
-        if not batch.open and (width or not batch.partial):
+        is_free = batch.open or (self._is_complete and self.has_dicts)
+        if not is_free and (width or not batch.partial):
             self._check_columns(names, known, added, batch.partial, what)
         limits.check_width(self.width + len(added))
         _warn_of_retyped_keys(added, known, what)
@@ -268,7 +277,9 @@ class Features:
             raise InputError(
                 f"{what} lacks the known column {listed(absent)}",
                 "add it",
-                Phrase("name the columns to use with {features}"),
+                Phrase("name the columns to use with {features}")
+                if _outside_lists(absent, names)
+                else Phrase("leave those elements out of the longer lists"),
             )
         unknown = _outside_lists(added, known) if self.open else added
         if unknown and not self.has_dicts:

@@ -204,7 +204,9 @@ class FittedReader:
             raise InputError(
                 f"column {column_of(longer[0])!r} holds lists, or longer ones than the model was "
                 f"fitted on: it has no feature {listed(longer)}",
-                "cut them to length",
+                "give one number in each cell, as in the fit"
+                if column_of(longer[0]) in self._origin
+                else "cut them to length",
             )
 
 

@@ -37,7 +37,8 @@ class NamedMatrix:
     ``maps`` names the map columns whose keys are among the names, and ``null_rows`` marks the rows
     in which one of them is null. ``row_keys`` is an Arrow batch that goes before the rows' scores.
     ``raw`` is the batch from which preprocessing steps made this one. ``unstored_gaps`` tells that
-    NaN may stand for the cells that a sparse column does not store.
+    NaN may stand for the cells that a sparse column does not store. ``unmatched`` are the
+    patterns of ``exclude`` that found no column in the batch.
     """
 
     data: Matrix
@@ -53,6 +54,7 @@ class NamedMatrix:
     row_keys: Any = None
     raw: NamedMatrix | None = None
     unstored_gaps: bool = False
+    unmatched: tuple[str | int, ...] = ()
 
     def name(self, column: int) -> Hashable:
         return column if self.names is None else self.names[column]

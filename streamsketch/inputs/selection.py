@@ -24,8 +24,8 @@ class Selection:
     """The settings that choose columns. An exact name wins over its reading as a glob.
 
     ``exclude`` takes away from the features, and from the targets that a glob has found. It may
-    name an element of a list column. ``ignored`` may match nothing, and so may ``exclude``
-    if ``lenient``.
+    name an element of a list column. It may match nothing in a batch, since a later one may bring
+    that column, and so may ``ignored``. If ``lenient``, it also passes over a batch without names.
 
     >>> Selection(targets=("y*",), exclude=("id",)).split(["id", "a", "y1", "b", "y2"])
     (['a', 'b'], ['y1', 'y2'])
@@ -42,7 +42,7 @@ class Selection:
         return not (self.features or self.targets or self.ignored or self.exclude)
 
     def split(self, names: Sequence[Name], strict: bool = True) -> tuple[list[Name], list[Name]]:
-        """The columns of A and of B. With ``strict``, every pattern must match something."""
+        """The columns of A and of B. With ``strict``, each pattern for them must match."""
         if self.takes_all:
             return list(names), []
         targets = _match(self.targets or (), names, "targets", strict)
@@ -55,7 +55,7 @@ class Selection:
             return features, targets
         elements = self.elements(names)
         patterns = tuple(pattern for pattern in self.exclude if pattern not in elements)
-        gone = set(_match(patterns, names, "exclude", strict and not self.lenient))
+        gone = set(_match(patterns, names, "", strict=False))
         if strict and features and gone.issuperset(features):
             raise InputError(
                 Phrase("{exclude!s} leaves no feature among ") + listed(features), "exclude fewer"
@@ -93,6 +93,13 @@ def column_of(feature: Hashable) -> Hashable:
 
 def unmatched(patterns: Patterns | None, names: Sequence[Hashable]) -> list[str | int]:
     return [pattern for pattern in patterns or () if not _match((pattern,), names, "", False)]
+
+
+def excluded_in_vain(exclude: Patterns | None, names: Sequence[Hashable]) -> Patterns:
+    """The patterns that match neither one of these columns nor an element of one."""
+    absent = unmatched(exclude, names)
+    inside = Selection(exclude=tuple(absent)).elements(set(names)) if absent else []
+    return tuple(pattern for pattern in absent if pattern not in inside)
 
 
 def _match(patterns: Patterns, names: Sequence[Name], setting: str, strict: bool) -> list[Name]:

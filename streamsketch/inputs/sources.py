@@ -61,7 +61,7 @@ class Source:
     """How to read a stream for one sketch.
 
     ``needed`` picks the columns to decode, which include the ``roles`` and the ``groups``,
-    the key columns of a `Grouped`.
+    the key columns of a `Grouped`. ``exclude`` has the patterns by which it leaves columns out.
     ``pairs`` tells that the sketch takes a B. ``sift`` sees the elements of an iterable first,
     and passes on those that it does not deal with itself.
     """
@@ -74,6 +74,7 @@ class Source:
     feature_dims: int | None = None
     sift: Callable[[Iterable[Any]], Iterable[Any]] = iter
     groups: tuple[str, ...] = ()
+    exclude: Patterns = ()
 
     def batches(self, source: Any) -> Iterator[Batch]:
         return map(self.separated, self._batches(source))
@@ -85,7 +86,8 @@ class Source:
         groups = self.groups if batch.groups is None else ()
         if keys is None and weights is None and not groups:
             return batch
-        table, found = convert.by_name(convert.open_batch(batch.a, self.feature_dims)), {}
+        table = convert.by_name(convert.open_batch(batch.a, self.feature_dims))
+        found: dict[str, Any] = {}
         named = [*table.names, *table.index] if isinstance(table, Columns) else []
         if groups:
             found["groups"] = key_columns.of_table(table, groups, batch, named)
@@ -99,8 +101,8 @@ class Source:
             if weights not in named:
                 raise _absent("weights", weights, batch, named)
             found["weights"] = convert.number_column(table, weights)
-        if table.strict and not (batch.pruned or batch.origin):
-            self.needed(table.names)  # check ``exclude`` now, while all columns are still there
+        if not (batch.pruned or batch.origin):
+            found["unmatched"] = selection.excluded_in_vain(self.exclude, table.names)
         used = {*self.roles, *self.groups} - {None}
         rest = dataclasses.replace(table, names=[n for n in table.names if n not in used])
         return dataclasses.replace(batch, a=rest, pruned=True, **found)
@@ -118,10 +120,15 @@ class Source:
                 raise key_columns.absent_keys(absent, names, "it")
             return beside
 
-        for data, record in self._read(
-            file, keep=keep if beside else None, keys=keys, on_text=on_text
-        ):
-            batch = Batch(data, origin=str(file))
+        unmatched = set(self.exclude)
+
+        def in_vain(names: Sequence[str]) -> Patterns:
+            unmatched.intersection_update(found := selection.excluded_in_vain(self.exclude, names))
+            return found
+
+        asked = {"keep": keep if beside else None, "keys": keys, "on_text": on_text}
+        for data, record in self._read(file, excluded_in_vain=in_vain, **asked):
+            batch = Batch(data, origin=str(file), unmatched=tuple(unmatched))
             if record.is_text and keys and (place := data.schema.get_field_index(keys)) >= 0:
                 batch.a = data.set_column(place, keys, written_key_ids(data[place]))
             if record.kept is not None and is_beside:
@@ -198,9 +205,10 @@ class Source:
 
     def _container(self, source: Any) -> Iterator[Batch]:
         container = adapt(source, self.feature_dims)
-        pruned = self.by == "rows" and container.columns() is not None
+        columns = container.columns() if self.by == "rows" else None
+        unmatched = selection.excluded_in_vain(self.exclude, columns or ())
         parts = container.slices(self.by, self._columns)
-        batches = (Batch(part, pruned=pruned) for part in parts)
+        batches = (Batch(part, pruned=columns is not None, unmatched=unmatched) for part in parts)
         if (name := self.roles.weights) and (beside := container.annotation(name)) is not None:
             weights = convert.number_column(adapt(beside).open(), name)
             batches = (dataclasses.replace(b, weights=own) for b, own in _beside(batches, weights))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import pyarrow as pa
@@ -88,6 +88,8 @@ class Request:
     empty_cells: Literal["refuse", "drop", "impute", "zero"] = "drop"
     by: str = "rows"  # whether each row or each column of a matrix is an observation
     feature_dims: int | None = None  # how many of an array's last axes are flattened to features
+    # Is shown the columns, and gives the names that were to be left out but are not among them.
+    excluded_in_vain: Callable[[Sequence[str]], Collection[object]] = lambda names: ()
     file: FilePart = field(default_factory=FilePart)  # `files.read` fills this in for the reader
 
     def warn(self, cause: Words, *remedies: Words) -> None:
@@ -96,6 +98,7 @@ class Request:
 
     def wanted(self, names: Sequence[str], labels: Collection[str] = ()) -> list[str]:
         """The columns to decode. Row ``labels`` are among them only if asked for by name."""
+        self.excluded_in_vain(names)
         unasked = {label for label in labels if not self.insists_on([label], names)}
         return _picked(self.needed, [name for name in names if name not in unasked])
 
@@ -109,22 +112,22 @@ class Request:
             self.needed(names)
         except InputError:
             return False
-        return True
+        return not self.excluded_in_vain(names)
 
     def insists_on(self, some: Collection[str], names: Sequence[str]) -> bool:
-        """Whether ``needed`` would refuse the table without some of its columns."""
+        """Whether some of a table's columns are asked for, or left out, by name."""
         absent = set(some)
-        return not replace(self, keep=None).fits([name for name in names if name not in absent])
+        rest = [name for name in names if name not in absent]
+        if len(self.excluded_in_vain(rest)) > len(self.excluded_in_vain(names)):
+            return True
+        return not Request(self.needed).fits(rest)
 
     def without_text(self, wanted: Sequence[str], textual: Collection[str]) -> list[str]:
         """The wanted columns that hold numbers. The rest are reported, or else refused."""
         numeric = [name for name in wanted if name not in textual]
         text = [name for name in wanted if name in textual]
         if text and self.on_text is None:
-            raise InputError(
-                f"there is text or a date, not numbers, in {listed(text)}",
-                Phrase("choose the numeric columns with {features}"),
-            )
+            raise _not_numbers(text)
         if not numeric and self.needs_numbers:
             found = f" among {listed(text)}" if text else ""
             raise InputError(
@@ -136,20 +139,38 @@ class Request:
             self.on_text(text)
         return numeric
 
-    def features(self, schema: pa.Schema) -> list[str]:
-        """The features to decode from a table that declares its types."""
-        textual = {column.name for column in schema if is_text(column.type)} - {self.keys}
-        return self.without_text(self.wanted(data_columns(schema)), textual)
+    def features(
+        self, schema: pa.Schema, is_null: Callable[[str], bool] = lambda name: False
+    ) -> list[str]:
+        """The features to decode from a table that declares its types.
 
-    def choose(self, schema: pa.Schema) -> ChosenColumns:
-        return ChosenColumns(self.features(schema), self.kept(schema.names))
+        A writer may give any type to a column without a value, so one that ``is_null`` is not
+        refused as text.
+        """
+        wanted = self.wanted(data_columns(schema))
+        textual = {column.name for column in schema if is_text(column.type)} - {self.keys}
+        if self.on_text is None:
+            textual = {name for name in textual.intersection(wanted) if not is_null(name)}
+        return self.without_text(wanted, textual)
+
+    def choose(
+        self, schema: pa.Schema, is_null: Callable[[str], bool] = lambda name: False
+    ) -> ChosenColumns:
+        features = self.features(schema, is_null)
+        textual = {column.name for column in schema if is_text(column.type)} - {self.keys}
+        nulls = [name for name in features if name in textual]
+        return ChosenColumns(features, self.kept(schema.names), nulls)
 
 
 class ChosenColumns(NamedTuple):
-    """The features and the kept columns of a table. A column may be both."""
+    """The features and the kept columns of a table. A column may be both.
+
+    ``nulls`` are features whose type is text, so that any value in them is refused.
+    """
 
     features: list[str]
     kept: list[str]
+    nulls: Sequence[str] = ()
 
     @property
     def names(self) -> list[str]:
@@ -157,6 +178,8 @@ class ChosenColumns(NamedTuple):
         return list(dict.fromkeys(self.features + self.kept))
 
     def of(self, table: pa.RecordBatch) -> FileBatch:
+        if text := [name for name in self.nulls if table[name].null_count < len(table)]:
+            raise _not_numbers(text)
         table = table.replace_schema_metadata(None)  # or pandas' would hide a column of its index
         kept = table.select(self.kept) if self.kept else None
         return FileBatch(table.select(self.features), kept=kept)
@@ -170,6 +193,13 @@ class ChosenColumns(NamedTuple):
 
     def without_rows(self, schema: pa.Schema) -> FileBatch:
         return self.of(pa.record_batch([pa.nulls(0, kind) for kind in schema.types], schema=schema))
+
+
+def _not_numbers(names: Sequence[str]) -> InputError:
+    return InputError(
+        f"there is text or a date, not numbers, in {listed(names)}",
+        Phrase("choose the numeric columns with {features}"),
+    )
 
 
 def _picked(pick: Picker, names: Sequence[str]) -> list[str]:

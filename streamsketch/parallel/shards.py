@@ -13,7 +13,9 @@ from streamsketch.checks import gaps
 from streamsketch.core import internal
 from streamsketch.core.sketch import AnySketch, Sketch
 from streamsketch.errors import InputError, MergeError, SketchError, listed
+from streamsketch.inputs import absences
 from streamsketch.inputs.containers import adapt, is_container, is_file, is_pair, is_stream, plain
+from streamsketch.inputs.selection import excluded_in_vain
 from streamsketch.inputs.sources import RowColumns, opened
 from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.kernels.threads import limit_threads
@@ -57,7 +59,9 @@ def needed_columns(template: Sketch[Any], columns: list[Any], roles: RowColumns)
     for role, name in roles._asdict().items():
         if name is not None and name not in columns:
             raise InputError(f"{role} is {name!r}, but the columns are {listed(columns)}")
-    return internal.source(template, roles).needed(columns)
+    source = internal.source(template, roles)
+    absences.warn_of_unmatched(excluded_in_vain(source.exclude, columns))
+    return source.needed(columns)
 
 
 def feed(source: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
@@ -69,7 +73,7 @@ def feed(source: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
 
 def feed_columns(frame: Any, roles: RowColumns, sketch: Sketch[Any]) -> None:
     """Give ``sketch`` a frame that has only its `needed_columns`."""
-    source = dataclasses.replace(internal.source(sketch, roles), needed=list)
+    source = dataclasses.replace(internal.source(sketch, roles), needed=list, exclude=())
     internal.take(sketch, (dataclasses.replace(b, pruned=True) for b in source.batches(frame)))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tests.advice.small import FRAME, X, dicts, gram, square
+from tests.advice.small import FRAME, X, consumed, dicts, estimate, gram, square
 from tests.support.advice import refused
 
 
@@ -64,3 +64,11 @@ def test_a_dict_of_columns(form):
     columns = {name: form(column) for name, column in FRAME.items()}
     with refused(lambda: gram(columns), "holds a sequence") as advice:
         advice.follow("pass pyarrow.table(columns)", gram(pa.table(columns)), square(X))
+
+
+def test_targets_and_weights_of_text():
+    texts, numbers = FRAME.assign(y="2"), FRAME.assign(y=2)
+    with refused(lambda: gram(texts, targets="y")) as advice:
+        advice.follow("encode it", gram(numbers, targets="y"), 2 * X.sum(axis=0)[:, None])
+    with refused(lambda: consumed(texts, weights="y")) as advice:
+        advice.follow("encode it", estimate(consumed(numbers, weights="y")), 2 * square(X))

@@ -150,3 +150,24 @@ def test_a_column_to_keep_has_two_types():
 
     with refused(lambda: kept([1, "two"]), "cannot be kept as it is") as advice:
         advice.follow("give it one type", kept(map(str, [1, "two"])), ["1", "two"])
+
+
+def test_a_grid_that_no_turn_fits():
+    other = GRID.reshape(12, 1, 6)
+    with refused(lambda: gram(GRID, other, feature_dims=2)) as advice:
+        found = gram(GRID, other.reshape(GRID.shape), feature_dims=2)
+        advice.follow("put it on the same grid", found, 2 * square(FLAT))
+
+
+def test_lists_become_shorter():
+    long, short, padded = (pa.table({"v": list(rows)}) for rows in (X, X[:, :2], NARROW))
+    with refused(lambda: gram(long, short)) as advice:
+        advice.follow("add it", gram(long, padded), square(X, NARROW))
+        advice.follow("leave those elements out of", gram(short, short), 2 * square(X[:, :2]))
+
+
+def test_lists_to_score_where_the_fit_had_numbers():
+    model = ss.factorize(FRAME, 2)
+    with refused(lambda: model.transform(FRAME.assign(a=list(X[:, :1])))) as advice:
+        found = model.transform(FRAME)
+        advice.follow("give one number in each cell", found, X @ model.components.T)

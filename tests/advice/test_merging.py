@@ -48,15 +48,19 @@ def test_shards_that_draw_by_name_have_other_seeds():
 def test_products_of_other_sizes(kind):
     small, large = map(fed, [kind(12), kind(16)], HALVES)
     with refused(lambda: estimate(small, large), "size is 12") as advice:
-        advice.follow("size with resized()", estimate(small, large.resized(12)), square(X))
+        advice.follow("size with resized(size=12)", estimate(small, large.resized(12)), square(X))
 
 
 def test_factorizations_of_other_ranks():
     small, large = map(fed, [ss.QB(2), ss.QB(3)], HALVES)
     with refused(lambda: small.merge(large), "rank is 2") as advice:
         found = ss.merge([small, large.resized(2)]).finalize().singular_values
-        advice.follow("rank with resized()", found, spectrum(X)[:2])
-        advice.follow("give them one", ss.merge([small.resized(3), large]).rank, 3)
+        advice.follow("rank with resized(rank=2", found, spectrum(X)[:2])
+    rows = np.tile(X, (50, 100))
+    small, large = (fed(ss.QB(r, oversample=5, exact_width=0, seed=r), rows) for r in (3, 4))
+    with refused(lambda: small.merge(large), "rank is 3") as advice:
+        small.merge(eval("large." + advice.quoting("with ").partition("with ")[2]))
+        advice.follow("give them one rank", small.finalize().singular_values, spectrum(X) * 100)
 
 
 def reopened(metadata):
@@ -103,3 +107,17 @@ def test_a_source_changes_between_passes():
     with refused(lambda: values(lambda: [next(stream)]), "changed between passes") as advice:
         found = values(lambda: iter(HALVES))
         advice.follow("it must give the same rows and features each time", found, spectrum(X))
+
+
+def test_shards_took_other_inputs():
+    with refused(lambda: estimate(exact(X), exact((X, X)))) as advice:
+        found = estimate(exact((X, X)), exact((X, X)))
+        advice.follow("give B to every shard or to none", found, square(X, X))
+
+    def merged(*keys):
+        shards = ss.ProjectedProduct(4096, projection="countsketch", seed=0).spawn(2)
+        return estimate(*(fed(s, X, keys=own) for s, own in zip(shards, keys, strict=True)))
+
+    with refused(lambda: merged(range(12), None)) as advice:
+        found = merged(range(12), range(12))
+        advice.follow("give keys to every shard or to none", found, square(2 * X))

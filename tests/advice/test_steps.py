@@ -198,3 +198,33 @@ def test_shards_have_their_columns_in_other_orders():
     right = 2 * square(X * [1, 2, 3])
     with refused(merged, "goes by position") as advice:
         advice.follow("fix the order with features=", merged(features=["a", "b", "c"]), right)
+
+
+def test_a_class_that_needs_an_argument():
+    with refused(lambda: after(X, Weight)) as advice:
+        advice.follow("as in Weight(weights)", after(X, Weight(weights=2)), square(2 * X))
+
+
+def test_a_step_has_learned_from_other_columns():
+    found = after(FRAME, *fit([Scale()], FRAME, exclude="c"), exclude="c")
+    with refused(lambda: after(FRAME, Scale(), exclude="c")) as advice:
+        advice.follow("with the same options for reading", found, square(SCALED[:, :2]))
+        values = ss.factorize(FRAME, 2, preprocess=[Scale()], exclude="c").singular_values
+        advice.follow("use factorize()", values, spectrum(SCALED[:, :2]))
+    with refused(lambda: after(FRAME, *fit([Scale()], FRAME), exclude="c")) as advice:
+        advice.follow("let the step learn from the columns", found, square(SCALED[:, :2]))
+
+
+def test_means_for_keyed_rows():
+    def keyed(missing):
+        sketch = ss.ProjectedProduct(4096, projection="countsketch", seed=0, missing=missing)
+        return estimate(fed(sketch, with_cell(np.nan), keys=np.arange(12)))
+
+    with refused(lambda: keyed("mean")) as advice:
+        advice.follow('with keys, use missing="zero" in', keyed("zero"), square(with_cell(0)))
+
+
+def test_weights_that_fit_no_axis():
+    with refused(lambda: after(GRID, Weight(np.ones(5)), feature_dims=2)) as advice:
+        found = after(GRID, Weight([1, 1, 1, 2, 2, 2]), feature_dims=2)
+        advice.follow("give one number for each", found, square(BY_LATITUDE))

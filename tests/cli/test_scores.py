@@ -154,7 +154,6 @@ def test_refusals_come_first_and_write_nothing():
         (f"{fit} --scores s.csv --keep di", 1, "--keep asks for 'di'"),
         (f"{fit} --scores s.npy --keep y", 2, "only the scores"),
         (f"{fit} --keep y", 2, "--keep needs --scores"),
-        (f"{fit} --exclude di", 1, "--exclude asks for 'di'"),
         (f"{fit} --accuracy 2", 2, "between 0 and 1"),
         ("qb - --rank 2 --scores s.csv", 2, "--scores needs files"),
         ("product t.parquet --size 8 --scale --method sampled", 2, "or exact"),
@@ -167,3 +166,11 @@ def test_refusals_come_first_and_write_nothing():
     if hasattr(os, "mkfifo"):
         os.mkfifo("pipe")
         assert "the pipe 'pipe'" in refusal("qb pipe --rank 2 --accuracy 0.1", status=2)
+
+
+def test_a_name_to_exclude_that_no_file_has_gets_a_warning():
+    assert (
+        "--exclude asks for 'di', but no batch" in succeed("qb t.parquet --rank 2 --exclude di").err
+    )
+    pq.write_table(table_of(MATRIX).append_column("di", [MATRIX[:, 0]]), "later.parquet")
+    assert "--exclude asks" not in succeed("qb t.parquet later.parquet --rank 2 --exclude di").err

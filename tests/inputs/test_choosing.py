@@ -45,9 +45,11 @@ def test_every_source_excludes(tmp_path):
     for source in (tmp_path / "a.parquet", tmp_path / "a.csv", pyarrow.dataset.dataset(TABLE)):
         assert_allclose(taken(source, exclude=LEFT_OUT), A.T @ A)
         assert_allclose(in_threads([source], exclude=LEFT_OUT), A.T @ A)
-        with pytest.raises(ss.InputError, match="exclude asks for 'ID'"):
+        with pytest.warns(ss.SketchWarning, match="exclude asks for 'ID'"):
             taken(source, exclude=["ID", *LEFT_OUT])
     assert_allclose(on_dask.sketch(ss.ExactProduct(exclude=LEFT_OUT), parts).finalize(), A.T @ A)
+    with pytest.warns(ss.SketchWarning, match="exclude asks for 'ID'"):
+        on_dask.sketch(ss.ExactProduct(exclude=["ID", *LEFT_OUT]), parts)
     assert ss.ExactProduct(exclude=LEFT_OUT)._source().needed(TABLE.schema.names) == ["a", "b"]
 
 
@@ -69,8 +71,6 @@ def test_an_element_of_a_list_column_can_be_excluded():
 
 
 def test_an_exclusion_that_cannot_be_meant_is_refused():
-    with pytest.raises(ss.InputError, match="exclude asks for 'idd', but no column matches"):
-        taken(TABLE, "update", exclude="idd")
     with pytest.raises(ss.InputError, match="leaves no feature"):
         taken(TABLE, exclude="*")
     with pytest.raises(ss.InputError, match="has no names"):

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
-from streamsketch.preprocessing import FillMean, fit
+from streamsketch.preprocessing import FillMean, Scale, Select, fit
 from tests.support.advice import refused
 from tests.support.containers import taken
 
@@ -21,6 +23,104 @@ def in_shards(parts, **options):
     for shard, part in zip(shards, parts, strict=True):
         shard.consume(part)
     return ss.merge([ss.from_bytes(shard.to_bytes()) for shard in shards]).finalize()
+
+
+def written(folder, suffix, tables):
+    folder.mkdir()
+    write = {
+        "parquet": pq.write_table,
+        "arrow": pyarrow.feather.write_feather,
+        "csv": lambda table, path: table.to_pandas().to_csv(path, index=False),
+        "jsonl": lambda table, path: table.to_pandas().to_json(path, orient="records", lines=True),
+    }[suffix]
+    paths = [folder / f"{k}.{suffix}" for k in range(len(tables))]
+    for table, path in zip(tables, paths, strict=True):
+        write(table, path)
+    return paths
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "arrow", "jsonl"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_file_of_empty_lists_is_refused_wherever_it_comes(tmp_path, suffix, order):
+    empty, full = pa.array([[], []], pa.list_(pa.float64())), pa.array([[1.0, 2.0]])
+    files = written(tmp_path / "in", suffix, [pa.table({"v": v}) for v in (empty, full)][::order])
+    for how in (taken, in_shards):
+        with pytest.raises(ss.InputError, match=r"no features|no numeric column|empty list"):
+            how(files)
+
+
+def test_the_advice_for_rows_without_features():
+    empty, full = pa.table({"v": pa.array([[]], NULL_LISTS.type)}), pa.table({"v": [[1, 2]]})
+    with refused(lambda: taken([empty, full]), "only empty lists") as advice:
+        advice.follow("leave these rows out", taken([full]), [[1.0, 2], [2, 4]])
+        skipping = taken([pa.table({"v": NULL_LISTS}), full], missing="skip")
+        advice.follow("write null for each empty list", skipping, [[1.0, 2], [2, 4]])
+    with pytest.raises(ss.InputError, match="no features"):
+        taken([np.empty((3, 0)), np.eye(3)])
+    counter = ss.MorrisCounter(seed=0)
+    counter.update(empty)
+    assert counter.count == 1
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "arrow", "csv", "jsonl", None])
+@pytest.mark.parametrize("how", [taken, in_shards])
+def test_a_column_that_comes_later_can_be_excluded(tmp_path, suffix, how):
+    parts = [pa.table({"a": [1], "b": [2]}), pa.table({"a": [3], "b": [4], "d": [5]})]
+    parts = written(tmp_path / "in", suffix, parts) if suffix else parts
+    right = [[10.0, 14], [14, 20]]
+    with refused(lambda: how(parts), "unknown column 'd'") as advice:
+        advice.follow("leave it out with exclude=", how(parts, exclude="d"), right)
+        advice.follow("name the columns to use with features=", how(parts, features="[ab]"), right)
+    with pytest.warns(ss.SketchWarning, match="exclude asks for 'e', but no batch had") as caught:
+        assert_allclose(how(parts, exclude=["d", "e"]), right)
+    assert len(caught) == 1
+
+
+def test_an_excluded_name_counts_as_seen_however_its_column_is_dropped(tmp_path):
+    frame = pd.DataFrame({"a": [1.0, 3], "w": 1})
+    frame.to_csv(path := tmp_path / "indexed.csv", index_label="Unnamed: 0")
+    assert taken(path, exclude=["Unnamed: 0", "w"]).features == ("a",)
+    assert taken(iter([{"a": 1}] * 5 + [{"a": 1, "d": "x"}]), exclude="d").features == ("a",)
+    long = pa.record_batch({"a": np.arange(9000.0), "b": np.ones(9000)})
+    ss.factorize([long, long.append_column("d", long["a"])], 1, exclude="d")
+    for source, options in [(frame, {"weights": "w"}), ([{"a": 1}], {}), ([long, long], {})]:
+        with pytest.warns(ss.SketchWarning, match="no batch had"):
+            ss.factorize(source, 1, exclude="d", **options)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "arrow"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_file_may_type_a_column_of_nulls_as_text(tmp_path, suffix, order):
+    parts = [pa.table({"a": [1], "b": pa.nulls(1, pa.string())}), pa.table({"a": [2], "b": [3]})]
+    files = written(tmp_path / "in", suffix, parts[::order])
+    model = ss.factorize(files, 1, center=True, missing="mean")
+    assert_allclose(model.mean, [1.5, 3])
+    assert_allclose(model.scores(files).read_all()[0], [-0.5, 0.5][::order])
+    late = pa.table({"a": np.ones(3000), "b": [None] * 2999 + ["text"]})
+    with pytest.raises(ss.InputError, match="not numbers"):
+        taken(written(tmp_path / "late", suffix, [late]), missing="zero")
+
+
+@pytest.mark.parametrize(
+    "options", [{"missing": "mean"}, {"power": 1, "method": "oblivious"}], ids=str
+)
+def test_a_table_before_dicts_that_add_a_key_can_be_read_again(options):
+    parts = [pa.table({"a": [1, 2]}), [{"a": 3, "b": 6}]]
+    assert_allclose(ss.factorize(parts, 2, center=True, seed=0, **options).mean, [2, 2])
+
+
+def test_the_zeros_of_such_a_table_are_clipped_as_those_of_dicts_are():
+    later = [[{"a": 1, "b": 9}, {"a": 2, "b": 11}] * 20]
+    found, right = (
+        ss.factorize([first, *later], 1, center=True, preprocess=[Scale(2)]).mean
+        for first in (pa.table({"a": [1]}), [{"a": 1}])
+    )
+    assert_allclose(found, right)
+
+
+def test_arrays_after_dicts_still_go_through_a_step_by_position():
+    parts = [np.array([[1.0, 2]]), [{0: 3, 1: 4}], np.array([[5.0, 6]])]
+    assert_allclose(taken(parts, preprocess=[Select([1])]), [[56]])
 
 
 @pytest.mark.parametrize("how", [taken, in_shards])

@@ -183,3 +183,8 @@ def test_zeros_and_ones_are_refused_as_a_likely_mask(kind):
         chosen = weighed(Select(np.asarray(mask, bool)), row)
         advice.follow("give np.asarray(mask, bool)", chosen, [3, 4, 5])
     assert weighed(Select(np.array([1, 0])), row) == [2, 1]
+
+
+def test_as_a_choice_of_columns_they_get_a_warning():
+    with pytest.warns(ss.SketchWarning, match="features takes zeros and ones"):
+        assert taken(pd.DataFrame(X), features=np.array([0, 1, 1])).features == (0, 1)

@@ -61,7 +61,7 @@ def test_the_column_weighs_the_rows_and_is_no_feature(source):
 
 def test_it_goes_with_targets_keys_and_exclude():
     assert_allclose(weighed(FRAME, targets="e", exclude=["w", "d"]), GRAM[:3, 4:])
-    with pytest.raises(ss.InputError, match="exclude asks for 'z'"):
+    with pytest.warns(ss.SketchWarning, match="exclude asks for 'z'"):
         weighed(FRAME, exclude="z")
     found, expected = (ss.ProjectedProduct(8, seed=0) for _ in range(2))
     found.consume(FRAME.assign(id=range(len(M))), keys="id", weights="w")

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.inputs.containers import adapt, plain
-from streamsketch.inputs.selection import Selection
+from streamsketch.inputs.selection import Selection, excluded_in_vain
 from streamsketch.inputs.values.numbers import PLAIN_CELLS
 
 # Rows up to this norm and weight are far from the limits that `Reader` checks.
@@ -130,6 +130,7 @@ class _Dicts(Singles):
         self._used: set[Any] = set()  # the keys that are features or targets
         self._seen: set[Any] = set()
         self._span = math.inf, -math.inf  # the least and the greatest integer in `_used`
+        self._unmatched = tuple(p for each in rules.selections for p in each.exclude or ())
         self._roles = {rules.keys, rules.weights, *rules.groups} - {None}
         self._key_types = {name: type(first.get(name)) for name in self._roles - {rules.weights}}
         self._uses_all = not self._roles and any(each.takes_all for each in rules.selections)
@@ -160,6 +161,9 @@ class _Dicts(Singles):
         new = [key for key in row if key not in self._seen]
         if not _NAMES.issuperset(map(type, new)):
             return False
+        if (rest := excluded_in_vain(self._unmatched, new)) != self._unmatched:
+            self._unmatched = rest
+            return False  # so that the sketch sees the excluded key once
         splits = (each.split(new, strict=False) for each in self._rules.selections)
         used = {key for sides in splits for side in sides for key in side} - self._roles
         if self._rules.gaps and used:  # a row that is skipped brings no features

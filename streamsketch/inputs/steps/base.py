@@ -45,11 +45,6 @@ class Step(ABC):
         return True
 
     @property
-    def by_position(self) -> bool:
-        """Whether the step's effect on a feature can depend on the order of the columns."""
-        return False
-
-    @property
     def carries(self) -> Statistic:
         """The statistics of the step's output that `carry` can work out from those of its input.
 
@@ -116,13 +111,6 @@ class Learning(Step):
         return self._learned is not None
 
     @property
-    def by_position(self) -> bool:
-        if self._learned is None:
-            return False
-        known = self._learned.features
-        return known.names is None and known.labels is None and known.axes is None
-
-    @property
     def features(self) -> Names | None:
         """The names of the features that the step learned from, or None if they had none."""
         return self._known.features.names
@@ -165,7 +153,7 @@ class Learning(Step):
 
     def _with(self, features: Features, values: Array) -> Self:
         clone = dataclasses.replace(self)
-        clone._set(_learned=Learned(features, read_only(values)))
+        clone._set(_learned=Learned(features.as_complete(), read_only(values)))
         return clone
 
     def _numbers_for(self, columns: Cells | FeatureStatistics, *unseen: float) -> Array:
@@ -179,7 +167,8 @@ class Learning(Step):
                     layout = dataclasses.replace(layout, names=names)
             positions = known.align(layout).positions
         except InputError as error:
-            raise error.at(f"the step {self!r} has other features") from None
+            cure = "let the step learn from the columns that reach it here"
+            raise error.at(f"the step {self!r} has other features").with_remedies(cure) from None
         if positions is None:
             return values
         found, is_known = np.empty((len(values), len(positions))), positions < values.shape[1]

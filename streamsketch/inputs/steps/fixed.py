@@ -195,7 +195,9 @@ class _ByFeature(Step):
         raise InputError(
             f"the step {self!r} has an array of shape {array.shape}, which does not broadcast to "
             f"the features that reach it, of shape {shape}",
-            "give one number for each" if len(shape) < 2 else "add an axis, as in x[:, None]",
+            "add an axis, as in x[:, None]"
+            if array.shape == shape[-2:-1]
+            else "give one number for each",
         )
 
     def _key_positions(self, keys: Collection[Hashable], size: int) -> Array:
@@ -278,10 +280,6 @@ class Weight(_ByFeature):
         """The features that it asks for by name."""
         return self.weights.keys() if isinstance(self.weights, Mapping) else self._labels.places
 
-    @property
-    def by_position(self) -> bool:
-        return not isinstance(self.weights, Mapping) and self.weights.size > 1
-
     def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
         return statistics.times(self._factors(statistics.layout, statistics.grid))
 
@@ -328,7 +326,7 @@ class Select(_ByFeature):
             count = mask.sum()
         else:
             names = given if isinstance(given, list) else np.atleast_1d(np.asarray(given, object))
-            if _is_numeric_mask(names):
+            if settings.is_numeric_mask(names if isinstance(names, list) else names.ravel()):
                 raise SketchError(
                     "Select got only zeros and ones, which are probably a mask and not positions",
                     "give np.asarray(mask, bool)",
@@ -343,10 +341,6 @@ class Select(_ByFeature):
     def names(self) -> Collection[Hashable]:
         """The features that it asks for by name."""
         return self.features if isinstance(self.features, tuple) else ()
-
-    @property
-    def by_position(self) -> bool:
-        return not isinstance(self.features, tuple) or isinstance(self.features[0], int)
 
     def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
         return statistics.only(self._columns(statistics.layout, statistics.grid))
@@ -394,12 +388,6 @@ def _as_mapping(given: Any) -> Mapping[Any, Any] | None:
     if is_series and all(isinstance(label, str) for label in given.index):
         return dict(given.items())
     return given if isinstance(given, Mapping) else None
-
-
-def _is_numeric_mask(names: Any) -> bool:
-    cells = np.fromiter(names, object, len(names)) if isinstance(names, list) else names.ravel()
-    are_bits = all(isinstance(c, int | float | np.number) and c in (0, 1) for c in cells)
-    return are_bits and len(set(cells)) < len(cells)
 
 
 def _as_mask(given: Any) -> Array | None:

@@ -133,7 +133,7 @@ class Scale(Learning):
         return statistics.times(1 / self._numbers_for(statistics, 0.0, 1.0)[1])
 
     def apply(self, cells: Cells) -> None:
-        if self.max_value and cells.layout.open:
+        if self.max_value and (cells.layout.open or self._known.features.has_dicts):
             self._add_clipped_keys(cells, self.max_value)
         means, scales = self._numbers_for(cells, 0.0, 1.0)
         cells.multiply_columns(1 / scales)
@@ -143,7 +143,7 @@ class Scale(Learning):
     def _add_clipped_keys(self, cells: Cells, limit: float) -> None:
         """Give columns to the keys that these dicts lack, and whose zeros will be clipped."""
         far = np.flatnonzero(abs(self.mean) / self.scale > limit)
-        if not len(far):
+        if not len(far) or cells.layout.names is None:
             return
         names, known = cells.layout.names or (), self.features or range(len(self.mean))
         present = set(names)

@@ -21,7 +21,7 @@ from streamsketch.inputs.selection import column_of
 from streamsketch.inputs.steps import base
 from streamsketch.inputs.steps.base import Learning, Step
 from streamsketch.inputs.steps.cells import Cells, layout_of, stored
-from streamsketch.inputs.steps.fixed import Log1p, Normalize, Select, Weight
+from streamsketch.inputs.steps.fixed import Log1p, Select, Weight
 from streamsketch.inputs.steps.learned import FillMean
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.numerics.arrays import Array, is_dense
@@ -49,7 +49,9 @@ class Pipeline:
                 rule = "preprocess takes a list of steps from streamsketch.preprocessing"
                 cause = f"{rule}, not {step!r:.60}"
                 if isinstance(step, type) and issubclass(step, Step):
-                    raise SketchError(cause, f"call it, as in {step.__name__}()")
+                    own = (f for f in dataclasses.fields(step) if f.default is dataclasses.MISSING)
+                    needed = ", ".join(f.name for f in own)
+                    raise SketchError(cause, f"call it, as in {step.__name__}({needed})")
                 raise SketchError(f"{cause}; such as [Log1p()]")
         if any(isinstance(step, FillMean) for step in steps[1:]):
             raise SketchError(
@@ -79,7 +81,10 @@ class Pipeline:
             what = repr(step) + ', or missing="mean",' * isinstance(step, FillMean)
             raise InputError(
                 f"{what} has to learn from the data first, in a pass of its own",
-                Phrase("give {preprocess} the steps that preprocessing.fit(steps, source) returns"),
+                Phrase(
+                    "give {preprocess} the steps that preprocessing.fit(steps, source) "
+                    "returns, with the same options for reading"
+                ),
                 "use factorize() or sketch_parallel(), which make that pass",
             )
 
@@ -88,7 +93,9 @@ class Pipeline:
             if not step.linear:
                 raise InputError(
                     f"keyed updates add up, so the step {step!r} would not see whole rows",
-                    "with keys, use only Weight and Select",
+                    Phrase("with keys, use {missing:zero} in place of the means")
+                    if isinstance(step, FillMean)
+                    else "with keys, use only Weight and Select",
                 )
 
     def next_pass(self) -> tuple[int, int, Statistic]:
@@ -189,7 +196,7 @@ class Pipeline:
         That happens if their columns came in different orders, and a step goes by position or
         names columns by it. So one row is put through the steps in both orders.
         """
-        places = alignment.raw and alignment.raw.positions
+        places = alignment.raw.positions if alignment.raw else None
         if not (ours.raw and theirs.raw) or places is None or ours.raw.width != theirs.raw.width:
             return
         if ours.raw.has_dicts or theirs.raw.has_dicts or places.max() >= ours.raw.width:
@@ -200,10 +207,10 @@ class Pipeline:
             Cells(dataclasses.replace(raw.as_batch(raw), data=data), np.arange(len(rows)))
             for raw, data in ((ours.raw, rows), (theirs.raw, rows[:, places]))
         )
-        steps = [step for step in self._ready if not isinstance(step, Normalize | Log1p)]
+        steps = [step for step in self._ready if not isinstance(step, Log1p)]  # it may refuse
         for step, cells in itertools.product(steps, (first, second)):
             step.apply(cells)
-        if not np.array_equal(first.data, alignment.apply(second.data)):
+        if not np.allclose(first.data, alignment.apply(second.data), rtol=1e-12, atol=0):
             named = ours.raw.names is not None and not ours.raw.axes
             raise MergeError(
                 f"the two sketches had their columns in different orders, and {steps!r:.200} goes "

@@ -59,7 +59,7 @@ def _read_columns(
 
     schema = pa.schema([])
     schema = reader([]).schema
-    chosen = request.choose(schema)
+    chosen = _choose(schema, request)
     plain = [name for name in chosen.names if buffers.is_plain(schema.field(name).type)]
     others = list(set(chosen.names).difference(plain))
     # Of a stream, Arrow reads all columns, whichever it is asked for.
@@ -99,7 +99,12 @@ def read_stream(stream: BinaryIO, request: Request) -> Iterator[FileBatch]:
             "write an Arrow IPC stream",
         )
     reader = pa.ipc.open_stream(stream, options=pa.ipc.IpcReadOptions(use_threads=False))
-    yield from _batches(reader, reader.schema, request.choose(reader.schema), request)
+    yield from _batches(reader, reader.schema, _choose(reader.schema, request), request)
+
+
+def _choose(schema: pa.Schema, request: Request) -> ChosenColumns:
+    """A column of text may hold only nulls, so it is refused only once a value in it is read."""
+    return request.choose(schema, is_null=lambda name: True)
 
 
 def count_rows(path: Location) -> int | None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Generator, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -35,7 +36,8 @@ def read(
             source, pre_buffer=False, buffer_size=buffer, page_checksum_verification=True
         )
         groups = _groups(file.metadata, request.file.run)
-        names, kept = chosen = chosen or request.choose(file.schema_arrow)
+        chosen = chosen or request.choose(file.schema_arrow, partial(_is_null, file, groups))
+        names, kept = chosen.features, chosen.kept
         width = _width(file, groups, names)
         check_width(width)
         remaining = sum(file.metadata.row_group(group).num_rows for group in groups)
@@ -96,6 +98,12 @@ def _fetched(
             ranges.append((start, start + chunk.total_compressed_size))
     source.prefetch(ranges)
     yield run
+
+
+def _is_null(file: pq.ParquetFile, groups: range, name: str) -> bool:
+    """Whether the column holds only nulls. It is decoded only until a value shows."""
+    batches = file.iter_batches(1024, list(groups), [name], use_threads=False)
+    return all(batch[0].null_count == len(batch) for batch in batches)
 
 
 def _leaves(file: pq.ParquetFile, names: Sequence[str]) -> list[int]:
