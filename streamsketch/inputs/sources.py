@@ -294,6 +294,7 @@ class KeepingSource(Source):
 
     keep: Patterns = ()
     on_file: Callable[[Location], None] = lambda path: None
+    by_name: bool = False  # as in `Request`
 
     def __post_init__(self) -> None:
         if self.keep and self.by == "columns":
@@ -317,8 +318,8 @@ class KeepingSource(Source):
         if self.by == "rows" and (present := files.annotation_names(file, self.feature_dims)):
             names = selection.after_obs_names(self.keep, present)
             keep = lambda _: names  # noqa: E731
-        needs_numbers = not isinstance(self.keep, Keys)
-        for data, got in self._read(file, keep=keep, on_text=on_text, needs_numbers=needs_numbers):
+        asked = {"needs_numbers": not isinstance(self.keep, Keys), "by_name": self.by_name}
+        for data, got in self._read(file, keep=keep, on_text=on_text, **asked):
             yield Part(data, origin=origin, kept=got.kept, gaps=got.blank_rows, is_text=got.is_text)
 
     def _container(self, source: Any) -> Iterator[Batch]:

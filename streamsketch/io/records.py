@@ -82,6 +82,7 @@ class Request:
 
     needed: Picker = list  # chooses the features, where the columns have names
     keep: Picker | None = None
+    by_name: bool = False  # whether ``needed`` knows each column that it picks, as a model does
     needs_numbers: bool = True  # whether a table without a numeric feature is an error
     keys: str | None = None  # a needed column that names the rows, and so may hold text
     on_text: OnText | None = None  # is told which columns of text are left out; None refuses them
@@ -117,6 +118,8 @@ class Request:
     def insists_on(self, some: Collection[str], names: Sequence[str]) -> bool:
         """Whether some of a table's columns are asked for, or left out, by name."""
         absent = set(some)
+        if self.by_name:
+            return not absent.isdisjoint(self.needed(names))
         rest = [name for name in names if name not in absent]
         if len(self.excluded_in_vain(rest)) > len(self.excluded_in_vain(names)):
             return True

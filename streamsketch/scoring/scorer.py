@@ -140,6 +140,7 @@ class Scorer:
             feature_dims=reader.feature_dims,
             keep=self.keep,
             on_file=on_file,
+            by_name=self.fitted.raw.names is not None,
         )
 
     def batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:

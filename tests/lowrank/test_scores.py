@@ -152,6 +152,12 @@ def test_a_row_with_only_an_id_follows_missing(missing, score, keep):
         assert_allclose(found.to_numpy(), [1, score, 3, score])
 
 
+def test_row_labels_that_are_a_feature_are_read_and_not_filled():
+    Path("x.csv").write_text(",a\n1,0\n3,0\n")
+    pca = ss.factorize("x.csv", 1, features=["f0", "a"], missing="mean")
+    assert_allclose(pca.scores("x.csv").read_all()["component_0"], [1, 3])
+
+
 @pytest.mark.parametrize("missing", ["error", "zero", "skip", "mean"])
 def test_a_row_of_empty_cells_is_null(missing):
     last = "" if missing == "error" else "NA,NA\n"
