@@ -152,6 +152,14 @@ def test_a_row_with_only_an_id_follows_missing(missing, score, keep):
         assert_allclose(found.to_numpy(), [1, score, 3, score])
 
 
+@pytest.mark.parametrize(("missing", "score"), [("mean", 2), ("zero", 0), ("skip", np.nan)])
+def test_vectors_that_are_all_null_follow_missing(missing, score):
+    pca = ss.factorize(pa.table({"v": [[1, 0], [3, 0]]}), 1, missing=missing)
+    Path("x.jsonl").write_text('{"id": 2, "v": null}\n')
+    for source in ("x.jsonl", pa.table({"v": [None]})):
+        assert_allclose(pca.scores(source).read_all()["component_0"].to_numpy(), [score])
+
+
 def test_row_labels_that_are_a_feature_are_read_and_not_filled():
     Path("x.csv").write_text(",a\n1,0\n3,0\n")
     pca = ss.factorize("x.csv", 1, features=["f0", "a"], missing="mean")
