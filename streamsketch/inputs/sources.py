@@ -127,7 +127,7 @@ class Source:
             return found
 
         asked = {"keep": keep if beside else None, "keys": keys, "on_text": on_text}
-        for data, record in self._read(file, excluded_in_vain=in_vain, **asked):
+        for data, record in self._read(file, weights=weights, excluded_in_vain=in_vain, **asked):
             batch = Batch(data, origin=str(file), unmatched=tuple(unmatched))
             if record.is_text and keys and (place := data.schema.get_field_index(keys)) >= 0:
                 batch.a = data.set_column(place, keys, written_key_ids(data[place]))

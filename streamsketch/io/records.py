@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import pyarrow as pa
 
+from streamsketch.checks import gaps
 from streamsketch.errors import InputError, Phrase, Words, listed, warn
 from streamsketch.io.changes import Watch
 from streamsketch.io.locations import Location
@@ -85,6 +86,7 @@ class Request:
     by_name: bool = False  # whether ``needed`` knows each column that it picks, as a model does
     needs_numbers: bool = True  # whether a table without a numeric feature is an error
     keys: str | None = None  # a needed column that names the rows, and so may hold text
+    weights: str | None = None  # a needed column that weighs the rows, and so may have no gap
     on_text: OnText | None = None  # is told which columns of text are left out; None refuses them
     empty_cells: Literal["refuse", "drop", "impute", "zero"] = "drop"
     by: str = "rows"  # whether each row or each column of a matrix is an observation
@@ -96,6 +98,9 @@ class Request:
     def warn(self, cause: Words, *remedies: Words) -> None:
         """Give a warning that begins with the file's name."""
         warn(f"{self.file.name}: " + cause, *remedies)
+
+    def cures_for_gap(self, column: str) -> Sequence[Words]:
+        return gaps.FOR_FILES[:1] if column == self.weights else gaps.FOR_FILES
 
     def wanted(self, names: Sequence[str], labels: Collection[str] = ()) -> list[str]:
         """The columns to decode. Row ``labels`` are among them only if asked for by name."""

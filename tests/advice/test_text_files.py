@@ -1,6 +1,7 @@
 """The advice for delimited text, JSON Lines, svmlight and Matrix Market."""
 
 import contextlib
+import functools
 import json
 import shutil
 import zipfile
@@ -105,6 +106,17 @@ def test_a_cell_that_is_empty():
             right = [product([1, 2], [3, 0]), product([1, 2])]
             advice.follow('use missing="zero" or "skip"', filled, right)
             advice.follow("leave the column out with features=", file.read(features="a"), FIRST)
+
+
+def test_a_weight_that_is_empty():
+    def weighed(name, content):
+        Path(name).write_text(content)
+        (sketch := ss.ExactProduct()).consume(name, weights="w")
+        return np.asarray(sketch.finalize())
+
+    for name, content in (("t.csv", "a,w\n3,null\n"), ("t.jsonl", '{"a": 3, "w": null}\n')):
+        with refused(functools.partial(weighed, name, content)) as advice:
+            advice.follow("fill it in", weighed(name, content.replace("null", "2")), [[18.0]])
 
 
 def test_a_value_far_down_in_a_column_that_was_left_out(monkeypatch):

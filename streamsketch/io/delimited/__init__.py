@@ -99,7 +99,7 @@ def _read(text: Text, request: Request) -> Iterator[FileBatch]:
         kinds=kinds,
         textual=textual,
         spare=spare,
-        allow_missing=request.empty_cells != "refuse",
+        request=request,
         trust_points=layout.spaced or not regional,
     )
 

@@ -18,12 +18,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from streamsketch.checks.gaps import FOR_FILES
 from streamsketch.errors import InputError, Phrase
 from streamsketch.io.batching import in_one_batch
 from streamsketch.io.delimited import cells
 from streamsketch.io.delimited.layout import CsvLayout
 from streamsketch.io.delimited.text import Chunk, Record
+from streamsketch.io.records import Request
 from streamsketch.kernels.ahead import mapped
 from streamsketch.kernels.decoding import parse_numbers
 from streamsketch.kernels.threads import thread_count
@@ -94,14 +94,14 @@ class Converter:
         kinds: dict[int, CellType],
         textual: dict[int, Finding],
         spare: list[int],
-        allow_missing: bool,
+        request: Request,
         trust_points: bool,
     ) -> None:
         self._parser = parser
         self._kinds = kinds
         self._textual = textual
         self._watched = [*textual, *spare]
-        self._allow_missing = allow_missing
+        self._request = request
         self._trust_points = trust_points
         self._mark: str | None = None
         self._shows_mark = np.zeros(len(kinds), bool)  # which columns have a clear decimal mark
@@ -141,7 +141,7 @@ class Converter:
         kept, watched = columns[: len(self._kinds)], columns[len(self._kinds) :]
         for place, strings in zip(self._watched, watched, strict=True):
             self._check_left_out(chunk, place, cells.tidy(strings))
-        if not self._allow_missing:
+        if self._request.empty_cells == "refuse":
             self._check_complete(chunk, kept)
         return pa.RecordBatch.from_arrays(kept, schema=self._schema)
 
@@ -209,7 +209,8 @@ class Converter:
         if gaps:
             where, cell = self._parser.locate(chunk, *min(gaps))
             cause = f"{cell!r} marks a missing value" if cell else "the cell is empty"
-            raise InputError(f"{where}: {cause}", *FOR_FILES)
+            cures = self._request.cures_for_gap(self._parser.names[min(gaps)[1]])
+            raise InputError(f"{where}: {cause}", *cures)
 
 
 def _first(mask: pa.Array) -> int:

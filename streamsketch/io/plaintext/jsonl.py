@@ -20,7 +20,6 @@ from typing import Any, BinaryIO, NamedTuple
 import pyarrow as pa
 import pyarrow.json
 
-from streamsketch.checks import gaps
 from streamsketch.checks.limits import check_width
 from streamsketch.errors import InputError, Phrase
 from streamsketch.io import batching
@@ -101,7 +100,8 @@ class _JsonColumns:
                 if table[name].null_count and self._kinds[name].is_numeric:
                     row = table[name].is_null().to_pylist().index(True)
                     number = next(itertools.islice(lines.numbered(), row, None))[0]
-                    raise InputError(f"line {number} has no value for {name!r}", *gaps.FOR_FILES)
+                    cures = self._request.cures_for_gap(name)
+                    raise InputError(f"line {number} has no value for {name!r}", *cures)
         return self._chosen.of(table.combine_chunks().to_batches()[0])
 
     def _schema(self) -> pa.Schema:
