@@ -160,6 +160,18 @@ def test_vectors_that_are_all_null_follow_missing(missing, score):
         assert_allclose(pca.scores(source).read_all()["component_0"].to_numpy(), [score])
 
 
+@pytest.mark.filterwarnings("ignore:the batch lacks")
+def test_a_gap_beside_float32_gets_every_digit_of_its_mean():
+    table = pa.table({"a": [1.7e9, 1.7e9 + 63], "b": [0, 1]})
+    pca, half = ss.factorize(table, 1, center=True, missing="mean"), np.float32([0.5])
+    for columns in ({"a": [None], "b": [None]}, {"a": [None], "b": half}, {"b": half}):
+        assert_allclose(pca.transform(pa.table(columns)), [[0]], atol=1e-6)
+    again = ss.factorize(
+        [table, pa.table({"a": [None], "b": half})], 1, center=True, missing="mean"
+    )
+    assert again.mean[0] == pytest.approx(1.7e9 + 31.5, abs=1e-5)
+
+
 def test_row_labels_that_are_a_feature_are_read_and_not_filled():
     Path("x.csv").write_text(",a\n1,0\n3,0\n")
     pca = ss.factorize("x.csv", 1, features=["f0", "a"], missing="mean")

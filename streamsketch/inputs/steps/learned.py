@@ -11,6 +11,7 @@ from scipy import sparse
 
 from streamsketch.checks import settings
 from streamsketch.errors import InputError, warn
+from streamsketch.inputs.features import empty_columns
 from streamsketch.inputs.steps.base import Learning
 from streamsketch.inputs.steps.cells import Cells, by_column, stored
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
@@ -53,8 +54,12 @@ class FillMean(Learning):
             np.copyto(out, stored(data))
             np.copyto(out, by_column(data, means), where=np.isnan(out))
 
-        if np.isnan(stored(cells.data).min(initial=0)):
-            cells.change(fill)
+        if not np.isnan(stored(cells.data).min(initial=0)):
+            return
+        # A column without any value has no precision of its own, so its mean keeps all digits.
+        if cells.data.dtype == np.float32 and means[empty_columns(cells.data)].any():
+            cells.replace(cells.data.astype(np.float64))
+        cells.change(fill)
 
     def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
         return statistics.values.mean, statistics.values.weight == 0
