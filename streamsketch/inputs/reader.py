@@ -192,8 +192,8 @@ class Reader:
                 raise InputError(f"the sparse matrix {name} has indices outside its shape")
             parts = (data.data, data.indices, data.indptr)
             data = sparse.csr_array(parts, data.shape, np.float64, copy=True)
-            if self.missing == "zero":  # a gap must not wipe out the other values of its cell
-                data.data[np.isnan(data.data)] = 0
+            if self.missing == "zero" or (name == "A" and self.steps.fills):
+                _sum_around_gaps(data)
             data.sum_duplicates()
             if data.nnz == side.data.nnz:  # it was only unsorted
                 data = data.astype(side.data.dtype, copy=False)
@@ -224,6 +224,16 @@ class Reader:
         data = data.copy()
         np.nan_to_num(data if is_dense(data) else data.data, copy=False)
         return data, row_squares(data), suspects[cells.row[np.isnan(cells.data)]]
+
+
+def _sum_around_gaps(data: Any) -> None:
+    """Add up the repeats of a CSR matrix in place. A cell is NaN only if all of them are."""
+    if (is_gap := np.isnan(data.data)).any():
+        counts = sparse.csr_array((1.0 - is_gap, data.indices, data.indptr), data.shape, copy=True)
+        data.data[is_gap] = 0
+        for matrix in (data, counts):
+            matrix.sum_duplicates()
+        data.data[counts.data == 0] = np.nan
 
 
 def _is_empty(patterns: Any) -> bool:

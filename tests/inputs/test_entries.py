@@ -305,3 +305,15 @@ def test_a_refused_value_is_named_by_its_keys(options):
                 ss.factorize(entries(value), 1, preprocess=steps + more, **options)
         with pytest.raises(ss.InputError, match=where):
             model.scores(entries(value)).read_all()
+
+
+@pytest.mark.parametrize(
+    ("missing", "column"), [("mean", [100, 2, 51]), ("zero", [100, 2, 0]), ("skip", [2])]
+)
+def test_a_null_does_not_wipe_out_the_other_values_of_its_cell(missing, column):
+    lines = [(1, 7, 60), (1, 7, None), (1, 7, 40), (2, 7, 2), (3, 7, None), (3, 7, None)]
+    entries = ss.Entries(lines, 0, 1, 2)
+    model = ss.factorize(entries, 1, missing=missing)
+    np.testing.assert_allclose(model.singular_values, [np.linalg.norm(column)])
+    scores = model.scores(entries).read_all()["component_0"].drop_null()
+    np.testing.assert_allclose(scores, column)
