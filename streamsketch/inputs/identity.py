@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamsketch.errors import InputError
+from streamsketch.inputs.named import arrow_array
 from streamsketch.inputs.values.columns import plain_keys
-from streamsketch.inputs.values.foreign import arrow_array, in_memory, is_array
+from streamsketch.inputs.values.foreign import in_memory, is_array
 from streamsketch.kernels.draws import hash_texts
 from streamsketch.numerics.arrays import Array
 

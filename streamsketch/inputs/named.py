@@ -115,10 +115,18 @@ def as_arrow(columns: Mapping[Any, Any]) -> pa.RecordBatch:
     return in_one_batch(pa.table(arrays, list(map(str, columns))))
 
 
+def arrow_array(values: Any) -> pa.Array:
+    """As ``pyarrow.array``, which of itself takes no Python integer of 2**63 or more."""
+    try:
+        return pa.array(values)
+    except OverflowError:
+        return pa.array(values, pa.uint64())
+
+
 def _as_column(values: Any) -> Any:
     """Arrow gives Python's dates and times the type of the first, and drops what does not fit."""
     try:
-        column = pa.array(values)
+        column = arrow_array(values)
     except _UNCONVERTIBLE:  # it may hold pandas' nulls, or NumPy's days
         are_days = isinstance(values, list) and {*map(type, values)} == {np.datetime64}
         column = pa.array(np.array(values) if are_days else values, from_pandas=True)

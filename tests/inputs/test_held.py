@@ -296,3 +296,15 @@ def test_a_projection_warns_once_if_column_numbers_come_back_as_text(tmp_path):
         assert all("name them alike" in str(each.message) for each in given)
     assert_array_equal(alone[0], alone[1])
     assert_allclose(ss.RandomProjection(4, seed=0).transform(kinds[3].to_pandas()), alone[0])
+
+
+def test_dicts_may_hold_large_ids():
+    rows = [{"id": key, "x": 1.0} for key in (5, 2**63, 2**63)]
+    scores = ss.factorize(rows, 1, exclude="id").scores([rows], keep="id").read_all()
+    assert scores["id"].to_pylist() == [5, 2**63, 2**63]
+    grouped = ss.Grouped(ss.ExactProduct(), "id")
+    grouped.update(rows)
+    assert {key: each.count for key, each in grouped.finalize().items()} == {5: 1, 2**63: 2}
+    keyed = ss.ProjectedProduct(4, seed=0)
+    keyed.consume(rows[1:], keys="id")
+    assert_allclose(keyed.finalize(), [[4]])

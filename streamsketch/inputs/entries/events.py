@@ -16,11 +16,11 @@ import pyarrow.compute as pc
 from streamsketch.errors import InputError, listed
 from streamsketch.inputs import convert
 from streamsketch.inputs.containers import adapt, is_file, is_nested, plain
-from streamsketch.inputs.named import Columns, NamedMatrix, as_arrow
+from streamsketch.inputs.named import Columns, NamedMatrix, arrow_array, as_arrow
 from streamsketch.inputs.selection import Keys, kept_among
 from streamsketch.inputs.sources import KeepingSource, Part
 from streamsketch.inputs.values.columns import plain_keys, written_keys
-from streamsketch.inputs.values.foreign import arrow_array, is_cell
+from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.inputs.values.numbers import as_floats
 from streamsketch.numerics.arrays import Array
 

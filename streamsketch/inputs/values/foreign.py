@@ -12,7 +12,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from scipy import sparse
 
 from streamsketch.errors import InputError
@@ -92,14 +91,6 @@ def in_memory(array: Any) -> Any:
             f"the values of this {type(array).__name__} cannot be read ({str(error)[:160]!r})",
             "copy them into a NumPy array",
         ) from error
-
-
-def arrow_array(values: Any) -> pa.Array:
-    """As ``pyarrow.array``, which of itself takes no Python integer of 2**63 or more."""
-    try:
-        return pa.array(values)
-    except OverflowError:
-        return pa.array(values, pa.uint64())
 
 
 def is_sparse(array: Any) -> bool:
