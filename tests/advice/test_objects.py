@@ -286,3 +286,9 @@ def test_a_date_as_a_name():
     frame = FRAME.rename(columns={"a": datetime.date(2020, 1, 1)})
     with refused(lambda: gram(frame), "named by the date") as advice:
         advice.follow("name features by text, numbers or", gram(frame.rename(columns=str)), RIGHT)
+
+
+def test_an_archive_of_matrices(tmp_path):
+    np.savez(tmp_path / "x.npz", data=X)
+    with np.load(tmp_path / "x.npz") as x, refused(lambda: gram(x), "'data'") as advice:
+        advice.follow("give the matrix in it, as in x[key]", gram(x["data"]), RIGHT)

@@ -58,7 +58,9 @@ def _numbers(cells: list[Any], names: list[Any], columns: Any) -> Any:
         if not is_cell(cell) and not isinstance(cell, Mapping):
             raise InputError(
                 f"a dict is one observation, but its key {names[column]!r} holds a sequence",
-                "for a dict of columns, pass pyarrow.table(columns)",
+                "give the matrix in it, as in x[key]"
+                if getattr(cell, "ndim", 0) > 1
+                else "for a dict of columns, pass pyarrow.table(columns)",
             )
     boxed = np.fromiter(cells, object, len(cells))
     return as_floats(boxed, lambda index: f"the value of {names[columns[index]]!r}")
