@@ -13,7 +13,7 @@ GAP, LACKS, UNKNOWN = (
 
 def moments(values, weights, center=True):
     """The mean, the sums of squares and products about it, and what a variance is divided by."""
-    total = weights.sum()
+    total = weights.sum() or 1.0
     mean = weights @ values / total if center else np.zeros(values.shape[1])
     divisor = total - min(1, weights @ weights / total)
     scatter = (values - mean).T * weights @ (values - mean)
@@ -107,7 +107,7 @@ class Steps:
             elif step.startswith("weigh"):
                 chosen = first if step == "weigh first" else self.names[0]
                 values = values * np.where(own == chosen, 3, 1)
-            elif step == "select":
+            elif step.startswith("select"):
                 values, first = values * (np.arange(len(own)) < 2), self.names[1]
             elif step == "normalize":
                 values = values / np.maximum(np.linalg.norm(values, axis=1), 1e-99)[:, None]
@@ -122,4 +122,4 @@ class Steps:
 def sensitivity(values, weights):
     """The most by which rounding in the values is magnified in a standard deviation."""
     mean, scatter, _ = moments(values, weights)
-    return (abs(mean) / np.maximum(np.sqrt(np.diag(scatter) / weights.sum()), 1e-99)).max()
+    return (abs(mean) / np.maximum(np.sqrt(np.diag(scatter) / (weights.sum() or 1)), 1e-99)).max()

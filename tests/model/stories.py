@@ -17,17 +17,19 @@ from scipy import sparse
 # Either side of the lengths at which blocks end and fast paths begin.
 LENGTHS = [1, 2, 3, 17, 60, 255, 257, 513, 1023, 1025, 2100, 4097]
 SLOW = {"dicts": 600, "single dicts": 300, "jsonl": 600, "csv": 1100, "series": 3, "tuples": 300}
-DICTS = {"dicts", "single dicts"}
+SLOW["map"] = 600
+DICTS = {"dicts", "single dicts", "map"}
 SINGLE = {"single dicts", "series", "tuples"}  # streams of one row at a time
 UNNAMED = {"array", "fortran", "csr", "npy", "tuples"}
-FILES = {"npy", "parquet", "arrow", "csv", "jsonl"}
+FILES = {"npy", "nc", "parquet", "arrow", "csv", "jsonl"}
 WITH_LISTS = ["batch", "chunks", "pandas", "polars", "parquet", "arrow"]
 # The features' labels, the one that drift may add, and the containers that can hold them.
 LABELS = {
     "text": ("abcdef", "new", [*WITH_LISTS, "csv", "jsonl", *sorted(DICTS)]),
     "lists": (["a", "b", "v[0]", "v[1]", "v[2]", "c"], "new", WITH_LISTS),
-    "positions": (range(6), None, [*sorted(UNNAMED | DICTS), "pandas", "xarray"]),
-    "numbers": (range(101, 107), 200, ["pandas", "xarray", *sorted(DICTS)]),
+    "positions": (range(6), None, [*sorted(UNNAMED), "pandas", "xarray", "dicts", "single dicts"]),
+    "numbers": (range(101, 107), 200, ["pandas", "xarray", "dicts", "single dicts"]),
+    "grid": (range(6), None, ["field", "nc"]),
     "index": (range(101, 107), None, ["series"]),
 }
 DRIFTS = {
@@ -86,7 +88,9 @@ def sometimes(values, otherwise=None, odds=2):
 
 @st.composite
 def stories(draw):
-    labels = draw(st.sampled_from(["text", "text", "lists", "positions", "numbers", "index"]))
+    labels = draw(
+        st.sampled_from(["text", "text", "lists", "positions", "numbers", "index", "grid"])
+    )
     has_columns, in_one_call = labels in ("text", "lists"), draw(sometimes([True], False, 3))
     missing = draw(st.sampled_from(["error", "zero", "skip", "mean", "mean"]))
     containers = draw(st.lists(st.sampled_from(LABELS[labels][2]), min_size=1, max_size=3))
@@ -110,22 +114,27 @@ def stories(draw):
             )
         )
     steps = ["log", "weigh", "normalize", "select", "scale"]
-    if labels == "index":
+    if labels == "grid":
+        steps = ["log", "weigh by place", "normalize", "select by place", "scale"]
+    elif labels == "index":
         steps = ["log", "weigh by label", "normalize", "scale"]
     elif has_columns and not DICTS.intersection(containers):
         steps.append("weigh first")
     chosen = draw(st.one_of(st.just([]), st.lists(st.sampled_from(steps), max_size=3, unique=True)))
     takes_weights = has_columns or not (in_one_call or (SINGLE | FILES).intersection(containers))
-    sketches = ["qb", "qb", "tiers", "sampled"] + ["product", "deflated"] * (not in_one_call)
+    sketches = ["qb", "qb", "tiers", "sampled"] + ["product", "deflated", "lowrank"] * (
+        not in_one_call
+    )
+    sketches += ["oblivious"] * has_columns
     return Story(
         labels,
-        6 if labels == "lists" else draw(st.integers(3, 6)),
+        6 if labels in ("lists", "grid") else draw(st.integers(3, 6)),
         draw(st.sampled_from([0.0, 100.0])),
         draw(st.sampled_from(sketches)),
         center=draw(st.booleans()),
         scale=draw(sometimes([True], False)),
         missing=missing,
-        weights=draw(sometimes(["counts", "shares"] * takes_weights, odds=1)),
+        weights=draw(sometimes(["counts", "shares", "zeros"] * takes_weights, odds=1)),
         steps=tuple(sorted(chosen, key=lambda step: step != "log")),
         grouped=has_columns and not in_one_call and draw(sometimes([True], False)),
         excludes_new=has_columns and draw(st.booleans()),
@@ -152,7 +161,8 @@ class Rows:
 def rows_of(story, part):
     """Eighths, which every container holds exactly, with a spread and a mean for each feature."""
     rng, names = np.random.default_rng(part.seed), story.names
-    names = names + [story.new] * (part.drift == "new column")
+    is_excludable = part.container != "map" or not story.excludes_new  # a map's key is no column
+    names = names + [story.new] * (part.drift == "new column" and is_excludable)
     sizes = np.arange(1, len(names) + 1)
     values = story.offset + rng.integers(0, 16 * sizes, (part.length, len(names))) / 8
     first = int(part.container in DICTS)  # the first dict has every key, and is not skipped
@@ -166,11 +176,14 @@ def rows_of(story, part):
     if part.container in DICTS:
         stored[1:, 1:] = rng.random(stored[1:, 1:].shape) < 0.8
     columns = [j for j in range(len(names)) if (j, part.drift) != (last, "lost column")]
-    if part.shuffled and part.container not in UNNAMED:
+    if story.labels == "grid":
+        columns = as_field(part, np.arange(6)[None]).values.ravel().tolist()
+    elif part.shuffled and part.container not in UNNAMED:
         place = dict(zip(columns, rng.permutation(len(columns)), strict=True))
         columns.sort(key=lambda j: (place[in_list.argmax() if in_list[j] else j], j))
     columns = [j for j in columns if not (in_list[j] and part.drift == "no elements")]
     weights = {"counts": rng.integers(1, 4, part.length), "shares": rng.integers(1, 9, part.length)}
+    weights["zeros"] = np.maximum(rng.integers(0, 2, part.length), np.arange(part.length) < 17)
     weights = weights.get(story.weights, np.ones(part.length)) / (
         1 + 63 * (story.weights == "shares")
     )
@@ -204,8 +217,22 @@ def as_table(story, part, rows, values):
     return pa.table(columns | beside(story, rows))
 
 
-def as_dicts(story, rows):
-    others = beside(story, rows)
+def on_grid(values):
+    places = {"lat": [-10.0, 10.0], "lon": [0, 1, 2]}
+    return xr.DataArray(np.reshape(values, (-1, 2, 3)), places, ["t", "lat", "lon"], "u")
+
+
+def as_field(part, values):
+    """Rows in the usual order of the grid, which a shuffled part reverses or transposes."""
+    field = on_grid(values)
+    if part.shuffled:
+        field = [field[:, ::-1], field[:, :, ::-1], field.transpose("t", "lon", "lat")][
+            part.seed % 3
+        ]
+    return field
+
+
+def as_dicts(rows, others):
     return [
         {name: None if v != v else v for name, v, s in zip(rows.names, *row, strict=True) if s}
         | {name: column[k] for name, column in others.items()}
@@ -219,15 +246,25 @@ def source_of(story, part, rows, path):
     path = path.with_suffix(f".{kind}")
     if kind in SINGLE:
         singles = {
-            "single dicts": lambda: as_dicts(story, rows),
+            "single dicts": lambda: as_dicts(rows, beside(story, rows)),
             "series": lambda: [pd.Series(row, rows.names) for row in values],
             "tuples": lambda: list(map(tuple, values.tolist())),
         }[kind]()
         return lambda: iter(singles)
     if kind == "dicts":
-        made = as_dicts(story, rows)
+        made = as_dicts(rows, beside(story, rows))
+    elif kind == "map":
+        cells = [[*row.items()] for row in as_dicts(rows, {})]
+        maps = pa.array(cells, pa.map_(pa.string(), pa.float64()))
+        made = pa.table({"m": maps} | beside(story, rows))
+    elif story.labels == "grid":
+        made = as_field(part, values[:, np.argsort(rows.names)])
+        if kind == "nc":
+            made.to_netcdf(path)
     elif kind == "jsonl":
-        path.write_text("".join(json.dumps(row) + "\n" for row in as_dicts(story, rows)))
+        path.write_text(
+            "".join(json.dumps(row) + "\n" for row in as_dicts(rows, beside(story, rows)))
+        )
     elif kind == "xarray":
         made = xr.DataArray(values, {"x": rows.names}, ["t", "x"])
     elif not story.has_columns:

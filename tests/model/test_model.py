@@ -23,12 +23,22 @@ from numpy.testing import assert_allclose
 import streamsketch as ss
 from streamsketch import preprocessing as pre
 from tests.model import reference
-from tests.model.stories import DICTS, FILES, SINGLE, rows_of, source_of, stories, without_extras
+from tests.model.stories import (
+    DICTS,
+    FILES,
+    SINGLE,
+    on_grid,
+    rows_of,
+    source_of,
+    stories,
+    without_extras,
+)
 
 MINUTES = float(os.environ.get("STREAMSKETCH_MODEL_MINUTES", 0))
 RANK = 7  # no fewer than the features, so that every sketch holds the whole covariance
 NO_DATA = "has no data|no rows to learn from"
 QB_OPTIONS = {"qb": {}, "tiers": {"both_factors": True}, "sampled": {"sample": 0.5}}
+QB_OPTIONS["oblivious"] = {"method": "oblivious"}
 
 
 @contextlib.contextmanager
@@ -52,6 +62,8 @@ def steps_of(story):
         "weigh first": pre.Weight({0: 3}),
         "weigh by label": pre.Weight(labelled),
         "select": pre.Select([second, first]),
+        "weigh by place": pre.Weight(on_grid([3, 1, 1, 1, 1, 1])[0]),
+        "select by place": pre.Select(on_grid(range(6))[0] < 2),
         "normalize": pre.Normalize(),
         "scale": pre.Scale(),
     }
@@ -72,6 +84,7 @@ class Telling:
         self.excluded = ["id"] * story.has_columns + [story.new] * story.excludes_new
         self.weights = "w" if story.weights and story.has_columns else None
         self.reading = {"missing": story.missing, "exclude": self.excluded}
+        self.reading["feature_dims"] = 2 if story.labels == "grid" else None
         self.options = {"center": story.center, "scale": story.scale, "seed": 0}
 
     def stream(self):
@@ -119,6 +132,8 @@ class Telling:
         if story.sketch == "product":
             options.pop("seed")
             sketch = ss.ExactProduct(**options)
+        elif story.sketch == "lowrank":
+            sketch = ss.LowRankProduct(RANK, **options)
         elif story.sketch == "deflated":
             sketch = ss.DeflatedProduct(4 * RANK, rank=RANK, **options)
         else:
@@ -174,6 +189,9 @@ class Telling:
             reasons = (trial := copy.copy(table)).merge(other)
             if len(effects) == 2 and not np.allclose(*effects):
                 reasons.append("different orders")
+            if len(effects) == 2 and "select by place" in self.story.steps:
+                places = [[each.known.index(j) for j in (0, 1)] for each in (table, other)]
+                reasons += ["different orders", "the features differ"] * (places[0] != places[1])
             with refusing(reasons):
                 total.merge(sketch)
             table = table if reasons else trial
@@ -202,7 +220,9 @@ class Telling:
             return  # float32's rounding could decide whether a feature counts as constant
         mean, scatter, divisor = reference.moments(values, weights, story.center)
         scale = reference.deviations(values, weights) if story.scale else np.ones(len(mean))
-        names = table.known if story.labels == "index" else result.features or story.names
+        names = result.features or story.names
+        if story.labels in ("index", "grid"):  # labels that are no names keep their first order
+            names = [table.known[j] for j in result.features or range(story.width)]
         at = [table.names.index(name) for name in names]
         assert not np.delete(values, at, axis=1).any()  # what it has not heard of was zero
         right = (scatter / divisor / np.outer(scale, scale))[np.ix_(at, at)]
@@ -226,6 +246,8 @@ class Telling:
     def check_scores(self, result, table, steps, at, margin):
         """Score the last part, whether the sketch took it or not."""
         story, part = without_extras(self.story), self.story.parts[-1]
+        if "v[0]" in table.known and np.isnan(table.values[:, 2:5]).all():
+            return  # it has seen only null lists, and so knows no length for them
         rows = rows_of(story, part)
         source = source_of(story, part, rows, self.folder / "scored")
         names, values = table.spread_out(rows)
@@ -268,7 +290,7 @@ def search(number, examples):
 
 @pytest.mark.parametrize("number", range(4))
 def test_the_library_agrees_with_the_model(number):
-    search(number, 100)
+    search(number, 250)
 
 
 @pytest.mark.skipif(not MINUTES, reason="set STREAMSKETCH_MODEL_MINUTES")
