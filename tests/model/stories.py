@@ -16,8 +16,7 @@ from scipy import sparse
 
 # Either side of the lengths at which blocks end and fast paths begin.
 LENGTHS = [1, 2, 3, 17, 60, 255, 257, 513, 1023, 1025, 2100, 4097]
-SLOW = {"dicts": 600, "single dicts": 300, "jsonl": 600, "csv": 1100, "series": 3, "tuples": 300}
-SLOW["map"] = 600
+SLOW = dict.fromkeys(["dicts", "single dicts", "map", "jsonl", "tuples"], 600) | {"series": 3}
 DICTS = {"dicts", "single dicts", "map"}
 SINGLE = {"single dicts", "series", "tuples"}  # streams of one row at a time
 UNNAMED = {"array", "fortran", "csr", "npy", "tuples"}
@@ -32,6 +31,9 @@ LABELS = {
     "grid": (range(6), None, ["field", "nc"]),
     "index": (range(101, 107), None, ["series"]),
 }
+WITH_COLUMNS = ("text", "lists")
+PLAIN = [("positions", ["pandas", "array"]), ("text", ["batch", "pandas", "parquet"])]
+PRODUCTS = ["product", "deflated", "lowrank"]
 DRIFTS = {
     "text": ["new column", "lost column", "null column", "null text"],
     "lists": ["new column", "lost column", "null column", "null text", "null lists", "no elements"],
@@ -79,7 +81,7 @@ class Story:
     @property
     def has_columns(self):
         """Whether ids, weights and groups come in columns beside the features."""
-        return self.labels in ("text", "lists")
+        return self.labels in WITH_COLUMNS
 
 
 def sometimes(values, otherwise=None, odds=2):
@@ -87,59 +89,64 @@ def sometimes(values, otherwise=None, odds=2):
 
 
 @st.composite
-def stories(draw):
-    labels = draw(
-        st.sampled_from(["text", "text", "lists", "positions", "numbers", "index", "grid"])
+def parts(draw, labels, containers, shards, gappy, is_plain):
+    container = draw(st.sampled_from(containers))
+    lengths = [n for n in LENGTHS[8 * is_plain :] if n <= SLOW.get(container, n)]
+    return Part(
+        container,
+        draw(st.sampled_from(lengths)),
+        draw(st.integers(0, 999)),
+        shuffled=draw(st.booleans()),
+        single=draw(sometimes([True], False)),
+        gaps=0.0 if is_plain else draw(sometimes([0.02, 0.4, 0.9], 0.0, 1 if gappy else 4)),
+        drift=draw(sometimes(DRIFTS.get(labels, []), odds=1)),
+        shard=draw(st.integers(0, shards - 1)),
+        then=draw(sometimes(["decay", "bytes", "pickle", "flush"])),
     )
-    has_columns, in_one_call = labels in ("text", "lists"), draw(sometimes([True], False, 3))
-    missing = draw(st.sampled_from(["error", "zero", "skip", "mean", "mean"]))
-    containers = draw(st.lists(st.sampled_from(LABELS[labels][2]), min_size=1, max_size=3))
-    shards, parts = 1 if in_one_call else draw(st.integers(1, 3)), []
-    for _ in range(draw(st.integers(1, 5))):
-        container = draw(st.sampled_from(containers))
-        lengths = [n for n in LENGTHS if n <= SLOW.get(container, n)]
-        parts.append(
-            Part(
-                container,
-                draw(st.sampled_from(lengths)),
-                draw(st.integers(0, 999)),
-                shuffled=draw(st.booleans()),
-                single=draw(sometimes([True], False)),
-                gaps=draw(sometimes([0.02, 0.4], 0.0, 4 if missing == "error" else 1)),
-                drift=draw(sometimes(DRIFTS.get(labels, []), odds=1)),
-                shard=draw(st.integers(0, shards - 1)),
-                then=None
-                if in_one_call
-                else draw(sometimes(["decay", "bytes", "pickle", "flush"])),
-            )
-        )
-    steps = ["log", "weigh", "normalize", "select", "scale"]
+
+
+def possible_steps(labels, containers):
     if labels == "grid":
-        steps = ["log", "weigh by place", "normalize", "select by place", "scale"]
-    elif labels == "index":
-        steps = ["log", "weigh by label", "normalize", "scale"]
-    elif has_columns and not DICTS.intersection(containers):
-        steps.append("weigh first")
-    chosen = draw(st.one_of(st.just([]), st.lists(st.sampled_from(steps), max_size=3, unique=True)))
+        return ["weigh by place", "select by place", "scale", "log", "normalize"]
+    if labels == "index":
+        return ["weigh by label", "scale", "log", "normalize"]
+    is_ordered = labels in WITH_COLUMNS and not DICTS.intersection(containers)
+    return ["weigh first"] * is_ordered + ["weigh", "select", "scale", "log", "normalize"]
+
+
+@st.composite
+def stories(draw):
+    """The fast paths take only long batches under no option, so some stories are that plain."""
+    if is_plain := draw(sometimes([True], False, 7)):
+        labels, containers = draw(st.sampled_from(PLAIN))
+    else:
+        labels = draw(st.sampled_from(["text", *LABELS]))
+        containers = draw(st.lists(st.sampled_from(LABELS[labels][2]), min_size=1, max_size=3))
+    has_columns, in_one_call = labels in WITH_COLUMNS, draw(sometimes([True], False, 3))
+    missing = "error" if is_plain else draw(st.sampled_from(["mean", "zero", "skip", "error"]))
+    shards = 1 if in_one_call or is_plain else draw(st.integers(1, 3))
+    each = parts(labels, containers, shards, missing != "error", is_plain)
+    steps = st.sampled_from(possible_steps(labels, containers))
+    chosen = draw(st.lists(steps, max_size=0 if is_plain else 3, unique=True))
     takes_weights = has_columns or not (in_one_call or (SINGLE | FILES).intersection(containers))
-    sketches = ["qb", "qb", "tiers", "sampled"] + ["product", "deflated", "lowrank"] * (
-        not in_one_call
-    )
-    sketches += ["oblivious"] * has_columns
+    weights = ["counts", "shares", "zeros"] * (takes_weights and not is_plain)
+    sketches = ["qb", "qb", "sampled"]
+    if not is_plain:
+        sketches += ["tiers", *["oblivious"] * has_columns, *PRODUCTS * (not in_one_call)]
     return Story(
         labels,
         6 if labels in ("lists", "grid") else draw(st.integers(3, 6)),
         draw(st.sampled_from([0.0, 100.0])),
         draw(st.sampled_from(sketches)),
         center=draw(st.booleans()),
-        scale=draw(sometimes([True], False)),
+        scale=not is_plain and draw(sometimes([True], False)),
         missing=missing,
-        weights=draw(sometimes(["counts", "shares", "zeros"] * takes_weights, odds=1)),
+        weights=draw(sometimes(weights, odds=1)),
         steps=tuple(sorted(chosen, key=lambda step: step != "log")),
         grouped=has_columns and not in_one_call and draw(sometimes([True], False)),
         excludes_new=has_columns and draw(st.booleans()),
         in_one_call=in_one_call,
-        parts=tuple(parts),
+        parts=tuple(draw(st.lists(each, min_size=draw(sometimes([1], 2)), max_size=5))),
     )
 
 

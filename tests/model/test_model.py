@@ -246,6 +246,8 @@ class Telling:
     def check_scores(self, result, table, steps, at, margin):
         """Score the last part, whether the sketch took it or not."""
         story, part = without_extras(self.story), self.story.parts[-1]
+        if part.container == "map" and not table.has_dicts:
+            return  # a model of columns does not look into a map
         if "v[0]" in table.known and np.isnan(table.values[:, 2:5]).all():
             return  # it has seen only null lists, and so knows no length for them
         rows = rows_of(story, part)
@@ -288,9 +290,9 @@ def search(number, examples):
     )()
 
 
-@pytest.mark.parametrize("number", range(4))
+@pytest.mark.parametrize("number", range(8))
 def test_the_library_agrees_with_the_model(number):
-    search(number, 250)
+    search(number, 200)
 
 
 @pytest.mark.skipif(not MINUTES, reason="set STREAMSKETCH_MODEL_MINUTES")
