@@ -75,6 +75,6 @@ def factorize(
     template = goal.template()
     if workers is None:
         feed = functools.partial(learning.feed, source=source, progress=progress, weights=weights)
-        return factorized(template, feed, goal)
+        return factorized(template, feed, goal, source)
     with on_workers(template, source, workers, progress, weights=weights, divides=True) as run:
-        return factorized(template, run, goal)
+        return factorized(template, run, goal, source)

@@ -79,7 +79,7 @@ def _sketch(arguments: Namespace) -> None:
 
     with reading.passes(run, data, arguments.workers) as one_pass:
         if arguments.workers:
-            run.sketch = learning.sketched(template, one_pass)
+            run.sketch = learning.sketched(template, one_pass, data.files)
         else:
             reading.learn_and_read(run, template, data, after_batch)
         _require_rows(run.sketch, arguments.by)

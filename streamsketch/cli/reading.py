@@ -36,6 +36,7 @@ from streamsketch.parallel.executor import on_workers
 from streamsketch.parallel.processes import process_pool
 from streamsketch.parallel.sources import file_pieces
 from streamsketch.passes import learning
+from streamsketch.passes.steady import Steady
 from streamsketch.passes.survey import Survey
 
 # A large Parquet file is read in pieces, so that a resumed run need not decode those behind it.
@@ -52,6 +53,11 @@ class Data:
     inputs: Sequence[Location | None]
     weights: str | None = None
     entries: Entries | None = None
+
+    @property
+    def files(self) -> Sequence[Location | None]:
+        """The inputs that each pass opens anew."""
+        return [] if self.entries else self.inputs
 
     @property
     def is_rereadable(self) -> bool:
@@ -87,10 +93,13 @@ def learn_and_read(
     """Run the passes in which the template's steps learn, then `read`. A run can resume in any."""
     if run.sketch is template:
         run.sketch = learning.survey_for(template) or template
+    steady = Steady(data.files if learning.must_learn(template) else None)
     while True:
+        steady.look()
         with gaps.advice(internal.centers(run.sketch), data.is_rereadable):
             read(run, data, after_batch)
         if not (isinstance(run.sketch, Survey) and run.sketch.count):
+            steady.look(is_over=True)
             return
         learned = learning.taught(template, run.sketch)
         run.sketch, run.file = learning.survey_for(learned) or learned, 0

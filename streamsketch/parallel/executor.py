@@ -79,7 +79,7 @@ def sketch_parallel(
            [0., 3.]])
     """
     with on_workers(template, sources, workers, progress, executor, keys, weights) as run:
-        return learning.sketched(template, run)
+        return learning.sketched(template, run, sources)
 
 
 @contextlib.contextmanager

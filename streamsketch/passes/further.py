@@ -63,9 +63,9 @@ class Goal:
         return QB(self.rank, **options)
 
 
-def factorized(template: QB, run: Run, goal: Goal) -> Factorization:
+def factorized(template: QB, run: Run, goal: Goal, source: Any = None) -> Factorization:
     """The result of all passes, those in which steps learn included, on the engine of ``run``."""
-    return sharpened(learning.sketched(template, run), run, goal)
+    return sharpened(learning.sketched(template, run, source), run, goal)
 
 
 def sharpened(sketch: QB, run: Run, goal: Goal) -> Factorization:

@@ -18,6 +18,7 @@ from streamsketch.inputs.sources import is_one_shot, opened
 from streamsketch.inputs.steps.base import Step
 from streamsketch.inputs.steps.fixed import Select
 from streamsketch.inputs.steps.learned import MostVariable
+from streamsketch.passes.steady import Steady
 from streamsketch.passes.survey import Survey
 from streamsketch.storage.trees import Tree
 
@@ -64,11 +65,14 @@ def fit(
             "read only once",
             "pass a list, paths or a function that returns the stream",
         )
-    before = None
+    before, steady = None, Steady(source if passes > 1 else None)
     while not reader.steps.learned:
-        survey = feed(Survey(True, **reader.settings()), source, progress, weights)
+        survey = Survey(True, **reader.settings())
+        steady.look()
+        feed(survey, source, progress, weights)
         _check_rows(before, survey)
         reader, before = dataclasses.replace(reader, steps=survey.finalize()), survey
+    steady.look(is_over=True)
     return list(reader.steps.steps)
 
 
@@ -93,17 +97,20 @@ def require_rereadable(template: Sketch[Any], source: Any) -> None:
         )
 
 
-def sketched(template: AnySketch, run: Callable[[Any], Any]) -> AnySketch:
+def sketched(template: AnySketch, run: Callable[[Any], Any], source: Any = None) -> AnySketch:
     """Let the template's steps learn, and then sketch the source.
 
     ``run`` makes one pass: it is given an empty sketch, and returns it, or another, filled.
     """
-    before = None
+    before, steady = None, Steady(source if must_learn(template) else None)
     while (survey := survey_for(template)) is not None:
+        steady.look()
         survey = run(survey)
         _check_rows(before, survey)
         template, before = taught(template, survey), survey
+    steady.look()
     filled: AnySketch = run(template)
+    steady.look(is_over=True)
     if before is not None and not template.count:
         _check_rows(before, filled)
     return filled

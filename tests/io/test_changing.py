@@ -19,10 +19,12 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import streamsketch as ss
+from streamsketch.cli import main
 from streamsketch.io import batching, changes, files, local
 from streamsketch.io.locations import location
 from streamsketch.io.plaintext import svmlight
 from streamsketch.io.stored import base
+from streamsketch.passes.survey import Survey
 from tests.support.formats import EVERY, MATRIX, as_array, frame, matrix_in, read, write_zarr
 from tests.support.remote import memory, s3, s3_server, upload  # noqa: F401
 
@@ -297,3 +299,29 @@ def test_every_way_to_copy_a_block(monkeypatch, order, dims, gap, read_at):
     np.save("m.npy", np.asarray(cube, order=order))
     expected = cube.reshape(-1, 7 if dims == 1 else 28)
     assert_array_equal(matrix_in("m.npy", feature_dims=dims), expected)
+
+
+@pytest.mark.parametrize("put", [os.replace, shutil.copyfile])
+@pytest.mark.parametrize("entry", ["factorize", "workers", "fit", "command"])
+def test_a_change_after_steps_have_learned(monkeypatch, capsys, entry, put):
+    build, made = Survey.__init__, iter(range(99))
+
+    def changing(*given, **options):
+        if next(made) == 1:
+            overwrite("m.npy", put=put)
+        build(*given, **options)
+
+    path = written("m.npy")
+    steps = [ss.preprocessing.Scale(), ss.preprocessing.Log1p(), ss.preprocessing.Scale()]
+    monkeypatch.setattr(Survey, "__init__", changing)
+    if entry == "command":
+        assert main(["qb", "m.npy", "--rank", "2", "--preprocess", "scale,log1p,scale"])
+        assert CHANGED in capsys.readouterr().err
+        return
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ss.InputError, match=CHANGED):
+        if entry == "workers":
+            ss.sketch_parallel(ss.QB(2, preprocess=steps), path, executor=pool)
+        elif entry == "fit":
+            ss.preprocessing.fit(steps, path)
+        else:
+            ss.factorize(path, 2, preprocess=steps)
