@@ -292,3 +292,17 @@ def test_an_archive_of_matrices(tmp_path):
     np.savez(tmp_path / "x.npz", data=X)
     with np.load(tmp_path / "x.npz") as x, refused(lambda: gram(x), "'data'") as advice:
         advice.follow("give the matrix in it, as in x[key]", gram(x["data"]), RIGHT)
+
+
+def test_a_table_that_arrow_cannot_read():
+    class Exporter:
+        """A frame of another library, whose export fails for complex numbers."""
+
+        def __init__(self, frame):
+            self.frame = frame
+
+        def __arrow_c_stream__(self, requested_schema=None):
+            return pa.table(self.frame).__arrow_c_stream__(requested_schema)
+
+    with refused(lambda: gram(Exporter(FRAME.astype(complex))), "Arrow cannot read") as advice:
+        advice.follow("cast its columns to floats", gram(Exporter(FRAME.astype(float))), RIGHT)

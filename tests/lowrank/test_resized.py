@@ -31,7 +31,7 @@ def test_on_the_exact_route_it_equals_a_sketch_built_with_that_rank(count, old, 
 
 def test_a_merge_of_unequal_sizes_names_it():
     for build in (ss.QB, ss.SampledProduct, ss.LowRankProduct, ss.FrequentDirections):
-        with pytest.raises(ss.MergeError, match=r"is 3 here and 4 .* with resized\(\)"):
+        with pytest.raises(ss.MergeError, match=r"is 3 here and 4 .* with resized\(\w+=3"):
             fed(build(3), rows(9)).merge(fed(build(4), rows(9)))
 
 

@@ -114,7 +114,7 @@ class Steps:
             else:
                 if weights is not None:
                     self.scales = deviations(values, weights)
-                    self.sensitivity = min(sensitivity(values, weights), 1e5)
+                    self.sensitivity = sensitivity(values, weights)
                 values = values / self.scales
         return values
 

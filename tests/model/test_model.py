@@ -214,9 +214,9 @@ class Telling:
     def check(self, result, table, steps, rows=slice(None)):
         story, weights = self.story, table.weights[rows]
         values = steps.apply(table.values[rows], table.known[0])
-        is_delicate = story.scale and reference.sensitivity(values, weights) > 1e4
+        sensitivity = max(steps.sensitivity, story.scale * reference.sensitivity(values, weights))
         assert result.count == len(values)
-        if self.is_single and (is_delicate or steps.sensitivity > 1e4):
+        if self.is_single and sensitivity > 1e4:
             return  # float32's rounding could decide whether a feature counts as constant
         mean, scatter, divisor = reference.moments(values, weights, story.center)
         scale = reference.deviations(values, weights) if story.scale else np.ones(len(mean))
@@ -228,7 +228,7 @@ class Telling:
         right = (scatter / divisor / np.outer(scale, scale))[np.ix_(at, at)]
         rounding, spread = 1e-6 if self.is_single else 1e-11, np.sqrt(right.max())
         size = abs(values / scale).max()
-        relative = 4 * rounding * steps.sensitivity
+        relative = 4 * rounding * min(sensitivity, 1e5)
         margin = rounding * (2 * size * spread + 100 * spread**2 + 1e-4 * size**2)
         close = {"rtol": 0, "atol": margin + relative * spread**2}
         if isinstance(result, ss.Product):

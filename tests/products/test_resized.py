@@ -256,7 +256,8 @@ def in_stages(build, sizes, sides, center=False, scale=False):
         centered = [side - np.average(side, 0, w) for side in seen]
         seen = centered if center else seen
         if scale:
-            deviations = [np.sqrt(w @ side**2 / (w.sum() - 1)) for side in centered]
+            divisor = w.sum() - min(1, w @ w / w.sum())
+            deviations = [np.sqrt(w @ side**2 / divisor) for side in centered]
             seen = list(map(np.divide, seen, deviations))
         return reloaded(sketch).finalize(), seen[0].T * w @ seen[-1]
 
