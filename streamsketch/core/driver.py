@@ -209,6 +209,7 @@ class Driver:
         if self.algorithm.needs_features:
             absences.require_features(block.given[: 1 + self.algorithm.takes_pairs])
         unmatched = batch.excluded_in_vain(block.given[0])
+        block = self.reader.steps.with_typed_lists(block, self.context.features[0])
         block, given = self.algorithm.preprocess(block)
         given = given if self.algorithm.takes_pairs else given[:1]
         if tally.count and len(given) != (sides := len(self.context.features)):

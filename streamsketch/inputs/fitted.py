@@ -17,7 +17,7 @@ from streamsketch.inputs.features import Features
 from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix, Names
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.selection import Name, Selection, column_of
-from streamsketch.inputs.steps.pipeline import with_gaps
+from streamsketch.inputs.steps.pipeline import as_lists, untyped_lists, with_gaps
 from streamsketch.inputs.values.foreign import has
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.rows import row_squares
@@ -165,7 +165,8 @@ class FittedReader:
         if side.open:
             self._warn_of_no_known_key(source, side)
         if self.reader.by == "rows" and self.raw.names not in (None, side.names):
-            side = self._with_null_lists(side)
+            if columns := untyped_lists(side, known := cast(Names, self.raw.names)):
+                side = as_lists(side, columns, known, np.nan)
             self._check_lengths(side)
             side = self._with_absent(side) if self._fills and not side.open else side
         return side
@@ -173,15 +174,6 @@ class FittedReader:
     @property
     def _fills(self) -> bool:
         return self.reader.steps.fills and self.reader.by == "rows" and self.raw.names is not None
-
-    def _with_null_lists(self, side: NamedMatrix) -> NamedMatrix:
-        """The table with gaps for each list column that is all null, and so has lost its type."""
-        odd = (name for name in side.names or () if name not in self._origin)
-        blank = {name for name in odd if np.isnan(side.only([name]).data.sum(axis=1)).all()}
-        if not (blank := blank & self._places.keys()):
-            return side
-        rest = side.only([name for name in side.names or () if name not in blank])
-        return with_gaps(rest, [name for name, column in self._origin.items() if column in blank])
 
     def _with_absent(self, side: NamedMatrix) -> NamedMatrix:
         """The table with a gap in every row for each feature whose whole column it lacks."""

@@ -148,6 +148,18 @@ def test_a_column_of_only_nulls_is_missing_whatever_its_type(kind):
         taken(parts)
 
 
+@pytest.mark.parametrize(
+    ("missing", "mean"), [("mean", [2, 4]), ("zero", [1, 2]), ("skip", [2, 4])]
+)
+@pytest.mark.parametrize("steps", [[], [Select(["v[0]", "v[1]", "x"])]], ids=str)
+@pytest.mark.parametrize("suffix", ["parquet", "jsonl", None])
+def test_known_lists_may_come_as_nulls_of_no_type(tmp_path, missing, mean, steps, suffix):
+    parts = [pa.table({"v": [[2, 4]], "x": [1]}), pa.table({"x": [1], "v": [None]})]
+    parts = written(tmp_path / "in", suffix, parts) if suffix else parts
+    found = ss.factorize(parts, 1, center=True, missing=missing, preprocess=steps, power=1)
+    assert_allclose(found.mean, [*mean, 1])
+
+
 def test_so_is_such_a_column_of_lists_or_of_a_frame():
     lists = [pa.table({"v": pa.nulls(1, pa.list_(pa.string()))}), pa.table({"v": [[2, 3]]})]
     assert_allclose(fit([FillMean()], lists)[0].mean, [2, 3])

@@ -131,6 +131,19 @@ class Pipeline:
         is_ready = isinstance(first, FillMean) and first.learned
         return with_null_lists(rows, cast("FillMean", first).features) if is_ready else rows
 
+    def with_typed_lists(self, block: Block, features: Features) -> Block:
+        """A block from the reader, in which A's `untyped_lists` have all their elements."""
+        given, known = block.given[0], (features.raw or features).names
+        if self.fills and (first := cast("FillMean", self.steps[0])).learned:
+            known = first.features
+        if not (known and (columns := untyped_lists(given, known))):
+            return block
+        rows = dataclasses.replace(given, data=block.sides[0])
+        side = as_lists(rows, columns, known, np.nan if self.fills else 0.0).data
+        given = as_lists(given, columns, known, np.nan)
+        sides, every = (side, *block.sides[1:]), (given, *block.given[1:])
+        return dataclasses.replace(block, sides=sides, given=every, sweep=None)
+
     def apply(self, block: Block, known: Features) -> tuple[Block, NamedMatrix]:
         """Apply the steps to the block's A. Return the new block, and its A with names.
 
@@ -259,11 +272,28 @@ def with_null_lists(rows: NamedMatrix, known: Names | None) -> NamedMatrix:
     return with_gaps(rows, absent)
 
 
-def with_gaps(rows: NamedMatrix, absent: Sequence[Hashable]) -> NamedMatrix:
-    """Add a column of NaN for each of these names."""
+def untyped_lists(rows: NamedMatrix, known: Names | None) -> set[Hashable]:
+    """The ``known`` list columns that this table has as plain columns of only nulls.
+
+    pandas and JSON cannot tell that such a column is one of lists.
+    """
+    if rows.open or not known or rows.names in (None, known):
+        return set()
+    null = set(map(rows.name, empty_columns(rows.data).tolist())).difference(known)
+    return null and null.intersection(map(column_of, known))
+
+
+def as_lists(rows: NamedMatrix, columns: set[Hashable], known: Names, gap: float) -> NamedMatrix:
+    """Replace these `untyped_lists` by their known elements, with the value ``gap``."""
+    rest = rows.only([name for name in rows.names or () if name not in columns])
+    return with_gaps(rest, [name for name in known if column_of(name) in columns], gap)
+
+
+def with_gaps(rows: NamedMatrix, absent: Sequence[Hashable], gap: float = np.nan) -> NamedMatrix:
+    """Add a column of gaps for each of these names."""
     if not absent or rows.names is None:
         return rows
-    gaps = np.full((rows.data.shape[0], len(absent)), np.nan, rows.data.dtype)
+    gaps = np.full((rows.data.shape[0], len(absent)), gap, rows.data.dtype)
     if is_dense(rows.data):
         data = np.hstack([rows.data, gaps])
     else:
