@@ -117,9 +117,12 @@ class Reader:
         """Convert and validate a batch. The steps are not applied here, but in `preprocess`."""
         sweep = row_squares if self.steps else sweep  # steps would void another sweep's sums
         given = convert(a, b, self.selection, self.feature_dims)
-        if not (b is weights is keys is None):
+        if not (b is weights is keys is None or given[0].vector):
             beside = {"B": b, "weights": weights, "keys": keys}
-            row_labels.warn_of_other_order(a, given[0], self.by, self.feature_dims, beside)
+            if self.by == "rows":
+                row_labels.warn_of_other_order(a, self.feature_dims, **beside)
+            else:
+                row_labels.warn_of_other_columns(given[0].names, **beside)
         given = self._oriented(given, b)
         given[0] = self.steps.with_all_gaps(given[0])
         length = given[0].data.shape[0]

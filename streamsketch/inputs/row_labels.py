@@ -6,11 +6,11 @@ of a shuffle. But the same labels in another order are probably a mistake, and g
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from streamsketch.errors import warn
-from streamsketch.inputs.named import Columns, NamedMatrix
+from streamsketch.inputs.named import Columns
 from streamsketch.inputs.values.foreign import has
 
 # Each axis's name, if it has one, and its labels as a pandas index or a sequence, if it has any.
@@ -28,18 +28,19 @@ def _of(value: Any) -> Labels:
     return [(None, value.index)] if is_pandas else []
 
 
-def warn_of_other_order(
-    a: Any, converted: NamedMatrix, by: str, feature_dims: int | None, beside: Mapping[str, Any]
-) -> None:
+def warn_of_other_order(A: Any, feature_dims: int | None = None, **beside: Any) -> None:
     """Warn if anything that is given ``beside`` A has A's row labels in another order."""
+    _compare(_of(A)[: -(feature_dims or 1)] or _of(A)[:1], "rows", beside)
+
+
+def warn_of_other_columns(labels: Sequence[Hashable] | None, **beside: Any) -> None:
+    """The same for an A whose observations are columns with these ``labels``."""
+    _compare([(None, labels)], "columns", beside)
+
+
+def _compare(ours: Labels, by: str, beside: Mapping[str, Any]) -> None:
     for name, value in beside.items():
-        if value is None or converted.vector or not (theirs := _of(value)):
-            continue
-        if by == "columns":
-            ours: Labels = [(None, converted.names)]
-        else:
-            ours = _of(a)[: -(feature_dims or 1)] or _of(a)[:1]
-        if _is_reordered(ours, theirs[: len(ours)]):
+        if ours and value is not None and _is_reordered(ours, _of(value)[: len(ours)]):
             warn(
                 f"{name} has the labels of A's {by} in another order, and is paired with them "
                 "by position",

@@ -24,6 +24,7 @@ from streamsketch.core import internal
 from streamsketch.errors import InputError, MergeError, SketchError, listed
 from streamsketch.inputs.named import Axes
 from streamsketch.inputs.reader import checked_weights
+from streamsketch.inputs.row_labels import warn_of_other_order
 from streamsketch.integrations import _matrices, _pickles
 from streamsketch.integrations._fit import Fit, most_components, rows_worth
 from streamsketch.lowrank.qb import QB, checked_sample, end_stream
@@ -129,6 +130,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         A ``sample_weight`` w of 1 or more counts as the row seen w times.
         """
         self._validate_params()
+        warn_of_other_order(X, sample_weight=sample_weight)
         parts, length = _matrices.parts_of(X)
         checked = map(self._checked, parts)
         rows, header, _ = first = next(checked)
@@ -155,6 +157,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
         ``y`` and ``check_input`` are ignored: every batch is checked.
         """
+        warn_of_other_order(X, sample_weight=sample_weight)
         if self.__sklearn_is_fitted__():
             self._check_settings()
             internal.tuned(self._fit.sketch, sample=checked_sample(self.sample))  # it may change

@@ -14,6 +14,7 @@ from streamsketch.errors import SketchError, warn
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.convert import open_batch
 from streamsketch.inputs.named import Columns
+from streamsketch.inputs.row_labels import warn_of_other_columns
 from streamsketch.numerics.randomness import Seed, plain_seed
 from streamsketch.passes import learning
 from streamsketch.products.base import ProductSketch
@@ -143,6 +144,7 @@ def _product(sketch: ProductSketch, A: Any, B: Any, kept_up_to: int = 0) -> Prod
     if isinstance(A, Columns) and A.vector and A.strict:
         A = A.take(A.names)
     if not isinstance(A, Columns) and A.vector:
+        warn_of_other_columns(A.names or A.labels, B=B)
         A = A.data  # a row, as for NumPy; a sketch would take it for one column
 
     def run(blank: Any) -> Any:

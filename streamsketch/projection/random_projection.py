@@ -10,7 +10,7 @@ from scipy import sparse
 
 from streamsketch.checks import limits, settings
 from streamsketch.core.saving import Restore, Savable
-from streamsketch.errors import listed, warn
+from streamsketch.errors import InputError, listed, warn
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.convert import by_name, open_batch
 from streamsketch.inputs.features import Features
@@ -79,7 +79,10 @@ class RandomProjection(Savable):
         self._reader = Reader.checked(
             "rows", features, None, missing, exclude, preprocess=preprocess
         )
-        self._reader.steps.require_learned()
+        try:
+            self._reader.steps.require_learned()
+        except InputError as error:  # no engine runs a projection
+            raise error.with_remedies(error.remedies[0]) from None
 
     @property
     def n_components(self) -> int:

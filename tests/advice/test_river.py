@@ -93,3 +93,8 @@ def test_text():
         encoder = compose.Discard("sort") + (compose.Select("sort") | preprocessing.OneHotEncoder())
         taught(rows, encoder | (model := OnlinePCA(2)))
         advice.follow("encode it first", np.sort(mean(model)), np.sort([*MEAN, 1]))
+
+
+def test_a_key_that_holds_a_vector():
+    with refused(lambda: taught({"v": row} for row in X), "'v' holds a sequence") as advice:
+        advice.follow("give each number its own key", mean(taught(dicts(X))), MEAN)

@@ -228,3 +228,12 @@ def test_weights_that_fit_no_axis():
     with refused(lambda: after(GRID, Weight(np.ones(5)), feature_dims=2)) as advice:
         found = after(GRID, Weight([1, 1, 1, 2, 2, 2]), feature_dims=2)
         advice.follow("give one number for each", found, square(BY_LATITUDE))
+
+
+def test_a_projection_with_a_step_that_has_not_learned():
+    def projected(rows, *steps):
+        return ss.RandomProjection(2, seed=0, preprocess=steps).transform(rows)
+
+    with refused(lambda: projected(X, Scale())) as advice:
+        found = projected(X, *fit([Scale()], X))
+        advice.follow("the steps that preprocessing.fit(steps, source)", found, projected(SCALED))

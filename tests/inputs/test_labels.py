@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
+from streamsketch.integrations.sklearn import StreamingPCA
 from streamsketch.preprocessing import FillMean, Log1p, MostVariable, Scale, Select, Weight, fit
 from tests.support.advice import refused
 from tests.support.containers import taken
@@ -52,6 +53,16 @@ def test_so_do_weights_keys_columns_and_a_pair_whose_weights_are_a_column():
         assert_allclose(ss.matmul(FRAME.T, B, method="exact"), X.T @ Y[SHUFFLE])
     with pytest.warns(ss.SketchWarning, match="B has the labels"):
         ss.ExactProduct().consume([(FRAME.assign(w=W), B)], weights="w")
+
+
+def test_so_do_a_series_in_a_product_and_an_estimators_weights():
+    series, shuffled = pd.Series(W, IDS), pd.Series(W, IDS).iloc[SHUFFLE]
+    with pytest.warns(ss.SketchWarning, match="labels of A's columns"):
+        assert_allclose(ss.matmul(shuffled, FRAME, method="exact"), [W[SHUFFLE] @ X])
+    for method in ("fit", "partial_fit"):
+        getattr(StreamingPCA(1), method)(FRAME, sample_weight=series)
+        with pytest.warns(ss.SketchWarning, match="sample_weight has the labels"):
+            getattr(StreamingPCA(1), method)(FRAME, sample_weight=shuffled)
 
 
 def test_weights_on_a_grid_that_is_turned_or_reversed_get_a_warning():

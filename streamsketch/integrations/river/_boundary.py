@@ -37,6 +37,9 @@ def read_row(x: Mapping[Any, Any]) -> Array:
             return np.frombuffer(struct.pack(f"{len(values)}d", *values))
     except OverflowError:
         pass
+    for name, value in x.items():
+        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+            raise InputError(f"the key {name!r} holds a sequence", "give each number its own key")
     with _cure_in_pipeline():
         row: Array = _READER.read([x]).sides[0][0]  # in a list, so that it is one observation
     return row
