@@ -160,21 +160,38 @@ def weighed(step, batch):
     return np.sqrt(np.diag(taken(batch, preprocess=[step]).to_array())).tolist()
 
 
-def test_a_steps_labels_match_the_same_numbers_as_text_or_rounded():
-    step = Weight(pd.Series({10: 1, 20: 5}))
-    assert weighed(step, pa.table({"20": [1], "10": [1]})) == [5, 1]
-    assert weighed(step, [{"20": 1, "10": 1}]) == [5, 1]
-    assert weighed(Weight({20: 5}), [{"20": 1, "10": 1}]) == [5, 1]
-    assert weighed(Select([20]), [{"20": 7, "10": 1}]) == [7]
-    assert weighed(step, pd.DataFrame([[1, 1]], columns=[20, 10])) == [5, 1]
-    rounded = xr.DataArray([[1, 1]], {"x": np.float32([0.2, 0.1])}, ["t", "x"])
-    assert weighed(Weight(pd.Series({0.1: 1, 0.2: 5})), rounded) == [5, 1]
-    days = pd.to_datetime(["2020-01-01", "2020-01-02"])
-    dated = xr.DataArray([[1, 1]], {"day": days[::-1]}, ["t", "day"])
-    assert weighed(Weight(pd.Series([1, 5], days)), dated) == [5, 1]
-    sketch = ss.ExactProduct(preprocess=[step])
-    sketch.update(pd.Series({20: 1, 10: 1}))
-    assert np.diag(sketch.finalize().to_array()).tolist() == [25, 1]
+DAYS = pd.to_datetime(["2020-01-01", "2020-01-02"])
+
+
+@pytest.mark.parametrize(
+    ("labels", "batch"),
+    [
+        ([10, 20], lambda order: pa.table({name: [1] for name in ["10", "20"][::order]})),
+        ([10, 20], lambda order: [pd.Series(1, [10, 20][::order])]),
+        ([0.1, 0.2], lambda order: along_x(np.float32([0.1, 0.2])[::order])),
+        (DAYS, lambda order: along_x(DAYS[::order])),
+    ],
+    ids=["as text", "of a series", "rounded", "dates"],
+)
+def test_a_steps_labels_that_name_no_feature_are_silent_only_in_the_features_order(labels, batch):
+    step = Weight(pd.Series([1, 5], labels))
+    assert weighed(step, batch(1)) == [1, 5]
+    with pytest.warns(ss.SketchWarning, match="so it goes by position"):
+        assert weighed(step, batch(-1)) == [1, 5]
+
+
+def along_x(coordinates):
+    return xr.DataArray([[1, 1]], {"x": coordinates}, ["t", "x"])
+
+
+@pytest.mark.parametrize(
+    "step",
+    [Weight({"a": 1, 20: 5}), Weight(pd.Series({20: 5})), Select(["a", 20])],
+    ids=str,
+)
+def test_a_key_that_comes_as_text_gets_a_warning(step):
+    with pytest.warns(ss.SketchWarning, match="asks for 20, but no row had such a key"):
+        weighed(step, [{"a": 1, "20": 1}])
 
 
 def test_labels_that_match_nothing_get_a_warning():

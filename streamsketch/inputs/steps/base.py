@@ -235,7 +235,9 @@ def _restored(tree: Any) -> Any:
 
 def _fingerprint(tree: Any) -> Any:
     if isinstance(tree, dict):
-        return [(name, _fingerprint(value)) for name, value in tree.items()]
+        # These two tell only how the rows came, and an older release did not save them.
+        kept = (pair for pair in tree.items() if pair[0] not in ("raw", "null_lists"))
+        return [(name, _fingerprint(value)) for name, value in kept]
     if isinstance(tree, np.ndarray):
         return tree.shape, hashlib.sha256(tree.tobytes()).hexdigest()
     return tree

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import re
 import types
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +15,7 @@ from streamsketch.checks import settings
 from streamsketch.errors import InputError, Phrase, SketchError, listed, warn
 from streamsketch.inputs import coordinates
 from streamsketch.inputs.identity import plain_name
-from streamsketch.inputs.named import Axes, NamedMatrix
+from streamsketch.inputs.named import Axes, Axis, NamedMatrix
 from streamsketch.inputs.steps.base import Step
 from streamsketch.inputs.steps.cells import Cells, log1p, stored
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
@@ -91,11 +90,6 @@ class AxisLabels:
         places = {label: j for j, label in enumerate(labels)}
         return places if len(places) == len(labels) else {}
 
-    def find(self, names: Iterable[Hashable]) -> Array:
-        """The position of each name among the `places`, or -1. Files turn 7 into "7"."""
-        found = (self.places.get(name, self.places.get(_twin(name), -1)) for name in names)
-        return np.fromiter(found, np.intp)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _ByFeature(Step):
@@ -137,7 +131,7 @@ class _ByFeature(Step):
                 )
             if isinstance(name, str) and name.isdecimal():
                 return column(int(name)) if names is None else place.get(int(name), -1)
-            return cast(int, name) if is_place else place.get(_twin(name), -1)
+            return cast(int, name) if is_place else -1
 
         columns = np.fromiter(map(column, wanted), np.intp, len(wanted))
         if layout.open:
@@ -161,32 +155,24 @@ class _ByFeature(Step):
         A dict's key that the array's labels lack gets a weight of 1, and is not in a mask.
         """
         width, names, labels = layout.data.shape[1], layout.names, self._labels
-        given = names if layout.open or grid.names is not None else layout.labels
-        if labels.places and given is not None and (names is not None or not layout.axes):
-            at = labels.find(given)
-            if not (layout.open or (at >= 0).all()) and (near := _near(labels, given)) is not None:
-                at = near
+        if labels.places and (layout.open or grid.names is not None):
+            at = np.array([labels.places.get(name, -1) for name in names or ()], np.intp)
             if layout.open or (at >= 0).all():
                 return np.where(at >= 0, array[at], array.dtype != bool)
-            if names is not None and any(name in labels.places for name in names):
+            if (at >= 0).any():
                 absent = listed(layout.name(j) for j in np.flatnonzero(at < 0).tolist())
                 raise InputError(
                     f"the labels in the step {self!r} lack the feature {absent}", "add it"
                 )
-            if array.size > 1 and not layout.axes and coordinates.of_names(given):
-                warn(
-                    f"the labels in the step {self!r} are not those of the features, "
-                    f"{listed(given, 3)}, so it goes by position",
-                    "give it the features' labels",
-                    "if position is meant, give it a plain array",
-                )
+        if len(labels.places) == width > 1 and (grid.names is not None or not grid.axes):
+            self._warn_of_position(layout, names if grid.names is not None else layout.labels)
         if array.size == 1:
             return np.full(width, array.item())
         if layout.open:
             return array.ravel()[self._key_positions(names or (), array.size)]
         axes = (grid.axes or ()) if grid.names is None else ()
         shape = coordinates.shape(axes) or (width,)
-        array = self._along(array, axes or layout.axes or ())
+        array = self._along(array, axes)
         with contextlib.suppress(ValueError):  # raised if it does not broadcast
             flat = np.broadcast_to(array, shape).ravel()
             return flat[np.array(names)] if axes and names is not None else flat
@@ -199,6 +185,19 @@ class _ByFeature(Step):
             if array.shape == shape[-2:-1]
             else "give one number for each",
         )
+
+    def _warn_of_position(self, layout: NamedMatrix, given: Sequence[Hashable] | None) -> None:
+        """Warn if the step's labels, which name no feature, are not just spelled in another way."""
+        if given is None or not coordinates.of_names(given):
+            return
+        values = coordinates.plain(layout.axes[-1].values) if layout.axes else None
+        if not _are_alike([*self._labels.places], given if values is None else values.tolist()):
+            warn(
+                f"the labels in the step {self!r} are not those of the features, "
+                f"{listed(given, 3)}, so it goes by position",
+                "give it the features' labels, in their type and order",
+                "if position is meant, give it a plain array",
+            )
 
     def _key_positions(self, keys: Collection[Hashable], size: int) -> Array:
         if wrong := [k for k in keys if not (isinstance(k, int | np.integer) and 0 <= k < size)]:
@@ -290,8 +289,7 @@ class Weight(_ByFeature):
         if not isinstance(self.weights, Mapping):
             return self._broadcast(self.weights, layout, grid)
         if layout.open:
-            get = self.weights.get
-            return np.array([get(name, get(_twin(name), 1.0)) for name in layout.names or ()])
+            return np.array([self.weights.get(name, 1.0) for name in layout.names or ()])
         factors = np.ones(layout.data.shape[1])
         factors[self._find(self.weights, layout)] = list(self.weights.values())
         return factors
@@ -340,7 +338,7 @@ class Select(_ByFeature):
     @property
     def names(self) -> Collection[Hashable]:
         """The features that it asks for by name."""
-        return self.features if isinstance(self.features, tuple) else ()
+        return self.features if isinstance(self.features, tuple) else self._labels.places
 
     def carry(self, statistics: FeatureStatistics) -> FeatureStatistics:
         return statistics.only(self._columns(statistics.layout, statistics.grid))
@@ -354,22 +352,13 @@ class Select(_ByFeature):
         return np.flatnonzero(self._broadcast(self.features, layout, grid))
 
 
-def _twin(name: Hashable) -> Hashable:
-    """An integer as text, text as the integer that it spells, and any other name as it is."""
-    if isinstance(name, str) and re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name):
-        return int(name)
-    return str(name) if isinstance(name, int | np.integer) else name
-
-
-def _near(labels: AxisLabels, names: Sequence[Hashable]) -> Array | None:
-    """The position of each name among labels that equal them as coordinates do, or None."""
-    own, given = coordinates.of_names(tuple(labels.places)), coordinates.of_names(names)
-    if not (own and given and len(names) == len(labels.places)):
-        return None
-    found = coordinates.match(own, given, "the batch")
-    if found.differing or not found.compared:
-        return None
-    return np.arange(len(names)) if found.positions is None else found.positions
+def _are_alike(labels: Sequence[Any], given: Sequence[Any]) -> bool:
+    """Whether these are the same labels in the same order, as text or as coordinates."""
+    if len(labels) != len(given) or list(map(str, labels)) == list(map(str, given)):
+        return len(labels) == len(given)
+    own, theirs = ((Axis(None, len(each), np.fromiter(each, object)),) for each in (labels, given))
+    found = coordinates.match(own, theirs, "the batch")
+    return not found.differing and found.positions is None
 
 
 def _absolute_sums(cells: Cells) -> Array:

@@ -170,13 +170,18 @@ class Pipeline:
     def warn_of_unseen(self, raw: Features) -> None:
         """At the end of a stream of dicts, warn of a step's names that no row had.
 
-        A `Weight` may list a whole vocabulary, so it gets a warning only if no name matched.
+        A `Weight` or a mask may list a whole vocabulary. So it gets a warning only if no name
+        matched, or for a name that came in another type, as 7 and "7".
         """
         for step in self.steps if raw.has_dicts else ():
             if isinstance(step, Select | Weight) and step.names:
-                seen = set(map(str, raw.names or range(raw.width)))
-                unseen = [name for name in step.names if str(name) not in seen]
-                if unseen and (isinstance(step, Select) or len(unseen) == len(step.names)):
+                seen = set(raw.names or range(raw.width))
+                texts, unseen = set(map(str, seen)), [n for n in step.names if n not in seen]
+                if isinstance(step, Select) and isinstance(step.features, tuple):
+                    unseen = [name for name in unseen if name not in texts]  # it reads "7" as 7
+                elif len(unseen) < len(step.names):
+                    unseen = [name for name in unseen if str(name) in texts]
+                if unseen:
                     kind = type(step).__name__
                     warn(f"{kind} asks for {listed(unseen)}, but no row had such a key")
 
