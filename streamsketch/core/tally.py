@@ -66,16 +66,16 @@ class Spreads:
     @classmethod
     def blank(cls, widths: Sequence[int]) -> Spreads:
         means, squares = (Sides(map(np.zeros, widths)) for _ in range(2))
-        return cls(means, squares, Sides.zeros(2, widths))
+        return cls(means, squares, Sides.zeros(3, widths))
 
     def of(self, side: int, weight: float) -> Moments:
         return Moments(weight, self.means[side], self.squares[side])
 
     def add(self, side: int, new: Moments, zeros: Array, before: float) -> None:
         """Take in rows of positive total weight. Those so far weigh ``before``."""
-        both = self.of(side, before).pooled(new)
+        both = (old := self.of(side, before)).pooled(new)
         self.means[side], self.squares[side] = both.mean if before else new.mean, both.squares
-        self.zeros[side] = self.zeros[side] + zeros
+        self.zeros[side] = cancellation.pooled(self.zeros[side], old, zeros, new)
 
     def varies(self, side: int, weight: float) -> Array:
         return self.of(side, weight).varies(cancellation.lost_bits(self.zeros[side]))
@@ -122,6 +122,11 @@ class Tally:
     @weights.setter
     def weights(self, new: Weights) -> None:
         self.weight, self.typical_weight, self.knows_typical = new.total, new.typical, new.known
+
+    @property
+    def result_weights(self) -> Weights:
+        """Those whose divisor turns a result's sums of squares into variances."""
+        return self.weights if self.means else self.weights.uncentered()
 
     def count_rows(self, count: int) -> None:
         self.count += count

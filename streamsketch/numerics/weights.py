@@ -48,6 +48,15 @@ class Weights:
     def times(self, factor: float) -> Weights:
         return Weights(self.total * factor, self.typical * factor, self.known)
 
+    def uncentered(self) -> Weights:
+        """The weights by which to divide squares that are not taken about the mean.
+
+        Those do not vanish as one row takes all the weight, so the divisor must not either. It is
+        kept from falling under min(1, Σw² / W), which changes nothing for counts.
+        """
+        typical = min(self.typical, 1.0)
+        return Weights(self.total, max(min(typical, self.total - typical), 0.0), self.known)
+
     @property
     def divisor(self) -> float:
         """What sums of squares are divided by. It is W in place of 0, as for one light row."""

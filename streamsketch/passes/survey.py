@@ -59,6 +59,12 @@ class _Totals:
     missing: Sides  # the weight of its gaps, and that of the rows since it first came
     zeros: Sides  # the sums of `cancellation.count_zeros`, for x
 
+    def add(self, part: tuple[slice, slice], values: Array, zeros: Array) -> None:
+        """Take in the moments and the zeros of more values x, for a ``part`` of the features."""
+        old, new = Moments(*self.values[0][part]), Moments(*values)
+        self.zeros[0][part] = cancellation.pooled(self.zeros[0][part], old, zeros, new)
+        self.values[0][part] = _pooled(self.values[0][part], values)
+
 
 class Survey(MatrixSketch[Pipeline]):
     """Gathers what the next steps need to learn, and finalizes to all the steps.
@@ -124,7 +130,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
 
     @classmethod
     def blank(cls, settings: SurveySettings, widths: Sequence[int]) -> _Totals:
-        return _Totals(*(Sides.zeros(rows, widths[:1]) for rows in (3, 3, 2, 2)))
+        return _Totals(*(Sides.zeros(rows, widths[:1]) for rows in (3, 3, 2, 3)))
 
     def weigh(self, block: Block) -> WeightedBlock:
         """Only the weight is tallied, since other totals would add up the gaps."""
@@ -138,8 +144,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
         if self._needed != Statistic.COUNTS:
             values = _mapped(log1p, data) if self._unlogged else data
             found, missing = nonzero_moments(values, weights)
-            totals.values[0][part] = _pooled(totals.values[0][part], found)
-            totals.zeros[0][part] += cancellation.count_zeros(values, weights, Moments(*found))
+            totals.add(part, found, cancellation.count_zeros(values, weights, Moments(*found)))
         if Statistic.COUNTS in self._needed:
             counts = data if self._unlogged else _mapped(np.expm1, data)
             found, missing = nonzero_moments(counts, weights)
@@ -150,10 +155,9 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
 
     def combine(self, other: Self, merge: MergeContext) -> Self:
         ours, theirs = self.state, other.state
-        ours.values[0] = _pooled(ours.values[0], theirs.values[0])
+        ours.add(np.s_[:, :], theirs.values[0], theirs.zeros[0])
         ours.counts[0] = _pooled(ours.counts[0], theirs.counts[0])
         ours.missing[0] += theirs.missing[0]
-        ours.zeros[0] += theirs.zeros[0]
         return self
 
     def result(self) -> Pipeline:

@@ -56,7 +56,7 @@ class ProductAlgorithm(Algorithm[Chosen, State, Product]):
             "features": names[0],
             "targets": names[-1],
             "preprocess": self.context.reader.steps.steps,
-            "weight": tally.weights,
+            "weight": tally.result_weights,
             "means": [tally.mean(*side) for side in sides],
             "scales": [tally.deviations(*side) for side in sides],
             "origin": Origin(len(names) == 1, self.context.centered, tally.moments is not None),

@@ -21,13 +21,13 @@ def migrated(version: int, tree: Tree) -> Tree:
 def _from_3(tree: Tree) -> Tree:
     if "tally" in tree:
         if moments := tree["tally"]["moments"]:
-            moments = moments | {"zeros": [np.zeros((2, len(mean))) for mean in moments["means"]]}
+            moments = moments | {"zeros": [np.zeros((3, len(mean))) for mean in moments["means"]]}
         weights = {"typical_weight": 0.0, "knows_typical": False, "single_weight": 0.0}
         tree = tree | {"tally": tree["tally"] | weights | {"moments": moments}}
     elif "weight" in tree:
         tree = tree | {"weight": {"total": float(tree["weight"]), "typical": 0.0, "known": False}}
     if tree["type"] == "Survey":
-        zeros = [np.zeros((2, tree["widths"][0]))]
+        zeros = [np.zeros((3, tree["widths"][0]))]
         return tree | {"state": tree["state"] | {"zeros": zeros}}
     if tree["type"] == "QB" and "route" in (state := tree["state"]):
         if (route := state["route"]) is not None and "matrix" in route:

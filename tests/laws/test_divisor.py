@@ -144,3 +144,13 @@ def test_rows_that_have_faded_do_not_make_a_comparison_surer():
         return ss.compare(past, today).score
 
     assert_allclose(change(5000), change(0))
+
+
+@pytest.mark.parametrize("weights", [[0.99, 0.01], [1, 1e-9], [1e-3, 1e-20]], ids=str)
+def test_without_centering_one_dominant_row_gives_its_own_square(weights):
+    rows = np.array([[3.0, 4], [4, 3]])
+    qb, product = ss.QB(2), ss.ExactProduct()
+    for sketch in (qb, product):
+        sketch.update(rows, weights=weights)
+    assert qb.finalize().explained_variance.sum() == pytest.approx(25, rel=0.03)
+    assert np.trace(product.finalize().covariance()) == pytest.approx(25, rel=0.03)

@@ -25,6 +25,7 @@ VARYING = {
     "a millisecond": 1.7e9 + 1e-3 * RNG.random(N),
     "whole milliseconds": 1.7e12 + np.arange(N) % 2,
     "quarters": 1e9 + 0.25 + np.arange(N) % 2 / 2,
+    "a rare change": np.float32(np.where(np.arange(N) == 1, 101.3259, 101.3253)).astype(float),
     "float32": (300 + 1e-3 * G[:, 9]).astype(np.float32).astype(float),
 }
 
@@ -71,6 +72,23 @@ def test_float32_rounding_whitens_to_zero(options, offset):
     assert not scores[:, 31].any()
     assert_allclose(scores[:, :31].std(axis=0), 1, rtol=0.05)
     assert not StreamingPCA(whiten=True).fit_transform(X)[:, 31].any()
+
+
+def test_a_rare_change_counts_even_if_it_is_a_shard_of_its_own():
+    parts = [np.full((n, 1), value, np.float32) for n, value in ((N, 101.3253), (1, 101.3259))]
+    right = np.concatenate(parts).astype(float).std(ddof=1)
+    shards = [
+        fed(each, part) for each, part in zip(ss.QB(1, scale=True).spawn(2), parts, strict=True)
+    ]
+    assert_allclose(ss.merge(shards).finalize().scale, right, rtol=1e-6)
+    assert_allclose(fit([Scale()], parts)[0].scale, right, rtol=1e-6)
+
+
+def test_a_component_above_a_real_one_is_never_taken_for_rounding():
+    X = np.column_stack([np.tile([0, 1, 1, 0, 1], N // 5), 16e6 + np.arange(N) % 4])
+    for rank in (1, 2):
+        found = ss.factorize(X.astype(np.float32), rank, center=True).explained_variance
+        assert_allclose(found, [1.25, 0.24][:rank], rtol=1e-3)
 
 
 def test_weak_real_components_are_still_whitened():

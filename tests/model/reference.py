@@ -15,7 +15,8 @@ def moments(values, weights, center=True):
     """The mean, the sums of squares and products about it, and what a variance is divided by."""
     total = weights.sum() or 1.0
     mean = weights @ values / total if center else np.zeros(values.shape[1])
-    divisor = total - min(1, weights @ weights / total)
+    typical = min(1, weights @ weights / total)
+    divisor = total - typical if center else max(total - typical, typical)
     scatter = (values - mean).T * weights @ (values - mean)
     return mean, scatter, divisor if divisor > 1e-12 * total else total
 

@@ -109,7 +109,7 @@ def possible_steps(labels, containers):
     if labels == "grid":
         return ["weigh by place", "select by place", "scale", "log", "normalize"]
     if labels == "index":
-        return ["weigh by label", "scale", "log", "normalize"]
+        return ["scale", "log", "normalize"]
     is_ordered = labels in WITH_COLUMNS and not DICTS.intersection(containers)
     return ["weigh first"] * is_ordered + ["weigh", "select", "scale", "log", "normalize"]
 

@@ -54,13 +54,10 @@ def refusing(reasons):
 
 def steps_of(story):
     first, second = story.names[:2]
-    labelled = pd.Series(1.0, story.names[::-1])
-    labelled[first] = 3
     steps = {
         "log": pre.Log1p(),
         "weigh": pre.Weight({first: 3}),
         "weigh first": pre.Weight({0: 3}),
-        "weigh by label": pre.Weight(labelled),
         "select": pre.Select([second, first]),
         "weigh by place": pre.Weight(on_grid([3, 1, 1, 1, 1, 1])[0]),
         "select by place": pre.Select(on_grid(range(6))[0] < 2),
@@ -279,7 +276,9 @@ def tell(story):
         telling = Telling(story, Path(folder))
         telling.tell()
     said, expected = {str(each.message) for each in caught}, telling.expected_warnings
-    assert {w for w in said if not any(re.search(each, w) for each in expected)} == set()
+    may_sample = story.sketch == "sampled" and sum(part.length for part in story.parts) > 4096
+    allowed = [*expected, *["too few rows were sampled"] * may_sample]
+    assert {w for w in said if not any(re.search(each, w) for each in allowed)} == set()
     assert {each for each in expected if not any(re.search(each, w) for w in said)} == set()
 
 

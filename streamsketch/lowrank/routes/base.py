@@ -302,14 +302,17 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             _squares=squares,
             _spread=spread if self.knows_residual else np.full(rank, np.nan),
             _energy=float(errors[0] ** 2),
-            _weight=tally.weights,
+            _weight=tally.result_weights,
             _long=None if long is None else (long * signs).T,
             _features=copy.deepcopy(features),
             _reader=reader,
         )
 
     def _is_rounding(self, components: Array, squares: Array) -> Array:
-        """Which components show no more than the rounding of the features that they draw on."""
+        """Which last components show no more than the rounding of the features they draw on.
+
+        The first is never among them, nor any that is stronger than a real one.
+        """
         tally, totals, scales = self.tally, self.context.totals, self.scales()
         share, noise = tally.single_weight / (tally.weight or 1.0), np.zeros(self.width)
         if totals.moments and totals.means and scales is not None:  # all of a constant feature's
@@ -320,7 +323,8 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
         if squares.min() > noise.max() + share * _COMPUTED**2 * squares[0]:
             return np.zeros(len(squares), bool)
         noise += share * _COMPUTED**2 * np.einsum("k,kj,kj->j", squares, components, components)
-        return np.asarray(squares <= np.einsum("j,kj,kj->k", noise, components, components))
+        is_small = squares <= np.einsum("j,kj,kj->k", noise, components, components)
+        return np.logical_and.accumulate(is_small[::-1])[::-1] & (np.arange(len(squares)) > 0)
 
 
 def _padded(values: Array, length: int) -> Array:
