@@ -127,4 +127,5 @@ class Watch(contextlib.ExitStack):
             if kind is None or (issubclass(kind, Exception) and not issubclass(kind, RemoteError)):
                 self.check(self._is_last or kind is not None)
         finally:
+            self.checks.clear()  # They refer to this watch, and would keep a user's file alive.
             super().__exit__(kind, *error)

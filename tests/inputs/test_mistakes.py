@@ -127,11 +127,13 @@ OPEN = {
 
 @pytest.mark.parametrize("opened", OPEN.values(), ids=OPEN)
 def test_an_open_file_is_read_as_a_pipe_is(opened, tmp_path):
-    product = taken(opened(tmp_path / "first"))
+    with opened(tmp_path / "first") as file:
+        product = taken(file)
     assert product.features == tuple(FRAME)
     assert_allclose(product, M.T @ M)
     model = ss.factorize(FRAME, 2)
-    scores = model.scores([opened(tmp_path / "second")], keep="a").read_all()
+    with opened(tmp_path / "second") as file:
+        scores = model.scores([file], keep="a").read_all()
     assert_allclose(scores["component_0"], model.transform(M)[:, 0])
 
 
