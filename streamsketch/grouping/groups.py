@@ -128,7 +128,8 @@ class Groups:
         """The group as a sketch that shares nothing."""
         group, sketch = self.groups[number], self.view(number)
         sketch = copy.deepcopy(sketch) if sketch is group.sketch else sketch
-        for driver in sketch._drivers:
+        for driver, front in zip(sketch._drivers, self.drivers, strict=True):
+            driver.unmatched = front.unmatched
             driver.context.features = copy.deepcopy(driver.context.features)
             driver.context.tally.ids = np.array(group.ids, np.uint64)
         return sketch

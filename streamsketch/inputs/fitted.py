@@ -165,7 +165,7 @@ class FittedReader:
         if side.open:
             self._warn_of_no_known_key(source, side)
         if self.reader.by == "rows" and self.raw.names not in (None, side.names):
-            if columns := untyped_lists(side, known := cast(Names, self.raw.names)):
+            if columns := untyped_lists(side, known := self.raw.names):
                 side = as_lists(side, columns, known, np.nan)
             self._check_lengths(side)
             side = self._with_absent(side) if self._fills and not side.open else side

@@ -25,11 +25,10 @@ def by_number(scores: Any, rank: int, may_guess: bool = True) -> NamedMatrix | N
         return None
     series: dict[str, dict[int, Hashable]] = {}
     for name in table.names:
-        if found := re.fullmatch(r"(\D*)([0-9]{1,9})", str(name)):
+        if found := re.fullmatch(r"(.*?)([0-9]{1,9})", str(name)):
             series.setdefault(found[1], {})[int(found[2])] = name
     for stem, names in series.items():
-        if len(names) == rank and (
-            stem == "component_" or (may_guess and len(table.names) == rank)
-        ):
+        is_counted = sorted(names) in (list(range(rank)), list(range(1, rank + 1)))
+        if is_counted and (stem.endswith("component_") or (may_guess and len(table.names) == rank)):
             return table.take([names[number] for number in sorted(names)])
     return None

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.preprocessing import FillMean, Scale, Select, fit
@@ -214,3 +216,36 @@ def test_the_advice_for_a_sparse_frame_that_leaves_out_nan_names_zero():
         advice.follow("fill it", mean(frame.fillna(6.0)), [5.0, 2])
         advice.follow('use missing="mean" (with factorize', mean(missing="mean"), [3.0, 2])
         assert_allclose(mean(missing="skip"), [3, 1])
+
+
+def test_lists_that_grow_are_refused_with_advice_that_works():
+    short, long = pa.table({"v": [[1, 2]]}), pa.table({"v": [[3, 4, 5]]})
+    with refused(lambda: taken([short, long]), "longer lists") as advice:
+        padded = taken([pa.table({"v": [[1, 2, 0]]}), long])
+        advice.follow("cut or pad all lists to one length", np.diag(padded), [10.0, 20, 25])
+
+
+@pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(["x"])], ids=str)
+def test_categories_of_polars_are_text_unless_all_are_null(kind):
+    def frame(cell):
+        return pl.DataFrame({"a": [2.0], "b": pl.Series([cell], dtype=kind)})
+
+    assert_allclose(taken(frame(None), missing="zero"), [[4, 0], [0, 0]])
+    with pytest.raises(ss.InputError, match="column 'b' holds"):
+        taken(frame("x"))
+
+
+@pytest.mark.parametrize(("missing", "mean"), [("mean", 55), ("zero", 110 / 3), ("skip", 10)])
+def test_a_gap_does_not_wipe_out_a_repeat_of_its_cell(missing, mean):
+    cells = sparse.coo_array(([10, np.nan, 100, np.nan], ([1, 0, 0, 2], [0, 0, 0, 0])))
+    assert ss.factorize(cells, 1, center=True, missing=missing).mean == pytest.approx([mean])
+
+
+def test_a_group_that_is_taken_out_still_knows_what_exclude_missed():
+    grouped = ss.Grouped(ss.QB(1, exclude="ID"), "g")
+    grouped.update(pa.table({"g": [1, 1], "id": [1, 2]}))
+    for each in (grouped, grouped[1], ss.Grouped.from_arrow(grouped.to_arrow())):
+        with pytest.warns(ss.SketchWarning, match="exclude asks for 'ID'"):
+            each.finalize()
+    grouped.update(pa.table({"g": [2], "id": [1], "ID": [0]}))
+    assert grouped[1].finalize().features == ("id",)

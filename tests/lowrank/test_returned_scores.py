@@ -44,3 +44,10 @@ def test_by_columns_a_table_of_scores_still_has_a_row_for_each_observation():
     assert_allclose(pca.inverse_transform(table), A.T, atol=1e-12)
     turned = pd.DataFrame(pca.transform(A[:12].T), columns=np.arange(12)[::-1])
     assert_allclose(pca.inverse_transform(turned), A[:12].T, atol=1e-12)
+
+
+@pytest.mark.parametrize("names", [["dim_100", "dim_10", "dim_1"], [7, 3, 5]], ids=str)
+def test_numbers_that_do_not_count_the_components_go_by_position(names):
+    rows = np.random.default_rng(0).normal(size=(9, 3))
+    model = ss.factorize(rows, 3)
+    assert_allclose(model.inverse_transform(pd.DataFrame(model.transform(rows), None, names)), rows)

@@ -129,7 +129,7 @@ def _decoded(column: Any, name: Hashable) -> Values:
         rows = np.arange(column.offset, column.offset + len(column))
         places = np.searchsorted(column.run_ends.to_numpy(), rows, "right")
         return convert(column.values.take(places), name)
-    return convert(column.dictionary.take(column.indices), name)
+    return convert(plain_keys(column), name)
 
 
 def _tensors(column: Any, name: Hashable) -> Array:

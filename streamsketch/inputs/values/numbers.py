@@ -86,6 +86,10 @@ def workable(matrix: Any) -> Any:
 def _as_csr(cells: Any, dtype: Any) -> Any:
     """COO to CSR. Duplicates are summed in float64, since a narrow type could wrap or round."""
     matrix = _cast(cells, np.float64).tocsr()
+    if matrix.nnz < cells.nnz and np.isnan(matrix.data).any():  # ``missing`` decides their sum
+        order, counts = np.argsort(cells.row), np.bincount(cells.row, minlength=cells.shape[0])
+        parts = cells.data[order].astype(np.float64), cells.col[order], np.r_[0, counts.cumsum()]
+        return sparse.csr_array(parts, cells.shape)
     return _cast(matrix, dtype) if matrix.nnz == cells.nnz else matrix
 
 

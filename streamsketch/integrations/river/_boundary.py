@@ -16,6 +16,7 @@ from streamsketch.checks import limits
 from streamsketch.errors import InputError
 from streamsketch.inputs.named import Names
 from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.values.foreign import is_cell
 from streamsketch.numerics.arrays import Array, Matrix
 
 _PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
@@ -38,7 +39,7 @@ def read_row(x: Mapping[Any, Any]) -> Array:
     except OverflowError:
         pass
     for name, value in x.items():
-        if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        if not (is_cell(value) or isinstance(value, Mapping)):
             raise InputError(f"the key {name!r} holds a sequence", "give each number its own key")
     with _cure_in_pipeline():
         row: Array = _READER.read([x]).sides[0][0]  # in a list, so that it is one observation
