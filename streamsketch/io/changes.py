@@ -47,10 +47,12 @@ class Version(NamedTuple):
         sample = _sample(file, now.st_size, blocks)
         return cls(platform.node(), now.st_ino, now.st_size, now.st_mtime_ns, blocks, sample)
 
-    def followed(self, file: IO[bytes]) -> Version:
+    def followed(self, file: IO[bytes], thorough: bool) -> Version:
         """The version that the file has now. Refuse it unless it is this one, or has only grown."""
         now = os.fstat(file.fileno())
         if (now.st_ino, now.st_size, now.st_mtime_ns) == (self.inode, self.size, self.written):
+            # A write through a memory map may leave the time as it was.
+            require_same(not thorough or _sample(file, self.size, self.blocks) == self.sample)
             return self
         for pause in (0, *_PAUSES * (self.blocks == _LOG_BLOCKS)):
             time.sleep(pause)  # A write that appends sets the time first, and the size after it.
@@ -97,7 +99,7 @@ class Watch(contextlib.ExitStack):
 
         def check(thorough: bool) -> None:
             if not file.closed:
-                self.versions[name] = self.versions[name].followed(file)
+                self.versions[name] = self.versions[name].followed(file, thorough)
 
         with contextlib.suppress(AttributeError, OSError, ValueError):
             # A spooled file that is in memory has no name, and `fileno` would write it out.

@@ -267,6 +267,39 @@ def test_a_store_that_grows(store, version):
     assert_array_equal(read_around(location(store), add), MATRIX)
 
 
+@pytest.mark.parametrize(
+    ("layout", "larger"),
+    [
+        ({"chunks": (128, 8)}, np.c_[OTHER, OTHER[:, :1]]),
+        ({"chunks": (128, 5), "shards": (1024, 5)}, np.r_[OTHER, OTHER[:1]]),
+    ],
+    ids=["wider", "longer in one shard"],
+)
+def test_a_store_is_replaced_by_one_whose_chunks_all_had_room(layout, larger):
+    def write(matrix):
+        zarr.create_array("m.zarr", data=matrix, overwrite=True, **layout)
+
+    write(MATRIX)
+    with pytest.raises(ss.InputError, match=CHANGED):
+        read_around(Path("m.zarr"), lambda: write(larger))
+
+
+def test_a_store_of_one_chunk_may_grow():
+    array = zarr.create_array("m.zarr", data=MATRIX, chunks=(1024, 5))
+    assert_array_equal(read_around(Path("m.zarr"), lambda: array.append(OTHER[:9])), MATRIX)
+
+
+def test_a_file_is_written_over_and_keeps_its_time():
+    before = (path := written("m.npy")).stat()
+
+    def change():
+        np.save(path, OTHER)
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    with pytest.raises(ss.InputError, match=CHANGED):
+        read_around(path, change)
+
+
 def test_a_chunk_is_written_between_pieces(memory):  # noqa: F811
     write_zarr("m.zarr", MATRIX, chunks=(128, 5))
     url = upload("m.zarr", memory)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import operator
 import os
 import platform
 import re
@@ -65,9 +66,17 @@ class _Version(NamedTuple):
         require_same(json.dumps(now | _FREE) == json.dumps({**self.metadata, **_FREE}))
         growth = [new - old for new, old in zip(now["shape"], shape, strict=True)]
         require_same(min(growth, default=0) >= 0)
-        for axes in {*digests, *self.digests}:  # Appending writes a chunk again that had room left.
-            require_same(digests[axes] == self.digests[axes] or any(growth[at] for at in axes))
+        # Appending writes a chunk again that had room left. Only the others can tell that from a
+        # larger array in this one's place, so there must be some, unless one read took it all.
+        others = [axes for axes in {*digests, *self.digests} if not any(growth[at] for at in axes)]
+        require_same(all(digests[axes] == self.digests[axes] for axes in others))
+        require_same(bool(others) or digests == self.digests or self._is_one_chunk)
         return self._replace(stamp=stamp)
+
+    @property
+    def _is_one_chunk(self) -> bool:
+        is_sharded = "sharding_indexed" in json.dumps(self.metadata.get("codecs"))
+        return not is_sharded and all(map(operator.le, self.metadata["shape"], self.grid))
 
 
 def _stamp(status: Any) -> str:
