@@ -26,7 +26,7 @@ from streamsketch.display.progress import progress_bar
 from streamsketch.errors import InputError, SketchWarning, listed, warn
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.entries import Entries, column_keys
-from streamsketch.inputs.named import NamedMatrix
+from streamsketch.inputs.named import NamedMatrix, Names
 from streamsketch.inputs.selection import Selection
 from streamsketch.inputs.sources import RowColumns, Source
 from streamsketch.io import files
@@ -189,10 +189,16 @@ def _write_note(path: Path, names: list[str]) -> None:
 def _on_text(sketch: Sketch[Any], record: OnText) -> OnText | None:
     """What to do with columns of text: ``record`` them, or refuse them if features are named."""
     selection = internal.reader(sketch).selection
-    return partial(_leave_out, selection, record) if selection.features is None else None
+    known = internal.required_names(sketch)
+    return partial(_leave_out, selection, known, record) if selection.features is None else None
 
 
-def _leave_out(selection: Selection, record: OnText, names: list[str]) -> None:
+def _leave_out(selection: Selection, known: Names, record: OnText, names: list[str]) -> None:
+    if numeric := [name for name in names if name in known]:
+        raise InputError(
+            f"it lacks the known column {listed(numeric)} as numbers, and has it as text or empty",
+            "if it has no value here, name all the columns to use with --features",
+        )
     if targets := selection.split(names, strict=False)[1]:
         raise InputError(
             f"there is text or a date, not numbers, in {listed(targets)}",

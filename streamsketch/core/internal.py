@@ -13,6 +13,7 @@ from streamsketch.core.saving import Savable
 from streamsketch.core.sketch import AnySketch, Sketch, exclusive
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.features import Features
+from streamsketch.inputs.named import Names
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.sources import NO_ROW_COLUMNS, RowColumns, Source
 from streamsketch.numerics import undo
@@ -110,6 +111,12 @@ def widths(sketch: MatrixSketch[Any]) -> list[int]:
 def features(sketch: MatrixSketch[Any]) -> Features:
     """The features of A, which must not be changed."""
     return sketch._driver.context.features[0]
+
+
+def required_names(sketch: Sketch[Any]) -> Names:
+    """The names that each further table must have. For a bundle, those of its first member."""
+    known = (features := sketch._drivers[0].context.features[0]).raw or features
+    return () if known.open else known.names or ()
 
 
 def name_features(sketch: MatrixSketch[Any], names: list[str]) -> None:

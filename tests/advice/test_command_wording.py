@@ -209,3 +209,12 @@ def test_an_exact_route_that_does_not_fit(noise, monkeypatch):
     with advised(f"{NOISY} --method exact", "needs", topic="passes for exact") as advice:
         found = without_warning("--accuracy 1e-3")
         advice.follow("use --accuracy, not --method", found, noise, 1e-3)
+
+
+def test_a_column_of_numbers_that_a_later_file_types_as_text():
+    pq.write_table(pa.table({"a": [2], "b": [3]}), "1.parquet")
+    pq.write_table(pa.table({"a": [1], "b": pa.nulls(1, pa.string())}), "2.parquet")
+    line = "product 1.parquet 2.parquet --method exact --missing zero"
+    with advised(line, "has it as text or empty") as advice:
+        found = product(f"{line} --features a,b")
+        advice.follow("if it has no value here, name all the columns", found, [[5.0, 6], [6, 9]])
