@@ -21,6 +21,7 @@ from streamsketch.io import batching
 from streamsketch.io.local import read_runs
 
 _RECORD_BATCH = 3  # the kind of message
+_COLUMN_BYTES = 2**17  # Shorter columns are read sooner by Arrow, as a whole batch.
 _VIEWS = (pa.string_view(), pa.binary_view())
 
 
@@ -31,11 +32,13 @@ def is_plain(kind: pa.DataType) -> bool:
     return bool(kind != pa.null() and (pa.types.is_primitive(kind) or pa.types.is_decimal(kind)))
 
 
-def long_batches(file: IO[bytes], has_footer: bool) -> list[StoredBatch] | None:
+def long_batches(file: IO[bytes], has_footer: bool, columns: int) -> list[StoredBatch] | None:
     """All stored batches, if the first is long, and none is compressed or damaged."""
+    most = batching.BATCH_BYTES
+    long = min(max(most // 8, columns * _COLUMN_BYTES), most)
     with contextlib.suppress(EOFError, ValueError, struct.error):
         found = _batches(file, has_footer)
-        if (first := next(found, None)) and first.size > batching.BATCH_BYTES // 8:
+        if (first := next(found, None)) and first.size > long:
             return [first, *found]
     return None
 

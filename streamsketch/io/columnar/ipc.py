@@ -64,7 +64,7 @@ def _read_columns(
     others = list(set(chosen.names).difference(plain))
     # Of a stream, Arrow reads all columns, whichever it is asked for.
     is_direct = local and plain and (has_footer or not others)
-    if local and is_direct and (long := buffers.long_batches(local, has_footer)):
+    if local and is_direct and (long := buffers.long_batches(local, has_footer, len(schema))):
         rests = stored(others) if others else itertools.repeat(pa.record_batch({}))
         pairs = zip(long, rests, strict=False)
         return _or_no_rows(_in_parts(pairs, plain, schema, chosen), schema, chosen, request)
