@@ -66,7 +66,7 @@ def test_every_type(tmp_path, monkeypatch, new, names, size, options):
     monkeypatch.setattr(batching, "BATCH_BYTES", size)
     path = write(tmp_path / "t.arrow", new, **options)
     with path.open("rb") as file:
-        assert bool(buffers.long_batches(file, new is pa.ipc.new_file)) == (not options)
+        assert bool(buffers.long_batches(file, new is pa.ipc.new_file, 1)) == (not options)
     parts = kept(path, names)
     assert pa.Table.from_batches(parts).to_pylist() == TABLE.select(list(names)).to_pylist()
     monkeypatch.setattr(buffers, "long_batches", lambda *_: None)
