@@ -150,6 +150,15 @@ def test_grids_in_different_orders_do_not_merge_once_a_step_has_dropped_cells():
         advice.follow("sort the coordinates of all data first", in_order, right)
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_nor_do_they_if_one_has_only_null_lists(order):
+    nulls = pa.table({"b": [1], "a": [2], "v": pa.nulls(1, pa.list_(pa.int64()))})
+    parts = [pa.table({"a": [3], "b": [4], "v": [[5, 6]]}), nulls][::order]
+    with pytest.raises(ss.MergeError, match="different orders"):
+        merged(parts, [Weight({0: 10})], missing="zero")
+    assert np.trace(merged(parts, [Weight({"a": 10})], missing="zero")) == 1300 + 17 + 61
+
+
 def test_means_that_were_learned_without_names_go_by_position_too():
     steps = fit([FillMean()], X)
     with pytest.raises(ss.MergeError, match="different orders"):

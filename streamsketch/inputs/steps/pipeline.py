@@ -214,21 +214,23 @@ class Pipeline:
         That happens if their columns came in different orders, and a step goes by position or
         names columns by it. So one row is put through the steps in both orders.
         """
-        places = alignment.raw.positions if alignment.raw else None
-        if not (ours.raw and theirs.raw) or places is None or ours.raw.width != theirs.raw.width:
+        plan = alignment.raw
+        if not (plan and ours.raw and theirs.raw) or (places := plan.positions) is None:
             return
-        if ours.raw.has_dicts or theirs.raw.has_dicts or places.max() >= ours.raw.width:
+        if ours.raw.has_dicts or theirs.raw.has_dicts:
             return
-        row = np.linspace(1, 2, ours.raw.width)
-        rows = np.array([row, row * np.nan][: 1 + self.fills])
+        rows, shared = np.zeros((1 + self.fills, plan.width)), places[places < ours.raw.width]
+        rows[0, shared], rows[1:, shared] = np.linspace(1, 2, len(shared)), np.nan
         first, second = (
             Cells(dataclasses.replace(raw.as_batch(raw), data=data), np.arange(len(rows)))
-            for raw, data in ((ours.raw, rows), (theirs.raw, rows[:, places]))
+            for raw, data in ((ours.raw, rows[:, : ours.raw.width]), (theirs.raw, rows[:, places]))
         )
         steps = [step for step in self._ready if not isinstance(step, Log1p)]  # it may refuse
         for step, cells in itertools.product(steps, (first, second)):
             step.apply(cells)
-        if not np.allclose(first.data, alignment.apply(second.data), rtol=1e-12, atol=0):
+        at = np.arange(alignment.width) if alignment.positions is None else alignment.positions
+        both = at < first.data.shape[1]
+        if not np.allclose(first.data[:, at[both]], second.data[:, both], rtol=1e-12, atol=0):
             named = ours.raw.names is not None and not ours.raw.axes
             raise MergeError(
                 f"the two sketches had their columns in different orders, and {steps!r:.200} goes "
