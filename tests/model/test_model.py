@@ -77,6 +77,7 @@ class Telling:
             (part, own, source_of(story, part, own, folder / str(k)))
             for k, (part, own) in enumerate(zip(story.parts, rows, strict=True))
         ]
+        self.learns = story.missing == "mean" or "scale" in story.steps
         self.is_single = any(part.single for part in story.parts)
         self.excluded = ["id"] * story.has_columns + [story.new] * story.excludes_new
         self.weights = "w" if story.weights and story.has_columns else None
@@ -107,6 +108,10 @@ class Telling:
             with refusing([NO_DATA]):
                 attempt()
         self.expect_of_exclude(table)
+        if self.learns and self.weights and table.known and not table.weights.any():
+            with refusing(["all weights are zero"]):
+                attempt()
+            table.known = []
         return table
 
     def expect_of_exclude(self, table):
@@ -157,7 +162,7 @@ class Telling:
                 self.check(self.factorize(), table, reference.Steps(story, table))
             return
         steps, model_steps = steps_of(story), reference.Steps(story)
-        if story.missing == "mean" or "scale" in story.steps:
+        if self.learns:
             if not (taught := self.in_one_pass(self.learn)).known:
                 return
             steps, model_steps = self.learn(), reference.Steps(story, taught)
@@ -238,9 +243,9 @@ class Telling:
         if story.sketch != "sampled" or len(table.values) <= 4096:  # it keeps the first rows
             found = result.components.T * result.explained_variance @ result.components
             assert_allclose(found, right, **close)
-        self.check_scores(result, table, steps, at, (100 * rounding + relative) * size)
+        self.check_scores(result, table, steps, at, 100 * rounding + relative)
 
-    def check_scores(self, result, table, steps, at, margin):
+    def check_scores(self, result, table, steps, at, rounding):
         """Score the last part, whether the sketch took it or not."""
         story, part = without_extras(self.story), self.story.parts[-1]
         if part.container == "map" and not table.has_dicts:
@@ -264,8 +269,9 @@ class Telling:
             if story.has_columns:
                 assert scores["id"].to_pylist() == [f"row {k}" for k in range(part.length)]
                 scores = scores.drop_columns("id")
-            right = (steps.apply(values, table.known[0])[:, at] - result.mean) / result.scale
-            right = right @ result.components.T
+            values = steps.apply(values, table.known[0])[:, at]
+            right = (values - result.mean) / result.scale @ result.components.T
+            margin = rounding * ((abs(values) + abs(result.mean)) / result.scale).max()
             right[gaps & (story.missing == "skip")] = np.nan
             assert_allclose(np.asarray(scores), right, rtol=1e-5, atol=margin)
 
@@ -283,10 +289,15 @@ def tell(story):
 
 
 def search(number, examples):
-    options = {"database": None, "deadline": None, "suppress_health_check": list(HealthCheck)}
-    seed(number)(
-        settings(max_examples=examples, **options)(given(stories())(lambda story: tell(story)))
-    )()
+    @seed(number)
+    @settings(
+        max_examples=examples, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    )
+    @given(stories())
+    def each(story):
+        tell(story)
+
+    each()
 
 
 @pytest.mark.parametrize("number", range(8))
