@@ -133,7 +133,9 @@ class Pipeline:
 
     def with_typed_lists(self, block: Block, features: Features) -> Block:
         """A block from the reader, in which A's `untyped_lists` have all their elements."""
-        given, known = block.given[0], (features.raw or features).names
+        if (given := block.given[0]).open or given.names is None:
+            return block  # and a batch of dicts must not take time for every known key
+        known = (features.raw or features).names
         if self.fills and (first := cast("FillMean", self.steps[0])).learned:
             known = first.features
         if not (known and (columns := untyped_lists(given, known))):
