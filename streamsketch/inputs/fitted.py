@@ -14,10 +14,10 @@ from streamsketch.errors import InputError, listed, warn
 from streamsketch.inputs import convert
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Features
+from streamsketch.inputs.gap_columns import as_lists, untyped_lists, with_gaps
 from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix, Names
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.selection import Name, Selection, column_of
-from streamsketch.inputs.steps.pipeline import as_lists, untyped_lists, with_gaps
 from streamsketch.inputs.values.foreign import has
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.rows import row_squares

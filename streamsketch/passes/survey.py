@@ -16,6 +16,7 @@ from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import InputError, Phrase
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.gap_columns import with_null_lists
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.selection import column_of
 from streamsketch.inputs.steps.cells import (
@@ -27,7 +28,7 @@ from streamsketch.inputs.steps.cells import (
     with_values,
 )
 from streamsketch.inputs.steps.fixed import Log1p
-from streamsketch.inputs.steps.pipeline import Pipeline, with_null_lists
+from streamsketch.inputs.steps.pipeline import Pipeline
 from streamsketch.inputs.steps.statistics import FeatureMoments, FeatureStatistics, Statistic
 from streamsketch.kernels.moments import nonzero_moments
 from streamsketch.numerics import cancellation

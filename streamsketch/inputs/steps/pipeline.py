@@ -5,26 +5,25 @@ from __future__ import annotations
 import copy
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
 from streamsketch.checks import limits
 from streamsketch.errors import InputError, MergeError, Phrase, SketchError, listed, warn
 from streamsketch.inputs.block import Block
-from streamsketch.inputs.features import Alignment, Features, empty_columns
-from streamsketch.inputs.named import NamedMatrix, Names
-from streamsketch.inputs.selection import column_of
+from streamsketch.inputs.features import Alignment, Features
+from streamsketch.inputs.gap_columns import as_lists, untyped_lists, with_null_lists
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.steps import base
 from streamsketch.inputs.steps.base import Learning, Step
 from streamsketch.inputs.steps.cells import Cells, layout_of, stored
 from streamsketch.inputs.steps.fixed import Log1p, Select, Weight
 from streamsketch.inputs.steps.learned import FillMean
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
-from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.arrays import Array
 from streamsketch.numerics.rows import row_squares
 from streamsketch.storage.trees import Tree, require
 
@@ -271,43 +270,6 @@ def saved(settings: Tree) -> Tree:
 def restored(settings: Tree) -> Tree:
     """Undo `saved`. Settings that an older release saved may have no ``preprocess``."""
     return settings | {"preprocess": from_trees(settings.get("preprocess"))}
-
-
-def with_null_lists(rows: NamedMatrix, known: Names | None) -> NamedMatrix:
-    """Widen each column of only null lists, read as one NaN, to all its ``known`` elements."""
-    null = {column_of(rows.name(j)) for j in empty_columns(rows.data).tolist()}
-    given = set(rows.names or ())
-    absent = [name for name in known or () if name not in given and column_of(name) in null]
-    return with_gaps(rows, absent)
-
-
-def untyped_lists(rows: NamedMatrix, known: Names | None) -> set[Hashable]:
-    """The ``known`` list columns that this table has as plain columns of only nulls.
-
-    pandas and JSON cannot tell that such a column is one of lists.
-    """
-    if rows.open or not known or rows.names in (None, known):
-        return set()
-    null = set(map(rows.name, empty_columns(rows.data).tolist())).difference(known)
-    return null and null.intersection(map(column_of, known))
-
-
-def as_lists(rows: NamedMatrix, columns: set[Hashable], known: Names, gap: float) -> NamedMatrix:
-    """Replace these `untyped_lists` by their known elements, with the value ``gap``."""
-    rest = rows.only([name for name in rows.names or () if name not in columns])
-    return with_gaps(rest, [name for name in known if column_of(name) in columns], gap)
-
-
-def with_gaps(rows: NamedMatrix, absent: Sequence[Hashable], gap: float = np.nan) -> NamedMatrix:
-    """Add a column of gaps for each of these names."""
-    if not absent or rows.names is None:
-        return rows
-    gaps = np.full((rows.data.shape[0], len(absent)), gap, rows.data.dtype)
-    if is_dense(rows.data):
-        data = np.hstack([rows.data, gaps])
-    else:
-        data = sparse.hstack([rows.data, sparse.csr_array(gaps)], format="csr")
-    return dataclasses.replace(rows, data=data, names=(*rows.names, *absent))
 
 
 def _in_order(rows: NamedMatrix, raw: Features | None) -> NamedMatrix:
