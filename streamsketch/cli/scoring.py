@@ -45,9 +45,7 @@ def kept_features(
 ) -> list[str]:
     """The kept columns that the fit must exclude. A wrong name is refused here, before the fit."""
     keep, dims = arguments.keep, arguments.feature_dims
-    selection = dataclasses.replace(
-        selection, exclude=(*(selection.exclude or ()), *keep), lenient=True
-    )
+    selection = dataclasses.replace(selection, exclude=(*(selection.exclude or ()), *keep))
     offered: set[str] = set()
 
     def needed(names: Sequence[str]) -> list[str]:

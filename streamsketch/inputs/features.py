@@ -282,15 +282,16 @@ class Features:
                 else Phrase("leave those elements out of the longer lists"),
             )
         unknown = _outside_lists(added, known) if self.open else added
-        if unknown and not self.has_dicts and not _outside_lists(unknown, known):
+        if self.has_dicts or not unknown:
+            return
+        if not _outside_lists(unknown, known):
             cause = f"{what} has longer lists, with the unknown column {listed(unknown)}"
             raise InputError(cause, "cut or pad all lists to one length")
-        if unknown and not self.has_dicts:
-            raise InputError(
-                f"{what} has the unknown column {listed(unknown)}",
-                Phrase("leave it out with {exclude}"),
-                Phrase("name the columns to use with {features}"),
-            )
+        raise InputError(
+            f"{what} has the unknown column {listed(unknown)}",
+            Phrase("leave it out with {exclude}"),
+            Phrase("name the columns to use with {features}"),
+        )
 
     def _by_labels(self, batch: NamedMatrix) -> Array | None:
         """Where a batch's columns go, if its labels or names permute the known ones."""

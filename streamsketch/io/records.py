@@ -156,7 +156,7 @@ class Request:
         refused as text.
         """
         wanted = self.wanted(data_columns(schema))
-        textual = {column.name for column in schema if is_text(column.type)} - {self.keys}
+        textual = self._textual(schema)
         if self.on_text is None:
             textual = {name for name in textual.intersection(wanted) if not is_null(name)}
         return self.without_text(wanted, textual)
@@ -164,10 +164,12 @@ class Request:
     def choose(
         self, schema: pa.Schema, is_null: Callable[[str], bool] = lambda name: False
     ) -> ChosenColumns:
-        features = self.features(schema, is_null)
-        textual = {column.name for column in schema if is_text(column.type)} - {self.keys}
+        features, textual = self.features(schema, is_null), self._textual(schema)
         nulls = [name for name in features if name in textual]
         return ChosenColumns(features, self.kept(schema.names), nulls)
+
+    def _textual(self, schema: pa.Schema) -> set[str]:
+        return {column.name for column in schema if is_text(column.type)} - {self.keys}
 
 
 class ChosenColumns(NamedTuple):

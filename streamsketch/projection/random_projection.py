@@ -17,7 +17,7 @@ from streamsketch.inputs.features import Features
 from streamsketch.inputs.identity import name_ids
 from streamsketch.inputs.named import Columns
 from streamsketch.inputs.reader import Missing, Reader
-from streamsketch.inputs.selection import unmatched
+from streamsketch.inputs.selection import excluded_in_vain
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, is_dense
@@ -140,10 +140,9 @@ class RandomProjection(Savable):
         source = by_name(open_batch(X)) if selection.exclude else X
         if not isinstance(source, Columns) or not source.strict:
             return self._reader.read(source)
-        inside = selection.elements(source.names)
-        if absent := [p for p in unmatched(selection.exclude, source.names) if p not in inside]:
+        if absent := excluded_in_vain(selection.exclude, source.names):
             warn(f"exclude asks for {listed(absent)}, but no column matches", "check the spelling")
-        return self._reader.lenient().read(source)
+        return self._reader.read(source)
 
     def __repr__(self) -> str:
         return f"RandomProjection({self.n_components}, projection={self._map.family!r})"
