@@ -21,7 +21,7 @@ from streamsketch.storage.tables import SUFFIXES
 STDIN = "-"
 # Every other option shapes the sketch, and so must not change while a checkpoint lives.
 _FREE = {"files", "workers", "checkpoint", "save", "output", "plot", "json", "top", "scores"}
-_STYLE = ("whiten", "normalize", "float32", "as_list")  # these affect only the scores
+_STYLE = ("whiten", "normalize", "float32", "as_list", "residual")  # these affect only the scores
 
 
 class UsageError(Explained):
@@ -194,6 +194,7 @@ def _add_scores(parser: argparse.ArgumentParser, flags: str, required: bool = Fa
     add("--normalize", action="store_true", help="then give each row's scores unit length")
     add("--float32", action="store_true", help="write the scores as float32")
     add("--as-list", metavar="NAME", help="write the scores as one list column of this name")
+    add("--residual", action="store_true", help="add each row's distance from the model")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:

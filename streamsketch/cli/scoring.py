@@ -23,11 +23,13 @@ from streamsketch.io import files
 from streamsketch.io.atomic import scratch_folder
 from streamsketch.io.locations import Location
 from streamsketch.kernels.threads import limit_threads, thread_count
-from streamsketch.lowrank.factorization import Factorization, scorer_of
+from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
 from streamsketch.parallel.executor import in_order
 from streamsketch.parallel.sources import file_pieces
+from streamsketch.scoring.models import scorer_of
 from streamsketch.scoring.output import write_batches
+from streamsketch.scoring.projection import component_names
 from streamsketch.scoring.scorer import Scorer, Style, check_collisions, warn_of_order
 
 
@@ -56,7 +58,8 @@ def kept_features(
     for path in inputs:
         part = next(source.parts(files.Piece(path, on_text=lambda names: None)), None)
         if part is not None and part.kept is not None:
-            check_collisions(kept := part.kept.schema.names, arguments.rank, arguments.as_list)
+            scores = _style(arguments).schema(component_names(arguments.rank))
+            check_collisions(kept := part.kept.schema.names, scores)
             is_matrix = files.annotation_names(path, dims)
             return [] if is_matrix else [name for name in kept if name in offered]
     return []
@@ -64,9 +67,8 @@ def kept_features(
 
 def write(result: Factorization, data: reading.Data, arguments: Namespace) -> int:
     """Score the data, and return the number of rows."""
-    output, workers, dtype = arguments.scores, arguments.workers, arguments.float32 and "float32"
-    style = Style.checked(arguments.whiten, arguments.normalize, dtype or None, arguments.as_list)
-    scorer = scorer_of(result).styled(style).keeping(arguments.keep)
+    output, workers = arguments.scores, arguments.workers
+    scorer = scorer_of(result).styled(_style(arguments)).keeping(arguments.keep)
     by, dims = scorer.fitted.reader.by, scorer.fitted.reader.feature_dims
     if data.entries:
         batches = scorer.batches(scorer.source().parts(data.entries))
@@ -86,6 +88,11 @@ def write(result: Factorization, data: reading.Data, arguments: Namespace) -> in
             batches = scorer.batches(part for each in sources for part in scorer.source().of(each))
         total = reading.total_rows(inputs, by, dims)
         return write_batches(scorer, batches, output, True, data.is_rereadable, total)
+
+
+def _style(arguments: Namespace) -> Style:
+    form = "float32" if arguments.float32 else None, arguments.as_list, arguments.residual
+    return Style.checked(arguments.whiten, arguments.normalize, *form)
 
 
 def _in_workers(

@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.checks.settings import GivenPatterns
-from streamsketch.core.result import Result, feature_table, saved_array, saved_count, saved_number
+from streamsketch.core.result import feature_table, saved_array, saved_count, saved_number
 from streamsketch.core.saving import Restore
 from streamsketch.errors import InputError, Phrase, SketchError
 from streamsketch.inputs.features import Features
@@ -22,12 +21,13 @@ from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.inputs.values.numbers import from_array
-from streamsketch.io.locations import PathOrURL
 from streamsketch.lowrank.cx import CX, choose_columns
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.weights import Weights
-from streamsketch.scoring import output, returned
-from streamsketch.scoring.scorer import Scorer, ScoreType, Style
+from streamsketch.scoring import returned
+from streamsketch.scoring.models import ComponentModel
+from streamsketch.scoring.residuals import OrthogonalProjector
+from streamsketch.scoring.scorer import Scorer, Style
 from streamsketch.storage.trees import Tree, from_tree, require
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ RouteName = Literal["exact", "tiers", "oblivious"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Factorization(Result):
+class Factorization(ComponentModel):
     """A ≈ QB, where A is the data less ``mean``, over ``scale``, and times √weight.
 
     Attributes
@@ -129,86 +129,21 @@ class Factorization(Result):
         rows = self.components if self._reader.by == "rows" else self._long_factor("B").T
         return read_only(self.singular_values[:, None] * rows)
 
-    def transform(
-        self, X: Any, *, whiten: bool = False, normalize: bool = False, dtype: ScoreType = None
-    ) -> Array:
-        """The coordinates of observations, which are given as to ``update``.
+    def residuals(self, X: Any) -> Array:
+        """Each observation's distance from the model, after the steps and over ``scale``.
 
-        Columns and keys that the sketch did not use are ignored. With ``missing="skip"``, an
-        observation with a gap gets NaN, so that the others keep their places.
-
-        Parameters
-        ----------
-        whiten
-            Divide each component's scores by their standard deviation. One that has none gives 0.
-        normalize
-            Then give each observation's scores unit length. Those that are all zero stay so.
-        dtype
-            ``float64``, the default, ``float32`` or ``float16``. For ``float32``, dense float32
-            rows are multiplied in that type where it keeps scores within 1e-5 standard deviations.
-        """
-        style, block = Style.checked(whiten, normalize, dtype), self._scorer.read(X)
-        out = np.ascontiguousarray(self._scorer.of_block(block, style).T)
-        return out[0] if block.given[0].vector else self._oriented(out)
-
-    def scores(
-        self,
-        source: Any,
-        *,
-        keep: GivenPatterns = None,
-        whiten: bool = False,
-        normalize: bool = False,
-        dtype: ScoreType = None,
-        as_list: str | None = None,
-        progress: bool = False,
-    ) -> pa.RecordBatchReader:
-        """The coordinates of a whole stream, as a ``pyarrow.RecordBatchReader``.
-
-        It has a row for each observation, in order: the kept columns, then ``component_0`` and
-        so on, which are null where a row was skipped. The first batch is read at once.
-
-        Parameters
-        ----------
-        source
-            Anything that ``consume`` takes.
-        keep
-            Names or glob patterns of columns to pass through as they are. Those of a CSV file
-            are text. AnnData always gives ``obs_names``, and ``keep`` chooses among its ``obs``.
-        whiten, normalize, dtype
-            As for `transform`.
-        as_list
-            The name of one column of fixed-size lists, in place of a column for each component.
+        The observations are given as to `transform`, and one alone gives one number. Keys that the
+        model has never seen are ignored here too.
 
         Examples
         --------
         >>> import streamsketch as ss
-        >>> rows = [{"id": "007", "x": 3.0}, {"id": "008", "x": 4.0}]
-        >>> pca = ss.factorize(rows, 1, exclude="id")
-        >>> pca.scores(rows, keep="id").read_all().to_pydict()
-        {'id': ['007', '008'], 'component_0': [3.0, 4.0]}
+        >>> ss.factorize([[1, 0], [2, 0]], 1).residuals([[5, 0], [1, -3]])
+        array([0., 3.])
         """
-        scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list))
-        return output.reader(scorer.keeping(keep), source, progress)
-
-    def write_scores(
-        self,
-        source: Any,
-        path: PathOrURL,
-        *,
-        keep: GivenPatterns = None,
-        whiten: bool = False,
-        normalize: bool = False,
-        dtype: ScoreType = None,
-        as_list: str | None = None,
-        progress: bool = False,
-    ) -> None:
-        """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory.
-
-        The file is replaced atomically, and may not be an input. ``.npy`` holds only the scores,
-        with NaN for null. In ``.csv``, text that could be a formula gets a leading apostrophe.
-        """
-        scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list))
-        output.write(scorer.keeping(keep), source, path, progress)
+        block = self._scorer.read(X)
+        out: Array = self._scorer.of_block(block, Style(residual=True))[-1].copy()
+        return out[0] if block.given[0].vector else out
 
     def inverse_transform(self, Z: Any) -> Array:
         """The observations that have these coordinates. Numbered columns may come in any order."""
@@ -249,7 +184,7 @@ class Factorization(Result):
         """
         own = {"mean": self.mean} | ({"scale": self.scale} if (self.scale != 1).any() else {})
         values = np.vstack([*own.values(), self.components]).T
-        table = feature_table(self.features, [*own, *self._scorer.names], values)
+        table = feature_table(self.features, [*own, *self._scorer.model.names], values)
         facts = {"singular_values": self.singular_values.tolist(), "error": self.error}
         return table.replace_schema_metadata({k: json.dumps(v) for k, v in facts.items()})
 
@@ -277,8 +212,8 @@ class Factorization(Result):
     @cached_property
     def _scorer(self) -> Scorer:
         fitted = FittedReader(self._reader, self._features)
-        spreads = np.sqrt(self.explained_variance)
-        return Scorer(fitted, self.mean, self.components / self.scale, spreads)
+        directions, spreads = self.components / self.scale, np.sqrt(self.explained_variance)
+        return Scorer(fitted, OrthogonalProjector(self.mean, directions, spreads, self.scale))
 
     @property
     def _unexplained(self) -> float:
@@ -340,9 +275,6 @@ class Factorization(Result):
         state |= {"route": None, "resolved": len(values) if uncut else None}
         super().__setstate__(state)
 
-    def _oriented(self, matrix: Array) -> Array:
-        return matrix if self._reader.by == "rows" else matrix.T
-
     def _long_factor(self, name: str) -> Array:
         if self._long is None:
             raise SketchError(
@@ -353,11 +285,6 @@ class Factorization(Result):
                 "use transform() on the data" + ", over singular_values" * (name == "Q"),
             )
         return self._long
-
-
-def scorer_of(result: Factorization) -> Scorer:
-    """The result's `Scorer`, which unlike the result is small enough to send to workers."""
-    return result._scorer
 
 
 def squares_and_rest(result: Factorization) -> tuple[Array, float]:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from streamsketch import tuning
+from streamsketch.inputs.block import Block
 from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import lent_threads, serial_blas
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
@@ -20,15 +21,42 @@ _CACHED_ENTRIES = 2**17
 _MILD_MEAN = 1e3
 _SINGLE_ERROR = 1e-5  # of a score in float32, over its standard deviation
 _TRIAL_ROWS, _LEAST_SINGLE_ROWS = 64, 1024
+_ROUNDING = 1e-13  # a spread under this share of the data's size counts as zero
 
 
 @dataclass(frozen=True)
 class Projector:
-    """``spreads`` are the scores' standard deviations."""
+    """The arithmetic of a model that scores rows. ``spreads`` are the scores' standard deviations.
+
+    A model of another kind overrides `names` and `scores`.
+    """
 
     mean: Array
     directions: Array
     spreads: Array
+
+    @cached_property
+    def names(self) -> list[str]:
+        return component_names(len(self.directions))
+
+    def scores(self, block: Block, single: bool) -> Array:
+        """A new array with a row for each name. With ``single`` it may be float32."""
+        data = block.sides[0]
+        return self.in_single(data, block.squares[0]) if single else self.in_double(data)
+
+    def residuals(self, block: Block, scores: Array) -> Array:
+        """The distances from the model of rows that have these float64 scores."""
+        raise NotImplementedError
+
+    @cached_property
+    def is_centered(self) -> bool:
+        return bool(self.mean.any())
+
+    @cached_property
+    def divisors(self) -> Array:
+        """The spreads, with infinity for any that is mere rounding, so that it whitens to zero."""
+        size = self.spreads.max(initial=0.0) + np.linalg.norm(self.directions * self.mean)
+        return np.where(self.spreads > _ROUNDING * size, self.spreads, np.inf)
 
     def in_double(self, data: Matrix) -> Array:
         if not is_dense(data):
@@ -39,7 +67,7 @@ class Projector:
             rows = data[run] - self.mean if is_far else data[run].astype(np.float64, copy=False)
             np.matmul(self.directions, rows.T, out=out[:, run])
 
-        _in_runs(project, data)
+        in_runs(project, data)
         if not is_far:
             out -= self._of_mean
         return out
@@ -85,7 +113,7 @@ class Projector:
         with np.errstate(all="ignore"):  # what overflows fails the caller's checks
             origin, columns = (self.mean * shifts).astype(np.float32), self._single_columns
             rest = (self.directions @ (self.mean - origin)).astype(np.float32)
-        _in_runs(project, data)
+        in_runs(project, data)
         return out.T, np.sqrt(squares + 1e-36)
 
     def _of_sparse(self, data: Matrix) -> Array:
@@ -108,7 +136,11 @@ class Projector:
         return bool((abs(self.directions) @ abs(self.mean) > _MILD_MEAN * self.spreads).any())
 
 
-def _in_runs(project: Callable[[slice], None], data: Array) -> None:
+def component_names(rank: int) -> list[str]:
+    return [f"component_{k}" for k in range(rank)]
+
+
+def in_runs(project: Callable[[slice], None], data: Array) -> None:
     """Call ``project`` on runs of rows that stay in the cache, on the threads that BLAS lends."""
     step = max(_CACHED_ENTRIES // max(data.shape[1], 1), 256)
 

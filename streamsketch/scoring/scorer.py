@@ -27,35 +27,44 @@ from streamsketch.storage import tables
 
 TypeName = Literal["float64", "float32", "float16"]
 ScoreType: TypeAlias = "TypeName | type[float | np.floating] | np.dtype[Any] | pa.DataType | None"
-_ROUNDING = 1e-13  # a spread under this share of the data's size counts as zero
 
 
 @dataclass(frozen=True)
 class Style:
-    """The scale, type and columns of scores. `Factorization.scores` describes the options."""
+    """The scale, type and columns of scores. `ComponentModel.scores` describes the options."""
 
     whiten: bool = False
     normalize: bool = False
     dtype: TypeName = "float64"
     as_list: str | None = None
+    residual: bool = False
 
     @classmethod
-    def checked(cls, whiten: Any, normalize: Any, dtype: Any, as_list: Any = None) -> Style:
+    def checked(
+        cls, whiten: Any, normalize: Any, dtype: Any, as_list: Any = None, residual: Any = False
+    ) -> Style:
         if as_list is not None and not (isinstance(as_list, str) and as_list):
             raise SketchError(f'as_list must be the name of a column, such as "v", not {as_list!r}')
+        if (residual := settings.flag("residual", residual)) and as_list == "residual":
+            raise SketchError('the list and the residual cannot both be named "residual"')
         flags = settings.flag("whiten", whiten), settings.flag("normalize", normalize)
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):
             is_arrow = isinstance(dtype, pa.DataType)
             dtype = np.dtype(dtype.to_pandas_dtype() if is_arrow else dtype).name
-        return cls(*flags, settings.choice("dtype", dtype, get_args(TypeName)), as_list)
+        return cls(*flags, settings.choice("dtype", dtype, get_args(TypeName)), as_list, residual)
 
-    def apply(self, scores: Array, divisors: Array) -> Array:
-        """Whiten by ``divisors``, normalize and cast scores, which have a row per component."""
+    def of(self, model: Projector, block: Block) -> Array:
+        """The model's scores of these rows: a row for each score, and then any residuals."""
+        if not len(block):
+            return np.empty((len(model.names) + self.residual, 0), self.dtype)
+        scores = model.scores(block, single=self.dtype == "float32" and not self.residual)
+        residuals = [model.residuals(block, scores)] if self.residual else []
         if self.whiten:
-            scores /= divisors[:, None]
+            scores /= model.divisors[:, None]
         if self.normalize:
             lengths = np.sqrt(np.einsum("ki,ki->i", scores, scores, dtype=np.float64))
             scores /= np.where(lengths > 0, lengths, 1.0)
+        scores = np.vstack([scores, *residuals]) if residuals else scores
         if self.dtype == "float64":
             return scores
         with np.errstate(over="ignore"):
@@ -68,32 +77,32 @@ class Style:
     def schema(self, names: list[str]) -> pa.Schema:
         """The Arrow schema of the scores of the components with these names."""
         kind = pa.type_for_alias(self.dtype)
-        if self.as_list is None:
-            return pa.schema((name, kind) for name in names)
-        return pa.schema([(self.as_list, pa.list_(kind, len(names)))])
+        fields = [(name, kind) for name in names]
+        if self.as_list is not None:
+            fields = [(self.as_list, pa.list_(kind, len(names)))]
+        return pa.schema(fields + [("residual", kind)] * self.residual)
 
     def columns(self, scores: Array, valid: pa.Buffer | None) -> list[pa.Array]:
         """The scores as Arrow arrays. ``valid`` is the bitmap of the rows that are not null."""
-        kind, (rank, length) = pa.type_for_alias(self.dtype), scores.shape
-        if self.as_list is None:
-            rows = np.ascontiguousarray(scores)
-            return [pa.Array.from_buffers(kind, length, [valid, pa.py_buffer(row)]) for row in rows]
-        flat = pa.array(scores.T.ravel(), kind)
-        return [pa.Array.from_buffers(pa.list_(kind, rank), length, [valid], children=[flat])]
+        kind, length = pa.type_for_alias(self.dtype), scores.shape[1]
+        joined = 0 if self.as_list is None else len(scores) - self.residual
+        rows = np.ascontiguousarray(scores[joined:])
+        columns = [pa.Array.from_buffers(kind, length, [valid, pa.py_buffer(row)]) for row in rows]
+        if not joined:
+            return columns
+        flat, kind = pa.array(scores[:joined].T.ravel(), kind), pa.list_(kind, joined)
+        return [pa.Array.from_buffers(kind, length, [valid], children=[flat]), *columns]
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """Computes the scores (x - ``mean``) @ ``directions``.T of each observation x.
+    """Reads observations, and has the ``model`` score them. It is small enough to send to workers.
 
-    ``spreads`` are the scores' standard deviations. The columns that ``keep`` names are copied
-    from the source, and come before the scores in a table.
+    The columns that ``keep`` names are copied from the source, and come before the scores.
     """
 
     fitted: FittedReader
-    mean: Array
-    directions: Array
-    spreads: Array
+    model: Projector
     keep: Patterns = ()
     style: Style = Style()
 
@@ -104,7 +113,7 @@ class Scorer:
         if keep is None or (isinstance(keep, list | tuple | set) and not keep):
             return self
         keep, fitted = settings.patterns("keep", keep), self.fitted
-        check_collisions(keep, len(self.names), self.style.as_list)
+        check_collisions(keep, self.schema)
         if fitted.raw.names is None:  # then every column but the kept ones is a feature
             chosen = fitted.reader.selection
             chosen = dataclasses.replace(chosen, exclude=(*(chosen.exclude or ()), *keep))
@@ -112,22 +121,16 @@ class Scorer:
             fitted = FittedReader(reader, fitted.features)
         return dataclasses.replace(self, fitted=fitted, keep=keep)
 
-    @cached_property
-    def names(self) -> list[str]:
-        return [f"component_{k}" for k in range(len(self.directions))]
-
     def read(self, X: Any) -> Block:
-        with gaps.advice(self._is_centered, again=True):
+        with gaps.advice(self.model.is_centered, again=True):
             return self.fitted.read(X)
 
     def of_block(self, block: Block, style: Style | None = None) -> Array:
         """The scores, a row for each component. A skipped observation's column is NaN."""
-        style, none = style or self.style, np.empty((len(self.directions), 0))
-        found = self._project(block, style) if len(block) else none
-        found = style.apply(found, self._divisors)
+        found = (style or self.style).of(self.model, block)
         if len(block) == block.offered:
             return found
-        out = np.full((len(self.directions), block.offered), np.nan, found.dtype)
+        out = np.full((len(found), block.offered), np.nan, found.dtype)
         out[:, block.index] = found
         return out
 
@@ -146,7 +149,7 @@ class Scorer:
     def batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:
         """A batch for each part. The types of kept columns may differ from one to the next."""
         origin, start, has_warned = None, 0, False
-        with gaps.advice(self._is_centered, again=True):
+        with gaps.advice(self.model.is_centered, again=True):
             for part in parts:
                 if part.origin != origin:
                     if part.kept is None and not has_warned:
@@ -184,7 +187,7 @@ class Scorer:
         columns = self.style.columns(values, valid)
         if part.kept is None:
             return pa.RecordBatch.from_arrays(columns, schema=self.schema)
-        check_collisions(part.kept.schema.names, len(self.names), self.style.as_list)
+        check_collisions(part.kept.schema.names, self.schema)
         if part.kept.num_rows != length:
             raise InputError("the kept columns do not have a value for each row", "give a table")
         schema = pa.schema([*part.kept.schema, *self.schema])
@@ -193,26 +196,7 @@ class Scorer:
     @cached_property
     def schema(self) -> pa.Schema:
         """The schema of the scores, without the kept columns."""
-        return self.style.schema(self.names)
-
-    @cached_property
-    def _is_centered(self) -> bool:
-        return bool(self.mean.any())
-
-    @cached_property
-    def _divisors(self) -> Array:
-        """The spreads, with infinity for any that is mere rounding, so that it whitens to zero."""
-        size = self.spreads.max(initial=0.0) + np.linalg.norm(self.directions * self.mean)
-        return np.where(self.spreads > _ROUNDING * size, self.spreads, np.inf)
-
-    @cached_property
-    def _projector(self) -> Projector:
-        return Projector(self.mean, self.directions, self.spreads)
-
-    def _project(self, block: Block, style: Style) -> Array:
-        if style.dtype == "float32":
-            return self._projector.in_single(block.sides[0], block.squares[0])
-        return self._projector.in_double(block.sides[0])
+        return self.style.schema(self.model.names)
 
 
 def warn_of_order(files: Iterable[str]) -> bool:
@@ -231,9 +215,7 @@ def warn_of_order(files: Iterable[str]) -> bool:
     return False
 
 
-def check_collisions(kept: Iterable[Any], rank: int, as_list: str | None = None) -> None:
-    kept = {name for name in kept if str(name).startswith(as_list or "component_")}
-    names = [as_list] if as_list else (f"component_{k}" for k in range(rank))
-    if kept and (both := sorted(kept.intersection(names))):
+def check_collisions(kept: Iterable[Any], scores: pa.Schema) -> None:
+    if both := sorted(set(scores.names).intersection(kept)):
         cause = f"the kept column {listed(both)} has the name of a score"
         raise InputError(cause, "rename it", "do not keep it")

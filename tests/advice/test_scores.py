@@ -16,7 +16,7 @@ import streamsketch as ss
 from streamsketch import result_files
 from streamsketch.checks import limits
 from streamsketch.inputs.sources import Part
-from streamsketch.lowrank.factorization import scorer_of
+from streamsketch.scoring.models import scorer_of
 from streamsketch.storage import tables
 from tests.support.advice import refused
 

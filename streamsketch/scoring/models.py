@@ -1,0 +1,121 @@
+"""The bases of the results that score rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.checks.settings import GivenPatterns
+from streamsketch.core.result import Result
+from streamsketch.io.locations import PathOrURL
+from streamsketch.numerics.arrays import Array
+from streamsketch.scoring import output
+from streamsketch.scoring.scorer import Scorer, ScoreType, Style
+
+
+class Model(Result):
+    """A result that scores rows. A subclass gives its `Scorer`."""
+
+    @property
+    def _scorer(self) -> Scorer:
+        raise NotImplementedError
+
+
+def scorer_of(model: Model) -> Scorer:
+    return model._scorer  # noqa: SLF001
+
+
+class ComponentModel(Model):
+    """A low-rank model, whose scores are coordinates along its components."""
+
+    def transform(
+        self, X: Any, *, whiten: bool = False, normalize: bool = False, dtype: ScoreType = None
+    ) -> Array:
+        """The coordinates of observations, which are given as in the fit.
+
+        Columns and keys that the model does not use are ignored. With ``missing="skip"``, an
+        observation with a gap gets NaN, so that the others keep their places.
+
+        Parameters
+        ----------
+        whiten
+            Divide each component's scores by their standard deviation. One that has none gives 0.
+        normalize
+            Then give each observation's scores unit length. Those that are all zero stay so.
+        dtype
+            ``float64``, the default, ``float32`` or ``float16``. For ``float32``, dense float32
+            rows are multiplied in that type where it keeps scores within 1e-5 standard deviations.
+        """
+        style, block = Style.checked(whiten, normalize, dtype), self._scorer.read(X)
+        out = np.ascontiguousarray(self._scorer.of_block(block, style).T)
+        return out[0] if block.given[0].vector else self._oriented(out)
+
+    def scores(
+        self,
+        source: Any,
+        *,
+        keep: GivenPatterns = None,
+        whiten: bool = False,
+        normalize: bool = False,
+        dtype: ScoreType = None,
+        as_list: str | None = None,
+        residual: bool = False,
+        progress: bool = False,
+    ) -> pa.RecordBatchReader:
+        """The coordinates of a whole stream, as a ``pyarrow.RecordBatchReader``.
+
+        It has a row for each observation, in order: the kept columns, then ``component_0`` and
+        so on, which are null where a row was skipped. The first batch is read at once.
+
+        Parameters
+        ----------
+        source
+            Anything that ``consume`` takes.
+        keep
+            Names or glob patterns of columns to pass through as they are. Those of a CSV file
+            are text. AnnData always gives ``obs_names``, and ``keep`` chooses among its ``obs``.
+        whiten, normalize, dtype
+            As for `transform`.
+        as_list
+            The name of one column of fixed-size lists, in place of a column for each component.
+        residual
+            Add a last column, ``residual``, with each row's distance from the model. It is neither
+            whitened nor normalized. A `Completion` measures it over the row's observed entries.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> rows = [{"id": "007", "x": 3.0}, {"id": "008", "x": 4.0}]
+        >>> pca = ss.factorize(rows, 1, exclude="id")
+        >>> pca.scores(rows, keep="id").read_all().to_pydict()
+        {'id': ['007', '008'], 'component_0': [3.0, 4.0]}
+        """
+        scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list, residual))
+        return output.reader(scorer.keeping(keep), source, progress)
+
+    def write_scores(
+        self,
+        source: Any,
+        path: PathOrURL,
+        *,
+        keep: GivenPatterns = None,
+        whiten: bool = False,
+        normalize: bool = False,
+        dtype: ScoreType = None,
+        as_list: str | None = None,
+        residual: bool = False,
+        progress: bool = False,
+    ) -> None:
+        """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory.
+
+        The file is replaced atomically, and may not be an input. ``.npy`` holds only the scores and
+        any residual, with NaN for null. In ``.csv``, text that could be a formula gets a leading
+        apostrophe.
+        """
+        scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list, residual))
+        output.write(scorer.keeping(keep), source, path, progress)
+
+    def _oriented(self, matrix: Array) -> Array:
+        return matrix if self._scorer.fitted.reader.by == "rows" else matrix.T
