@@ -7,6 +7,7 @@ from streamsketch.io.locations import RemoteError
 
 # The command's own templates, for topics on which its advice differs by more than spelling.
 _TOPICS = {
+    "complete": "to model the observed cells alone, use streamsketch.complete() in Python",
     "drop selection": "drop those options",
     "Entries": "--entries",
     "fill or skip": "use {missing:zero} or skip",

@@ -8,9 +8,10 @@ holds the driver's ``gate`` throughout.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -30,6 +31,7 @@ from streamsketch.inputs.features import Alignment, Features
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.selection import Patterns
+from streamsketch.inputs.steps.filling import Filling
 from streamsketch.inputs.steps.pipeline import Pipeline
 from streamsketch.numerics import undo
 from streamsketch.numerics.arrays import Array, place, reach
@@ -59,6 +61,8 @@ class Driver:
 
     ``expected`` are the features of an earlier pass, which the first rows are lined up with.
     """
+
+    is_judged = False  # while a sketch of several drivers speaks for them all; see `judged`
 
     def __init__(
         self,
@@ -234,7 +238,7 @@ class Driver:
         self.note_unmatched(checked.unmatched)
         if len(block):
             self.accept(checked.alignments, will_fold)
-            self.context.tally.count_rows(len(block))
+            self.context.tally.count_rows(len(block), Filling.of(block))
             self.context.tally.keyed = block.keys is not None
         elif not tally.count:
             self.empty = absences.still_empty(self.empty, absences.empty_columns(block.given))
@@ -401,6 +405,12 @@ class Driver:
         absences.warn_of_unmatched(self.unmatched)
         absences.warn_of_unseen(self.reader.selection, sides)
         self.reader.steps.warn_of_unseen(sides[0])
+        self.warn_of_filling()
+
+    def warn_of_filling(self) -> bool:
+        if self.is_judged or self.algorithm.learns_steps:
+            return False
+        return self.context.tally.filling.warn(self.context.features[0].width, "the fit")
 
     def why_empty(self) -> Words:
         is_skipped = self.context.tally.offered
@@ -469,6 +479,20 @@ class Driver:
         if "sampler" in saved:
             trees.require(self.algorithm.sampling is not None, "it cannot have sampled")
             self.context.sampler = Sampler.from_tree(saved["sampler"], seen[0])
+
+
+@contextlib.contextmanager
+def judged(drivers: Sequence[Driver]) -> Iterator[None]:
+    """Give at most one warning of filled gaps for all these drivers, and none within the block."""
+    any(driver.warn_of_filling() for driver in drivers)
+    fresh = [driver for driver in drivers if not driver.is_judged]
+    try:
+        for driver in fresh:
+            driver.is_judged = True
+        yield
+    finally:
+        for driver in fresh:
+            driver.is_judged = False
 
 
 def all_of(commits: Iterable[Commit]) -> Commit:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from streamsketch.core import centering, state
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.steps.filling import Filling
 from streamsketch.numerics import cancellation
 from streamsketch.numerics.arrays import Array, Sides, padded
 from streamsketch.numerics.columns import Moments, SummingSweep, column_moments
@@ -90,8 +91,8 @@ class Spreads:
 class Tally:
     """Totals over the stream.
 
-    ``count`` and ``offered`` include pending rows, and the rest do not. ``energy`` is each side's
-    weighted, centered sum of squares. ``means`` is empty unless the sketch centers, and
+    ``count``, ``offered`` and ``filling`` include pending rows, and the rest do not. ``energy`` is
+    each side's weighted, centered sum of squares. ``means`` is empty unless the sketch centers, and
     ``moments`` is None unless it scales. ``ids`` has one for each sketch whose rows are here, up
     to a bound. They affect no result: an id that two sketches share shows that they overlap.
     ``weight``, ``typical_weight`` and ``knows_typical`` are the parts of its `weights`.
@@ -108,6 +109,7 @@ class Tally:
     typical_weight: float = 0.0
     knows_typical: bool = True
     single_weight: float = 0.0  # of the rows of A that came as float32
+    filling: Filling = field(default_factory=Filling)
 
     @classmethod
     def blank(cls, widths: Sequence[int], center: bool, scale: bool) -> Tally:
@@ -128,8 +130,9 @@ class Tally:
         """Those whose divisor turns a result's sums of squares into variances."""
         return self.weights if self.means else self.weights.uncentered()
 
-    def count_rows(self, count: int) -> None:
+    def count_rows(self, count: int, filling: Filling | None = None) -> None:
         self.count += count
+        self.filling += filling or Filling(float(count))
         if count and not len(self.ids):
             self.ids = np.frombuffer(os.urandom(8), np.uint64).copy()
 
@@ -211,6 +214,7 @@ class Tally:
         """
         self.count += other.count
         self.offered += other.offered
+        self.filling += other.filling
         self.energy += other.energy
         self.single_weight += other.single_weight
         self.ids = np.union1d(self.ids, other.ids)[:MOST_IDS]
@@ -231,6 +235,7 @@ class Tally:
         self.weights = self.weights.times(factor)
         self.energy *= factor
         self.single_weight *= factor
+        self.filling = self.filling.times(factor)
         if self.moments:
             state.decay(self.moments, factor)
 

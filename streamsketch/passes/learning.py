@@ -51,10 +51,10 @@ def fit(
     >>> import streamsketch as ss
     >>> steps = fit([ss.preprocessing.FillMean()], [[1, 2], [None, 4], [3, 9]])
     >>> sketch = ss.ExactProduct(preprocess=steps)
-    >>> sketch.update([None, None])
+    >>> sketch.update([[None, 1]] + [[0, 1]] * 4)
     >>> sketch.finalize().to_array()
-    array([[ 4., 10.],
-           [10., 25.]])
+    array([[4., 2.],
+           [2., 5.]])
     """
     for name in reading_options.keys() - (Reader().settings().keys() - {"preprocess"}):
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}")

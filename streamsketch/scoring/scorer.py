@@ -20,6 +20,7 @@ from streamsketch.inputs.block import Block
 from streamsketch.inputs.fitted import FittedReader
 from streamsketch.inputs.selection import Patterns
 from streamsketch.inputs.sources import KeepingSource, Part
+from streamsketch.inputs.steps.filling import Filling
 from streamsketch.io.locations import Location
 from streamsketch.numerics.arrays import Array
 from streamsketch.scoring.projection import Projector
@@ -123,7 +124,12 @@ class Scorer:
 
     def read(self, X: Any) -> Block:
         with gaps.advice(self.model.is_centered, again=True):
-            return self.fitted.read(X)
+            block = self.fitted.read(X)
+        self.warn_of_filling(Filling.of(block))
+        return block
+
+    def warn_of_filling(self, filling: Filling) -> None:
+        filling.warn(self.fitted.features.width, "the scored data")
 
     def of_block(self, block: Block, style: Style | None = None) -> Array:
         """The scores, a row for each component. A skipped observation's column is NaN."""
@@ -146,9 +152,14 @@ class Scorer:
             by_name=self.fitted.raw.names is not None,
         )
 
-    def batches(self, parts: Iterable[Part]) -> Iterator[pa.RecordBatch]:
-        """A batch for each part. The types of kept columns may differ from one to the next."""
-        origin, start, has_warned = None, 0, False
+    def batches(
+        self, parts: Iterable[Part], on_end: Callable[[Filling], None] | None = None
+    ) -> Iterator[pa.RecordBatch]:
+        """A batch for each part. The types of kept columns may differ from one to the next.
+
+        ``on_end`` takes the place of `warn_of_filling`, for parts that are not the whole source.
+        """
+        origin, start, has_warned, filling = None, 0, False, Filling()
         with gaps.advice(self.model.is_centered, again=True):
             for part in parts:
                 if part.origin != origin:
@@ -156,11 +167,12 @@ class Scorer:
                         has_warned = warn_of_order([origin or "", part.origin or ""])
                     origin, start = part.origin, 0
                 try:
-                    batch = self._batch(part)
+                    batch, own = self._batch(part)
                 except InputError as error:
                     raise error.in_batch(origin, start) from None
-                start += batch.num_rows
+                start, filling = start + batch.num_rows, filling + own
                 yield batch
+        (on_end or self.warn_of_filling)(filling)
 
     def in_one_schema(
         self, batches: Iterable[pa.RecordBatch], at_hand: bool
@@ -170,7 +182,7 @@ class Scorer:
         empty = pa.schema([*kept, *self.schema])
         return tables.in_one_schema(batches, empty, look_ahead=at_hand and bool(kept))
 
-    def _batch(self, part: Part) -> pa.RecordBatch:
+    def _batch(self, part: Part) -> tuple[pa.RecordBatch, Filling]:
         data = part.a if part.gaps is None else part.a.filter(~part.gaps)
         block = self.fitted.read(data)
         values, rows, length = self.of_block(block), block.index, block.offered
@@ -186,12 +198,13 @@ class Scorer:
             valid = pa.py_buffer(np.packbits(marks, bitorder="little"))
         columns = self.style.columns(values, valid)
         if part.kept is None:
-            return pa.RecordBatch.from_arrays(columns, schema=self.schema)
+            return pa.RecordBatch.from_arrays(columns, schema=self.schema), Filling.of(block)
         check_collisions(part.kept.schema.names, self.schema)
         if part.kept.num_rows != length:
             raise InputError("the kept columns do not have a value for each row", "give a table")
         schema = pa.schema([*part.kept.schema, *self.schema])
-        return pa.RecordBatch.from_arrays([*part.kept.columns, *columns], schema=schema)
+        columns = [*part.kept.columns, *columns]
+        return pa.RecordBatch.from_arrays(columns, schema=schema), Filling.of(block)
 
     @cached_property
     def schema(self) -> pa.Schema:

@@ -23,7 +23,8 @@ def _from_3(tree: Tree) -> Tree:
         if moments := tree["tally"]["moments"]:
             moments = moments | {"zeros": [np.zeros((3, len(mean))) for mean in moments["means"]]}
         weights = {"typical_weight": 0.0, "knows_typical": False, "single_weight": 0.0}
-        tree = tree | {"tally": tree["tally"] | weights | {"moments": moments}}
+        filling = {"weight": _whole_weight(tree), "gaps": 0.0, "void": 0.0, "absent": 0.0}
+        tree = tree | {"tally": tree["tally"] | weights | {"moments": moments, "filling": filling}}
     elif "weight" in tree:
         tree = tree | {"weight": {"total": float(tree["weight"]), "typical": 0.0, "known": False}}
     if tree["type"] == "Survey":
@@ -37,6 +38,13 @@ def _from_3(tree: Tree) -> Tree:
         return tree | {"state": state | {"route": route, "merged_single": False}}
     added: dict[str, Tree] = {"Factorization": {"sampled": 1.0}, "Product": {"method": None}}
     return tree | added[tree["type"]] if tree["type"] in added else tree
+
+
+def _whole_weight(sketch: Tree) -> float:
+    """The weight of a sketch's rows, with those that wait."""
+    rows = sketch["pending"] or {"weights": ()}
+    waiting = len(rows["index"]) if rows["weights"] is None else np.sum(rows["weights"])
+    return float(sketch["tally"]["weight"] + waiting)
 
 
 def _from_2(tree: Tree) -> Tree:

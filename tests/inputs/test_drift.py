@@ -14,6 +14,7 @@ import streamsketch as ss
 from streamsketch.preprocessing import FillMean, Scale, Select, fit
 from tests.support.advice import refused
 from tests.support.containers import taken
+from tests.support.filling import filled
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -95,9 +96,11 @@ def test_an_excluded_name_counts_as_seen_however_its_column_is_dropped(tmp_path)
 def test_a_file_may_type_a_column_of_nulls_as_text(tmp_path, suffix, order):
     parts = [pa.table({"a": [1], "b": pa.nulls(1, pa.string())}), pa.table({"a": [2], "b": [3]})]
     files = written(tmp_path / "in", suffix, parts[::order])
-    model = ss.factorize(files, 1, center=True, missing="mean")
+    with filled(25):
+        model = ss.factorize(files, 1, center=True, missing="mean")
     assert_allclose(model.mean, [1.5, 3])
-    assert_allclose(model.scores(files).read_all()[0], [-0.5, 0.5][::order])
+    with filled(25):
+        assert_allclose(model.scores(files).read_all()[0], [-0.5, 0.5][::order])
     late = pa.table({"a": np.ones(3000), "b": [None] * 2999 + ["text"]})
     with pytest.raises(ss.InputError, match="not numbers"):
         taken(written(tmp_path / "late", suffix, [late]), missing="zero")
@@ -158,7 +161,8 @@ def test_a_column_of_only_nulls_is_missing_whatever_its_type(kind):
 def test_known_lists_may_come_as_nulls_of_no_type(tmp_path, missing, mean, steps, suffix):
     parts = [pa.table({"v": [[2, 4]], "x": [1]}), pa.table({"x": [1], "v": [None]})]
     parts = written(tmp_path / "in", suffix, parts) if suffix else parts
-    found = ss.factorize(parts, 1, center=True, missing=missing, preprocess=steps, power=1)
+    with filled(33, missing):
+        found = ss.factorize(parts, 1, center=True, missing=missing, preprocess=steps, power=1)
     assert_allclose(found.mean, [*mean, 1])
 
 
@@ -194,7 +198,7 @@ def test_a_model_that_fills_gaps_fills_a_column_that_a_table_lacks(how, tmp_path
 def test_it_fills_a_whole_list_but_refuses_a_short_one_and_a_table_with_no_feature():
     table = pa.table({"v": [[1, 2], [3, 6]], "x": [0, 2]})
     model = ss.factorize(table, 1, center=True, missing="mean")
-    with pytest.warns(ss.SketchWarning, match="lacks the known column 'v',"):
+    with filled(67), pytest.warns(ss.SketchWarning, match="lacks the known column 'v',"):
         assert_allclose(model.transform(pa.table({"x": [3]})), 2 * model.components[:, 2:])
     for wrong in (pa.table({"v": [[1]], "x": [0]}), pa.table({"y": [0]})):
         with pytest.raises(ss.InputError, match="lacks the known column"):
@@ -214,7 +218,8 @@ def test_the_advice_for_a_sparse_frame_that_leaves_out_nan_names_zero():
             'does not store are zeros, use missing="zero"', mean(missing="zero"), [1.0, 2]
         )
         advice.follow("fill it", mean(frame.fillna(6.0)), [5.0, 2])
-        advice.follow('use missing="mean" (with factorize', mean(missing="mean"), [3.0, 2])
+        with filled(33):
+            advice.follow('use missing="mean" (with factorize', mean(missing="mean"), [3.0, 2])
         assert_allclose(mean(missing="skip"), [3, 1])
 
 
@@ -238,7 +243,8 @@ def test_categories_of_polars_are_text_unless_all_are_null(kind):
 @pytest.mark.parametrize(("missing", "mean"), [("mean", 55), ("zero", 110 / 3), ("skip", 10)])
 def test_a_gap_does_not_wipe_out_a_repeat_of_its_cell(missing, mean):
     cells = sparse.coo_array(([10, np.nan, 100, np.nan], ([1, 0, 0, 2], [0, 0, 0, 0])))
-    assert ss.factorize(cells, 1, center=True, missing=missing).mean == pytest.approx([mean])
+    with filled(33, missing):
+        assert ss.factorize(cells, 1, center=True, missing=missing).mean == pytest.approx([mean])
 
 
 def test_a_group_that_is_taken_out_still_knows_what_exclude_missed():

@@ -20,6 +20,7 @@ import streamsketch as ss
 from streamsketch.inputs.entries import grouping
 from streamsketch.preprocessing import Log1p, MostVariable, Select
 from tests.support.containers import in_threads, taken
+from tests.support.filling import filled
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.SketchWarning")
 ROLES = "user", "item", "rating"
@@ -313,7 +314,9 @@ def test_a_refused_value_is_named_by_its_keys(options):
 def test_a_null_does_not_wipe_out_the_other_values_of_its_cell(missing, column):
     lines = [(1, 7, 60), (1, 7, None), (1, 7, 40), (2, 7, 2), (3, 7, None), (3, 7, None)]
     entries = ss.Entries(lines, 0, 1, 2)
-    model = ss.factorize(entries, 1, missing=missing)
+    with filled(33, missing):
+        model = ss.factorize(entries, 1, missing=missing)
     np.testing.assert_allclose(model.singular_values, [np.linalg.norm(column)])
-    scores = model.scores(entries).read_all()["component_0"].drop_null()
+    with filled(33, missing):
+        scores = model.scores(entries).read_all()["component_0"].drop_null()
     np.testing.assert_allclose(scores, column)

@@ -92,12 +92,25 @@ class Steps:
     def __init__(self, story, taught=None):
         self.story, self.names = story, [*story.names, story.new]
         self.fills, self.scales, self.sensitivity = np.zeros(len(self.names)), None, 0.0
+        self.is_void = np.zeros(len(self.names), bool)  # it had no value to learn a mean from
         if taught is not None:
             weights = taught.weights if story.has_columns else np.ones(len(taught.weights))
             if story.missing == "mean":
                 present = weights @ ~np.isnan(taught.values)
                 self.fills = weights @ np.nan_to_num(taught.values) / np.maximum(present, 1e-99)
+                self.is_void = present == 0
             self.apply(taught.values, taught.known[0], weights)
+
+    def warnings(self, values, weights, known, whole):
+        """The pattern of the warning, if means fill over a tenth of the cells that are used."""
+        selects = any(step.startswith("select") for step in self.story.steps)
+        used = [j for j, name in enumerate(self.names) if name in known and (j < 2 or not selects)]
+        gaps, is_void = weights @ np.isnan(values[:, used]), self.is_void[used]
+        filled, cells = gaps[~is_void].sum(), weights.sum() * len(used) - gaps[is_void].sum()
+        if self.story.missing != "mean" or 10 * filled <= cells:
+            return set()
+        low, high = (f"{filled / cells + rounding:.0%}" for rounding in (-1e-9, 1e-9))
+        return {f"filled ({low}|{high}) of the cells of {whole},"}
 
     def apply(self, values, first, weights=None):
         """``first`` names the feature in the first place. With ``weights``, it learns."""

@@ -118,6 +118,10 @@ class Telling:
         if self.story.excludes_new and table.known and not table.was_offered_new:
             self.expected_warnings.add("exclude asks for 'new', but no batch had such a column")
 
+    def expect_of_filling(self, table, steps):
+        due = steps.warnings(table.values, table.weights, table.known, "the fit")
+        self.expected_warnings |= set() if self.story.grouped else due
+
     def factorize(self):
         options = self.reading | self.options | QB_OPTIONS[self.story.sketch]
         options |= {"preprocess": steps_of(self.story), "weights": self.weights}
@@ -159,7 +163,8 @@ class Telling:
         story = self.story
         if story.in_one_call:
             if (table := self.in_one_pass(self.factorize)).known:
-                self.check(self.factorize(), table, reference.Steps(story, table))
+                self.expect_of_filling(table, steps := reference.Steps(story, table))
+                self.check(self.factorize(), table, steps)
             return
         steps, model_steps = steps_of(story), reference.Steps(story)
         if self.learns:
@@ -201,6 +206,7 @@ class Telling:
 
     def finish(self, sketch, table, steps):
         self.expect_of_exclude(table)
+        self.expect_of_filling(table, steps)
         if not table.known:
             with refusing([NO_DATA]):
                 sketch.finalize()
@@ -266,6 +272,8 @@ class Telling:
         with refusing(reasons):
             scores = result.scores(source(), keep="id" if story.has_columns else None).read_all()
         if not reasons:
+            ones = np.ones(part.length)
+            self.expected_warnings |= steps.warnings(values, ones, table.known, "the scored data")
             if story.has_columns:
                 assert scores["id"].to_pylist() == [f"row {k}" for k in range(part.length)]
                 scores = scores.drop_columns("id")
@@ -284,6 +292,7 @@ def tell(story):
     said, expected = {str(each.message) for each in caught}, telling.expected_warnings
     may_sample = story.sketch == "sampled" and sum(part.length for part in story.parts) > 4096
     allowed = [*expected, *["too few rows were sampled"] * may_sample]
+    allowed += ["of the cells of the fit"] * (story.grouped and story.missing == "mean")
     assert {w for w in said if not any(re.search(each, w) for each in allowed)} == set()
     assert {each for each in expected if not any(re.search(each, w) for w in said)} == set()
 

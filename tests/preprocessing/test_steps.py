@@ -29,6 +29,7 @@ from streamsketch.preprocessing import (
     fit,
 )
 from tests.support.counts import counts, most_variable
+from tests.support.filling import filled
 
 NAMES = [f"g{j}" for j in range(40)]
 WEIGHTS = np.linspace(-1, 2, 40)
@@ -137,12 +138,14 @@ def test_null_lists_are_filled_even_before_their_length_is_known():
     for source in ([null, full], [full, null]):
         (step,) = fit([FillMean()], source)
         assert dict(zip(step.features, step.mean, strict=True)) == {"v[0]": 3, "v[1]": 20, "x": 3}
-        pca = ss.factorize(source, 1, center=True, missing="mean")
+        with filled(33):
+            pca = ss.factorize(source, 1, center=True, missing="mean")
         assert dict(zip(pca.features, pca.mean, strict=True)) == pytest.approx(
             {"v[0]": 3, "v[1]": 20, "x": 3}
         )
         same = pa.table({"v": [[3.0, 20.0]] * 2, "x": [1.0, 2.0]})
-        np.testing.assert_allclose(pca.transform(null), pca.transform(same), atol=1e-12)
+        with filled(67):
+            np.testing.assert_allclose(pca.transform(null), pca.transform(same), atol=1e-12)
 
 
 def test_a_large_mean_and_a_constant_cancel_nothing():

@@ -12,8 +12,10 @@ from scipy import sparse
 from streamsketch.checks import settings
 from streamsketch.errors import InputError, warn
 from streamsketch.inputs.features import empty_columns
+from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.steps.base import Learning
-from streamsketch.inputs.steps.cells import Cells, by_column, stored
+from streamsketch.inputs.steps.cells import Cells, by_column, stored, with_values
+from streamsketch.inputs.steps.filling import Filling
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.numerics.columns import Moments
@@ -27,7 +29,8 @@ class FillMean(Learning):
     """Replace a missing value by its feature's mean, or by 0 if the feature has no values.
 
     It must be the first step, and for A it takes the place of ``missing``. A key that a dict lacks
-    counts as zero, and not as missing.
+    counts as zero, and not as missing. There is a warning if it fills over a tenth of the cells of
+    a fit or of what is scored, or is given `Entries` that lack cells.
     """
 
     needs = Statistic.MOMENTS
@@ -60,6 +63,19 @@ class FillMean(Learning):
         if cells.data.dtype == np.float32 and means[empty_columns(cells.data)].any():
             cells.replace(cells.data.astype(np.float64))
         cells.change(fill)
+
+    def filling(self, rows: NamedMatrix, weights: Array, after: Cells) -> Filling:
+        """What it fills in these rows, among the features that are left ``after`` all steps."""
+        data, is_void = rows.data, self._numbers_for(Cells(rows, after.index), 0.0, 0.0)[1] != 0
+        marks = with_values(data, np.isnan(stored(data)))  # `@` would copy dense ones as floats
+        gaps = np.einsum("i,ij->j", weights, marks) if is_dense(data) else weights @ marks
+        if after.layout is not after.grid:
+            kept = set(after.layout.names or ())
+            gaps *= [rows.name(j) in kept for j in range(len(gaps))]
+        is_full = rows.row_keys is None or is_dense(data)
+        absent = 0 if is_full else weights @ (len(gaps) - np.diff(data.indptr))
+        totals = weights.sum(), gaps[~is_void].sum(), gaps[is_void].sum(), absent
+        return Filling(*map(float, totals))
 
     def _learn(self, statistics: FeatureStatistics) -> Sequence[Array]:
         return statistics.values.mean, statistics.values.weight == 0

@@ -20,6 +20,7 @@ from streamsketch.inputs.named import NamedMatrix
 from streamsketch.inputs.steps import base
 from streamsketch.inputs.steps.base import Learning, Step
 from streamsketch.inputs.steps.cells import Cells, layout_of, stored
+from streamsketch.inputs.steps.filling import FilledBlock
 from streamsketch.inputs.steps.fixed import Log1p, Select, Weight
 from streamsketch.inputs.steps.learned import FillMean
 from streamsketch.inputs.steps.statistics import FeatureStatistics, Statistic
@@ -166,6 +167,10 @@ class Pipeline:
         )
         if not changed.squares[0].max(initial=0) <= limits.MAX_SQUARE:
             self._refuse_overflow(rows, block.index)
+        if self.fills and (given.row_keys is not None or np.isnan(block.squares[0].max(initial=0))):
+            rows, first = dataclasses.replace(rows, row_keys=given.row_keys), self.steps[0]
+            filling = cast("FillMean", first).filling(rows, block.weights_or_ones(), cells)
+            changed = FilledBlock(**vars(changed), filling=filling)
         return changed, dataclasses.replace(after, raw=given)
 
     def warn_of_unseen(self, raw: Features) -> None:
