@@ -30,6 +30,7 @@ from benchmarks import (
     parallel,
     periods,
     products,
+    regression,
     sampling,
     scores,
     snapshots,
@@ -62,7 +63,7 @@ BENCHMARKS = {
         *(groups.groups, groups.stored_sizes, snapshots.snapshots),
         *(overheads.counter, overheads.startup),
         *(orders.orders, weak.weak, best_product.best_product, sampling.sampled_trust),
-        *(matmul.matmul, matmul.matmul_trust, periods.periods),
+        *(matmul.matmul, matmul.matmul_trust, periods.periods, regression.regression),
     )
 }
 

@@ -31,6 +31,8 @@ from streamsketch.products.product import Product
 from streamsketch.products.projected import ProjectedProduct
 from streamsketch.products.sampled import SampledProduct
 from streamsketch.projection.random_projection import RandomProjection
+from streamsketch.regression.model import LinearModel
+from streamsketch.regression.ridge import Ridge
 
 __version__ = "0.4.0"
 
@@ -48,6 +50,7 @@ __all__ = [
     "FrequentDirections",
     "Grouped",
     "InputError",
+    "LinearModel",
     "LowRankProduct",
     "MedianProduct",
     "MergeError",
@@ -55,6 +58,7 @@ __all__ = [
     "Product",
     "ProjectedProduct",
     "RandomProjection",
+    "Ridge",
     "SampledProduct",
     "Sketch",
     "SketchError",

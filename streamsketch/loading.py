@@ -15,9 +15,10 @@ from streamsketch.errors import FormatError, SketchError
 from streamsketch.io.locations import PathOrURL, is_location, location, reaching
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.products.product import Product
+from streamsketch.regression.model import LinearModel
 from streamsketch.storage import archive
 
-Saved = Sketch[Any] | Factorization | Product | Count | Comparison
+Saved = Sketch[Any] | Factorization | Product | Count | Comparison | LinearModel
 
 
 def from_bytes(data: bytes | bytearray | memoryview | pa.Buffer) -> Saved:

@@ -20,6 +20,7 @@ from streamsketch.display.text import columns, joined, printable, shortened
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.numerics.arrays import Array
 from streamsketch.products.product import Product
+from streamsketch.regression.model import LinearModel
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_LOADINGS = 10, 5, 3
 _NAME_COLUMNS, _HEADER_COLUMNS = 40, 20
@@ -186,6 +187,29 @@ def of_comparison(result: Comparison, width: int = WIDTH) -> Summary:
     return Summary("Comparison", facts, table, "<><", note)
 
 
+@summarize.register
+def of_linear_model(result: LinearModel, width: int = WIDTH) -> Summary:
+    count, breadth = result.coef.shape
+    facts = {
+        "observations": f"{result.count:,}",
+        "features": _names(result.features, breadth, width),
+        "alpha": f"{result.alpha:.6g}",
+    }
+    if (errors := result.cv_error) is not None:
+        facts["alpha"] += f", the best of {len(errors):,}"
+        facts["cv error"] = f"{errors.min():.6g}"
+    table = [["target", "r2", "intercept"]]
+    for k, intercept in enumerate(result.intercept[:_MOST_ROWS]):
+        name = _name(result.targets, k, _HEADER_COLUMNS)
+        table.append([name, f"{result.r2[k]:z.4g}", f"{intercept:z.6g}"])
+    free = width - table_width(table) - 2
+    table[0].append("largest coefficients")
+    for row, coef in zip(table[1:], result.coef, strict=False):
+        row.append(_loadings(coef, result.features, free, ".3g"))
+    note = f"the first {_MOST_ROWS} of {count:,} targets" * (count > _MOST_ROWS)
+    return Summary("LinearModel", facts, table, "<>><", note)
+
+
 def _error(error: float, relative: float, warns: bool = False) -> str:
     if warns and relative >= 1:
         return f"{error:.6g} (mostly noise: use a larger size)"
@@ -195,7 +219,7 @@ def _error(error: float, relative: float, warns: bool = False) -> str:
 def _loadings(component: Array, names: Names, width: int, style: str = ".2f") -> str:
     """The largest loadings, as many as fit in ``width`` columns."""
     order = np.argsort(-abs(component), kind="stable")[:_MOST_LOADINGS]
-    most = min(width - len(" +0.00"), _NAME_COLUMNS)
+    most = min(width - len(f" {component[order[0]]:+z{style}}"), _NAME_COLUMNS)
     return ", ".join(
         joined((f"{_name(names, j, most)} {component[j]:+z{style}}" for j in order), width)
     )

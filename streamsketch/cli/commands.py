@@ -26,6 +26,7 @@ from streamsketch.passes import learning
 from streamsketch.passes.further import Goal, sharpened
 from streamsketch.products.matmul import product_sketch
 from streamsketch.products.product import Product
+from streamsketch.scoring.models import scorer_of
 
 _MOST_NAMED = 50
 
@@ -124,12 +125,13 @@ def _factorization(
 def _transform(arguments: Namespace) -> None:
     inputs = _find_data(arguments)
     paths.check_outputs([arguments.scores], [arguments.model, *inputs])
-    result = scoring.load_model(arguments.model)
+    result = scoring.load_model(arguments.model, arguments)
     data = reading.Data(inputs, entries=reading.entries_of(inputs, arguments))
     rows = scoring.write(result, data, arguments)
     if not is_pipe(arguments.scores):  # which may be standard output itself
         name = terminal.printable(repr(str(arguments.scores)))
-        terminal.write(f"wrote {rows:,} x {result.rank:,} scores to {name}\n")
+        width = len(scorer_of(result).model.names)
+        terminal.write(f"wrote {rows:,} x {width:,} scores to {name}\n")
 
 
 def _merge(arguments: Namespace) -> None:

@@ -26,6 +26,9 @@ from streamsketch.io.locations import Location
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.products.base import ProductSketch
 from streamsketch.products.product import Product
+from streamsketch.regression.model import LinearModel
+from streamsketch.regression.ridge import Ridge
+from streamsketch.scoring.models import Model
 
 Shown = Sketch[Any] | Result
 
@@ -45,15 +48,31 @@ def check(sketch: Shown, output: Location | None, plot: Location | None) -> None
         what = f"the dense {height:,} x {width:,} product for Parquet"
         # Three copies are held at once: the array, its table and the encoded file.
         limits.check_memory(3 * 8 * height * width, what, "write its factors as .npz")
-    if output and isinstance(sketch, Comparison):
-        raise SketchError("a Comparison has no file for -o to write", "use --json instead")
-    if plot and isinstance(sketch, MorrisCounter | Count):
+    for each in _with_members(sketch) if output else ():
+        if not _has_file(each):
+            cause = f"a {type(each).__name__} has no file for -o to write"
+            raise SketchError(cause, "use --json instead")
+    if plot and (isinstance(sketch, MorrisCounter | Count) or _is_plain_model(sketch)):
         raise SketchError(f"a {type(sketch).__name__} has no spectrum to draw", "drop --plot")
     if plot:
         try:
             importlib.import_module("streamsketch.display.figures")
         except ImportError as error:
             raise SketchError(str(error)) from None
+
+
+def _with_members(sketch: Shown) -> list[Shown]:
+    members = internal.members(sketch).values() if isinstance(sketch, Bundle) else ()
+    return [sketch, *(each for member in members for each in _with_members(member))]
+
+
+def _is_plain_model(shown: Shown) -> bool:
+    """Whether it is, or gives, a model that has neither a plot nor a file for ``-o``."""
+    return isinstance(shown, Model | Ridge) and not isinstance(shown, Factorization)
+
+
+def _has_file(shown: Shown) -> bool:
+    return not (isinstance(shown, Comparison) or _is_plain_model(shown))
 
 
 def write(result: Any, output: Location | None, plot: Location | None) -> None:
@@ -107,6 +126,9 @@ def facts_of(sketch: Shown, result: Any) -> dict[str, Any]:
     elif isinstance(result, Product):
         names = ["relative_error", "targets", "shape"]
         facts |= {"width": result.shape[0]} | {name: getattr(result, name) for name in names}
+    elif isinstance(result, LinearModel):
+        names = ["targets", "alpha", "cv_error", "r2", "intercept", "coef"]
+        facts |= {"width": result.coef.shape[1]} | {name: getattr(result, name) for name in names}
     elif isinstance(result, Count):
         facts["value"] = result.value
     elif isinstance(result, Comparison):
@@ -137,7 +159,7 @@ def _summary(sketch: Shown, result: Any, width: int, top: Any = None) -> Summary
         summary.note += "; --top N lists its largest entries" * bool(summary.note)
     elif isinstance(result, Result):
         summary = summarize(result, width)
-        cure = "--json gives" if isinstance(result, Comparison) else "-o writes"
+        cure = "-o writes" if _has_file(result) else "--json gives"
         summary.note += f"; {cure} them all" * bool(summary.note)
     if isinstance(sketch, Sketch):
         own = summaries.heading(sketch, width)

@@ -23,23 +23,29 @@ from streamsketch.io import files
 from streamsketch.io.atomic import scratch_folder
 from streamsketch.io.locations import Location
 from streamsketch.kernels.threads import limit_threads, thread_count
-from streamsketch.lowrank.factorization import Factorization
 from streamsketch.lowrank.qb import QB
 from streamsketch.parallel.executor import in_order
 from streamsketch.parallel.sources import file_pieces
-from streamsketch.scoring.models import scorer_of
+from streamsketch.regression.ridge import Ridge
+from streamsketch.scoring.models import ComponentModel, Model, scorer_of
 from streamsketch.scoring.output import write_batches
 from streamsketch.scoring.projection import component_names
 from streamsketch.scoring.scorer import Scorer, Style, check_collisions, warn_of_order
 
 
-def load_model(path: Location) -> Factorization:
-    if not isinstance(model := loading.load(path), QB | Factorization):
+def load_model(path: Location, arguments: Namespace) -> Model:
+    """The saved model, or a saved sketch's, if it can give the scores that are asked for."""
+    saved = loading.load(path)
+    if not isinstance(model := saved.finalize() if isinstance(saved, QB | Ridge) else saved, Model):
         raise SketchError(
             f"{str(path)!r} holds a {type(model).__name__}, which gives no scores",
-            "give what qb wrote with --save or -o",
+            "give what qb wrote with --save or -o, or a saved model",
         )
-    return model.finalize() if isinstance(model, QB) else model
+    for name in () if isinstance(model, ComponentModel) else ("whiten", "normalize", "residual"):
+        if getattr(arguments, name):
+            cause = f"--{name} needs components, and a {type(model).__name__} has none"
+            raise SketchError(cause, f"drop --{name}")
+    return model
 
 
 def kept_features(
@@ -65,7 +71,7 @@ def kept_features(
     return []
 
 
-def write(result: Factorization, data: reading.Data, arguments: Namespace) -> int:
+def write(result: Model, data: reading.Data, arguments: Namespace) -> int:
     """Score the data, and return the number of rows."""
     output, workers = arguments.scores, arguments.workers
     scorer = scorer_of(result).styled(_style(arguments)).keeping(arguments.keep)

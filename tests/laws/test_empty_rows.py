@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
-from tests.support.catalog import KINDS, TIERED, assert_same, fed, figures, kind, rows
+from tests.support.catalog import KINDS, REGRESSIONS, TIERED, assert_same, fed, figures, kind, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* resolved")
 SCALED = {
@@ -12,7 +12,7 @@ SCALED = {
     "both-scaled": kind(ss.QB, {}, rank=3, scale=True, both_factors=True),
     "oblivious-scaled": kind(ss.QB, {}, rank=3, scale=True, method="oblivious"),
 }
-EVERY = KINDS | TIERED | SCALED
+EVERY = KINDS | TIERED | SCALED | REGRESSIONS
 DICTS = [dict(zip("abc", row, strict=True)) for row in rows(40, 3)]
 
 
@@ -31,5 +31,7 @@ def test_it_is_flushed_saved_and_merged_on_either_side(name, center):
     for found, right in zip(totals({}), totals(dict.fromkeys("abc", 0.0)), strict=True):
         assert found.count == 643
         assert all(np.isfinite(figure).all() for figure in figures(found.finalize()))
-        if isinstance(found, ss.QB | ss.ExactProduct | ss.LowRankProduct | ss.DeflatedProduct):
+        if isinstance(
+            found, ss.QB | ss.ExactProduct | ss.LowRankProduct | ss.DeflatedProduct | ss.Ridge
+        ):
             assert_same(found, right, 1e-6)  # which lose nothing of three features

@@ -18,6 +18,7 @@ from streamsketch.kernels import pool
 from streamsketch.preprocessing import Scale, fit
 from tests.support.catalog import (
     KINDS,
+    REGRESSIONS,
     STEPPED,
     STEPS,
     TIERED,
@@ -27,6 +28,7 @@ from tests.support.catalog import (
     named,
     rows,
     stepped,
+    targets_of,
 )
 
 seeded = settings(
@@ -36,7 +38,7 @@ seeded = settings(
     max_examples=6,
     suppress_health_check=list(HealthCheck),
 )
-every_kind = pytest.mark.parametrize("name", KINDS | TIERED | STEPPED)
+every_kind = pytest.mark.parametrize("name", KINDS | TIERED | STEPPED | REGRESSIONS)
 seeds = st.integers(0, 2**32)
 # Long enough to cross the ends of several blocks.
 streams = st.builds(rows, st.sampled_from([1300, 2, 40, 600, 2100]), seed=seeds)
@@ -44,7 +46,7 @@ cuts = st.lists(st.floats(0, 1), min_size=1, max_size=5)
 NAMES = [f"x{j}" for j in range(30)]
 
 
-KINDS = KINDS | TIERED | STEPPED
+KINDS = KINDS | TIERED | STEPPED | REGRESSIONS
 
 
 def cut(matrix, shares):
@@ -60,7 +62,8 @@ def test_the_catalog_holds_every_public_sketch():
     public = {getattr(ss, name) for name in ss.__all__}
     classes = {c for c in public if isinstance(c, type) and issubclass(c, ss.Sketch)} - {ss.Sketch}
     # A Grouped needs key columns. tests/grouping runs the laws on it for each kind of template.
-    assert {type(kind()) for kind in KINDS.values()} == classes - {ss.Grouped}
+    built = {ss.Ridge if name in REGRESSIONS else type(kind()) for name, kind in KINDS.items()}
+    assert built == classes - {ss.Grouped}
 
 
 @pytest.mark.parametrize("name", ["tiers", "tiers-lowrank"])
@@ -139,7 +142,7 @@ def test_batching_does_not_matter(name, A, shares, center, seed):
     assert_same(whole, pieces)
 
 
-@pytest.mark.parametrize("name", [*named(), *TIERED])
+@pytest.mark.parametrize("name", [*named(), *TIERED, *REGRESSIONS])
 @pytest.mark.parametrize("center", [False, True])
 def test_steps_equal_rows_that_were_prepared_by_hand(name, center):
     """The batches are long and plain, so that every fast path is offered them."""
@@ -237,6 +240,9 @@ def assert_true_to(result, A, center):
             total = result.error**2 + (result.singular_values**2).sum()
             assert total == pytest.approx((C**2).sum())
             np.testing.assert_allclose(result.mean, center * A.mean(axis=0), atol=1e-12)
+        case ss.LinearModel():
+            coef = np.linalg.solve(C.T @ C + result.alpha * np.eye(A.shape[1]), C.T @ targets_of(A))
+            np.testing.assert_allclose(result.coef, coef.T, atol=1e-9)
         case ss.Count():
             truth = len(A) if np.ndim(result.value) == 0 else (A != 0).sum(axis=0)
             assert np.all(abs(result.value - truth) <= 10 * result.error + 1)
@@ -320,7 +326,7 @@ def test_decay_is_a_weight_on_the_past(name, center):
     assert_same(decayed, weighted)
 
 
-@pytest.mark.parametrize("name", named(without="grows"))
+@pytest.mark.parametrize("name", [*named(without="grows"), "ridge"])
 def test_memory_does_not_grow_with_the_stream(name):
     sketch, batch = KINDS[name](center=True), rows(1000)
     sizes = [len(pickle.dumps(fed(sketch, batch))) for _ in range(24)]

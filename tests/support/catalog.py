@@ -1,13 +1,17 @@
 """Every kind of sketch, and what the laws need to know of each. A new sketch adds one line."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 import streamsketch as ss
 from streamsketch.core import internal
+from streamsketch.core.driver import Driver
+from streamsketch.inputs.named import NamedMatrix
+from streamsketch.numerics.rows import row_squares
 from streamsketch.preprocessing import Log1p, Normalize, Select
+from streamsketch.regression.ridge import Regressing
 
 FAMILIES = ["gaussian", "rademacher", "hadamard", "sparse", "countsketch"]
 
@@ -27,6 +31,28 @@ def bundle(size, center=False, **options):
         qb=ss.QB(3, center=center, **options),
         counter=ss.MorrisCounter(**options),
     )
+
+
+def targets_of(A):
+    """Two targets that do not depend on the order of the features."""
+    norms = np.sqrt(row_squares(A))
+    return np.column_stack([norms, norms + A @ np.ones(A.shape[1])])
+
+
+class _OnOwnTargets(Regressing):
+    def preprocess(self, block):
+        block, (given,) = super().preprocess(block)
+        A, B = block.sides[0], NamedMatrix(targets_of(block.sides[0]))
+        both = {"sides": (A, B.data), "squares": (block.squares[0], row_squares(B.data))}
+        return replace(block, **both, given=[*block.given, B]), [given, B]
+
+
+class OwnTargets(ss.Ridge):
+    """A Ridge that adds `targets_of` to each batch, since the laws give only one matrix."""
+
+    def __init__(self, alpha=1.0, **options):
+        super().__init__(alpha, **options)
+        self._driver = Driver("Ridge", _OnOwnTargets, self._driver.settings, self._driver.context)
 
 
 @dataclass(frozen=True)
@@ -115,6 +141,12 @@ STEPPED = {
     if name in ("qb", "oblivious-sparse", "bundle")
 }
 
+# And these regressions, whose penalty `assert_true_to` reads from the result.
+REGRESSIONS = {
+    "ridge": kind(OwnTargets, {"scale": True}, f"{SPARSE} square", alpha=0.5),
+    "ridge-folds": kind(OwnTargets, {"folds": 4}, SPARSE, alpha=[0.5, 30], folds=3),
+}
+
 
 def stepped(A):
     return np.log1p(0.9 * A / np.linalg.norm(A, axis=1, keepdims=True))[:, 1:29]
@@ -152,6 +184,9 @@ def figures(result):
         case ss.Factorization():
             parts = [result.components, result.singular_values, result.mean, result.count]
             parts.append([result.error, 100 * result.singular_values[0]])  # its floor is 1e-7
+        case ss.LinearModel():
+            parts = [result.coef, result.intercept, result.alpha, result.r2, result.count]
+            parts += [] if result.cv_error is None else [result.cv_error]
         case ss.Count():
             parts = [result.value, result.error]
     return [np.asarray(part, float) for part in parts]

@@ -1,0 +1,1 @@
+"""Ridge regression, on the state of the exact route."""

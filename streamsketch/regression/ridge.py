@@ -1,0 +1,307 @@
+"""The sketch of a ridge regression, and its algorithm."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, Unpack, cast
+
+import numpy as np
+
+from streamsketch.checks import settings
+from streamsketch.core.algorithm import Algorithm, MergeContext, Settings
+from streamsketch.core.keywords import SeededInputs
+from streamsketch.core.matrix_sketch import MatrixSketch
+from streamsketch.core.pending import AtLeast, Blocking
+from streamsketch.core.sketch import exclusive
+from streamsketch.core.state import Move
+from streamsketch.core.tally import WeightedBlock
+from streamsketch.errors import InputError, Phrase, SketchError, Words, listed
+from streamsketch.inputs.block import Block
+from streamsketch.kernels.threads import serial_blas
+from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.gram import TILE_ROWS
+from streamsketch.regression import folds, solving
+from streamsketch.regression.folds import Fold, Folds
+from streamsketch.regression.model import LinearModel
+from streamsketch.storage.trees import require
+
+Alphas = float | tuple[float, ...]
+_FOLD_FLOATS = 400  # the room that a fold's Python objects take
+_WORKING_COPIES = 8  # of one fold's matrix, while it is added to or solved
+_BLOCK_ENTRIES = 2**22
+
+
+@dataclass(frozen=True)
+class RidgeSettings(Settings):
+    alpha: Alphas
+    folds: int
+    scale: bool = False
+
+    @property
+    def kept_folds(self) -> int:
+        return self.folds if isinstance(self.alpha, tuple) else 1
+
+    def for_merge(self) -> dict[str, Any]:
+        return {"alpha": self.kept_folds > 1}
+
+
+class Ridge(MatrixSketch[LinearModel]):
+    """Ridge regression in one pass, from ``update(X, y)`` or the columns that ``targets`` names.
+
+    It minimizes Σ w (y - intercept - coef · x)² + alpha ‖coef‖², exactly and in float64. Its memory
+    is the square of the number of features and targets, for each fold.
+
+    Parameters
+    ----------
+    alpha
+        The penalty, as in scikit-learn. With 0 it is least squares, and of several solutions it
+        gives the shortest. Given a list, `finalize` picks one by cross-validation.
+    folds
+        The number of random folds, which are kept only for a list of alphas.
+    scale
+        Penalize the coefficients of the standardized features. ``coef`` is still in raw units.
+    center
+        Fit an intercept, which is not penalized.
+
+    Examples
+    --------
+    >>> import streamsketch as ss
+    >>> ridge = ss.Ridge(0)
+    >>> ridge.update([[0], [1], [2]], [1, 3, 5])
+    >>> ridge.finalize().predict([[3], [4]]).round(9)
+    array([7., 9.])
+    """
+
+    def __init__(
+        self,
+        alpha: float | Iterable[float] = 1.0,
+        *,
+        folds: int = 5,
+        scale: bool = False,
+        center: bool = True,
+        **shared: Unpack[SeededInputs],
+    ) -> None:
+        own = _alphas(alpha), settings.whole("folds", folds, 2), settings.flag("scale", scale)
+        super().__init__(Regressing, RidgeSettings(*own), {**shared, "center": center})
+
+    @exclusive
+    def finalize(self, alpha: float | Iterable[float] | None = None) -> LinearModel:
+        """Return the model. The sketch is unchanged, and the stream may go on.
+
+        ``alpha`` replaces the sketch's own. It may be a list if the sketch was built with one.
+        Where fewer than two rows leave nothing to hold out, a list's largest alpha is taken.
+        """
+        own = self._driver.settings
+        wanted = own.alpha if alpha is None else _alphas(alpha)
+        if isinstance(wanted, tuple) and own.kept_folds == 1:
+            raise SketchError(
+                "this Ridge was built with one alpha, so it kept no folds to choose among several",
+                "call finalize with one alpha at a time",
+                "sketch the data again with the list as Ridge's alpha",
+            )
+        return cast(Regressing, self._driver.finished()).model(wanted)
+
+    def _may_differ(self, setting: str, other: Self) -> bool:
+        """A sketch that keeps no folds pools those of the other."""
+        return setting in ("alpha", "folds") and self._driver.settings.kept_folds == 1
+
+
+Ridge._keywords += ("center",)  # a shared keyword, which has another default here
+
+
+def _alphas(given: Any) -> Alphas:
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | dict)
+    values = list(given) if is_list else [given]
+    for value in values or [given]:
+        is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_real and 0 <= value <= sys.float_info.max):
+            rule = "alpha must be a finite number of at least 0, or a list of them"
+            raise SketchError(f"{rule}, not {value!r:.60}")
+    return tuple(map(float, values)) if is_list else float(given)
+
+
+class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
+    takes_pairs = result_spares_state = True
+
+    @classmethod
+    def blank(cls, settings: RidgeSettings, widths: Sequence[int]) -> Folds:
+        return folds.blank(settings.kept_folds, widths)
+
+    def fold(self, block: WeightedBlock) -> Self:
+        rows, parts = block.source, folds.listed(self.state)
+        if rows.weights is not None and not rows.weights.all():
+            rows = rows[np.flatnonzero(rows.weights)]
+        step = TILE_ROWS * len(parts) if is_dense(rows.sides[0]) else len(rows) + 1
+        for start in range(0, len(rows), step):
+            run = rows[start : start + step]
+            data, first = folds.joined(run, self.context.widths), self.stream.take(len(run))
+            if len(parts) == 1:
+                parts[0].take(data, run.weights)
+                continue
+            places = folds.assigned(self.stream.key, first, len(run), len(parts))
+            for place in np.unique(places):
+                own = np.flatnonzero(places == place)
+                parts[place].take(data[own], None if run.weights is None else run.weights[own])
+        return self
+
+    def combine(self, other: Self, merge: MergeContext) -> Self:
+        """Fold i joins fold i, unless shards with one seed, or few rows, would then line up."""
+        ours, theirs = folds.listed(self.state), folds.listed(other.state)
+        if merge.correlated or not all(fold.count for fold in ours + theirs):
+            ours, theirs = folds.by_count(ours, merge.key), folds.by_count(theirs, merge.key ^ 1)
+            theirs.reverse()
+        for place, fold in enumerate(theirs):
+            ours[place % len(ours)].absorb(fold)
+        return self
+
+    def adopt(self, settings: RidgeSettings) -> None:
+        if settings.kept_folds == 1:
+            self.state = folds.pooled(folds.listed(self.state))
+        super().adopt(settings)
+
+    def result(self) -> LinearModel:
+        return self.model(self.settings.alpha)
+
+    def model(self, alpha: Alphas) -> LinearModel:
+        parts = [fold for fold in folds.listed(self.state) if fold.weight]
+        if not parts:
+            raise SketchError("this Ridge has no data: every row has weight 0")
+        with serial_blas(self.wants_serial_blas()):
+            errors = None
+            if isinstance(alpha, tuple):
+                errors = self._cv_errors(parts, alpha) if len(parts) > 1 else None
+                alpha = max(alpha) if errors is None else alpha[int(errors.argmin())]
+            fit = self._fit(folds.pooled(parts))
+            coef = fit.coef(alpha)
+            r2 = fit.r2(coef)
+        features, targets = self.context.features
+        labels = self.tally.count, targets.names, copy.deepcopy(features), self.context.reader
+        return LinearModel(coef.T.copy(), alpha, errors, r2, fit.origin.copy(), *labels)
+
+    def _fit(self, fold: Fold) -> Fit:
+        moments = self.tally.moments
+        varies = moments.varies(0, self.tally.weight) if moments else None
+        return Fit(fold, self.context.centered, varies)
+
+    def _cv_errors(self, parts: Sequence[Fold], alphas: Sequence[float]) -> Array:
+        errors = []
+        for training, held in folds.held_out(parts):
+            fit = self._fit(training)
+            rows = np.vstack([held.scatter.as_rows(), fit.mean_row(held)])
+            errors.append([math.hypot(*fit.errors(rows, fit.coef(alpha))) for alpha in alphas])
+        weight = sum(fold.weight for fold in parts) * self.context.widths[1]
+        return np.asarray(solving.norms(np.array(errors)) / math.sqrt(weight))
+
+    def screen(self, block: Block) -> Block:
+        if len(block.sides) < 2:
+            raise InputError(
+                "a Ridge needs a target for each row, and this batch has none",
+                "call update(X, y), or give consume pairs (X, y)",
+                "name the target's column with Ridge(targets=...)",
+            )
+        given, reader = block.given[1], self.context.reader
+        is_dicts, names = given.open and given.row_keys is None, reader.selection.targets
+        if not (is_dicts and names) or reader.missing == "zero":
+            return block
+        # An absent key is zero elsewhere, but a dict without any target is a row with no label.
+        data = given.data
+        stored = np.full(block.offered, data.shape[1]) if is_dense(data) else np.diff(data.indptr)
+        if stored.all():
+            return block
+        if reader.missing == "skip":
+            kept = np.flatnonzero(stored[block.index - self.tally.offered])
+            return replace(block[kept], given=block.given)
+        raise InputError(
+            f"row {stored.argmin()} has no key for the target {listed(names)}",
+            Phrase("to leave such rows out, use {missing:skip}"),
+            Phrase("if their targets are zero, use {missing:zero}"),
+        )
+
+    def widen(self, move: Move) -> Self:
+        for fold in folds.listed(self.state):
+            fold.move_features(move)
+        return self
+
+    def compact(self) -> None:
+        for fold in folds.listed(self.state):
+            fold.scatter.compact(len(fold.mean), None)
+
+    def check(self) -> None:
+        for fold in folds.listed(self.state):
+            fold.scatter.check()
+            require(fold.features == self.context.widths[0], "its features are miscounted")
+
+    def wants_serial_blas(self, block: Block | None = None) -> bool:
+        return folds.listed(self.state)[0].scatter.uses_pool
+
+    def blocking(self, block: Block) -> Blocking:
+        """A block costs each fold a pass over its matrix, so sparse rows wait until they pay."""
+        width, count = sum(self.context.seen_widths), self.settings.kept_folds
+        rows = min(max(2 * width, 1024), TILE_ROWS) * count
+        if is_dense(block.sides[0]):
+            return AtLeast(rows)
+        return AtLeast(rows, width**2)
+
+    @classmethod
+    def is_lossless(cls, settings: RidgeSettings, widths: Sequence[int]) -> bool:
+        return settings.kept_folds == 1
+
+    @classmethod
+    def floats(cls, settings: RidgeSettings, widths: Sequence[int]) -> int:
+        """An update holds each fold twice, so that it can be undone."""
+        count, square = settings.kept_folds, sum(widths) ** 2
+        return count * (2 * square + _FOLD_FLOATS) + _WORKING_COPIES * square
+
+    @classmethod
+    def memory_remedy(cls, settings: RidgeSettings) -> Words:
+        if settings.kept_folds > 1:
+            return "use fewer folds, or one alpha, which needs none, or fewer features"
+        return "use fewer features, or shorten the rows with RandomProjection"
+
+
+class Fit:
+    """The regression of one fold's targets on its features.
+
+    If it scales, ``varies`` marks the features that are more than rounding in the whole stream.
+    """
+
+    def __init__(self, fold: Fold, center: bool, varies: Array | None) -> None:
+        self.width = width = fold.features
+        self.origin = fold.mean * center
+        self.rows = fold.scatter.as_rows()
+        self.spreads = solving.norms(self.rows)
+        self.noise = solving.rounding(self.spreads, math.sqrt(fold.weight) * fold.mean)
+        self.varies = self.spreads > self.noise
+        self.scales = np.ones(width)
+        if varies is not None:
+            deviations = self.spreads[:width] / math.sqrt(fold.weights.divisor)
+            self.scales = np.where(varies & self.varies[:width], deviations, 1.0)
+        if not center:
+            self.rows = np.vstack([self.mean_row(fold), self.rows])
+        X, Y = np.hsplit(self.rows, [width])
+        self.solver = solving.Solver(X / self.scales, Y, self.noise[:width] / self.scales)
+
+    def mean_row(self, fold: Fold) -> Array:
+        """The row that turns a fold's scatter about its mean into that about the model's origin."""
+        return np.asarray(math.sqrt(fold.weight) * (fold.mean - self.origin))
+
+    def coef(self, alpha: float) -> Array:
+        return np.asarray(self.solver.solve(alpha) / self.scales[:, None])
+
+    def errors(self, rows: Array, coef: Array) -> Array:
+        """The norm of each target's residuals."""
+        return solving.norms(rows[:, : self.width] @ coef - rows[:, self.width :])
+
+    def r2(self, coef: Array) -> Array:
+        """As in scikit-learn, a constant target has 1 if it is fitted exactly, and otherwise 0."""
+        errors, own = self.errors(self.rows, coef), slice(self.width, None)
+        shares = (errors > 4 * self.noise[own]).astype(float)
+        return np.asarray(
+            1 - np.divide(errors, self.spreads[own], shares, where=self.varies[own]) ** 2
+        )
