@@ -346,7 +346,7 @@ class Features:
 def empty_columns(data: Matrix) -> Array:
     """The columns that are NaN in every row."""
     if is_dense(data):
-        suspects = np.flatnonzero(np.isnan(data[:1]).all(axis=0))
+        suspects = np.flatnonzero(np.isnan(data[:16]).all(axis=0))
         return np.asarray(suspects[np.isnan(data[:, suspects]).all(axis=0)])
     columns, counts = np.unique(data.indices[np.isnan(data.data)], return_counts=True)
     return np.asarray(columns[counts >= data.shape[0]])

@@ -16,10 +16,10 @@ from streamsketch.inputs.block import Block
 from streamsketch.inputs.features import Features
 from streamsketch.inputs.gap_columns import as_lists, untyped_lists, with_gaps
 from streamsketch.inputs.named import Columns, MapColumn, NamedMatrix, Names
-from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.reader import UNOBSERVED, Reader
 from streamsketch.inputs.selection import Name, Selection, column_of
 from streamsketch.inputs.values.foreign import has
-from streamsketch.numerics.arrays import is_dense
+from streamsketch.numerics.arrays import Array, is_dense, observed
 from streamsketch.numerics.rows import row_squares
 
 
@@ -54,6 +54,15 @@ class FittedReader:
             return dataclasses.replace(block, sides=(np.empty((0, self.features.width)),))
         block = _aligned(block, block.given[0], self.raw)
         return self._preprocessed(block) if self.reader.steps else block
+
+    def held(self, block: Block) -> Array:
+        """The places among the `raw` features in which a block from `read` was given a value."""
+        given = block.given[0]
+        cells = observed(given.data)
+        if is_dense(given.data) and not given.open and self.reader.missing != UNOBSERVED:
+            cells.eliminate_zeros()
+        places = self.raw.align(given).apply(cells).indices
+        return np.asarray(places[places < self.raw.width])
 
     def _retyped(self, keys: Names) -> Names:
         """Give the keys of `Entries` the model's types, since text files do not tell 7 from "7"."""
@@ -173,7 +182,8 @@ class FittedReader:
 
     @property
     def _fills(self) -> bool:
-        return self.reader.steps.fills and self.reader.by == "rows" and self.raw.names is not None
+        takes_gaps = self.reader.steps.fills or self.reader.missing == UNOBSERVED
+        return takes_gaps and self.reader.by == "rows" and self.raw.names is not None
 
     def _with_absent(self, side: NamedMatrix) -> NamedMatrix:
         """The table with a gap in every row for each feature whose whole column it lacks."""
@@ -183,8 +193,9 @@ class FittedReader:
         ]
         if absent:
             columns = dict.fromkeys(map(column_of, absent))
+            outcome = "its mean is used" if self.reader.steps.fills else "it counts as unobserved"
             warn(
-                f"the batch lacks the known column {listed(columns)}, so its mean is used",
+                f"the batch lacks the known column {listed(columns)}, so {outcome}",
                 "check the spelling of the columns",
             )
         return with_gaps(side, absent)
@@ -196,8 +207,9 @@ class FittedReader:
         data = side.data
         is_blank = not data.shape[1] if is_dense(data) else np.diff(data.indptr) == 0
         if (is_blank & (source.sizes() > 0)).any():
+            kind = "gaps" if self.reader.missing == UNOBSERVED else "zeros"
             warn(
-                "an observation shares no key with the model, and so is scored as a row of zeros",
+                f"an observation shares no key with the model, and so is scored as a row of {kind}",
                 f"the model's keys are {listed(self._origin, 3)}, so check their spelling and type",
             )
 

@@ -23,10 +23,12 @@ from streamsketch.inputs.selection import Selection
 from streamsketch.inputs.steps.pipeline import Pipeline
 from streamsketch.inputs.values.numbers import as_floats
 from streamsketch.kernels.sums import MALFORMED
-from streamsketch.numerics.arrays import Array, Matrix, is_dense
+from streamsketch.numerics.arrays import Array, Matrix, is_dense, observed
 from streamsketch.numerics.rows import row_squares
 
 Missing = Literal["error", "zero", "skip", "mean"]
+# A further value of ``missing``, for `complete`: rows are CSR, and store just what was observed.
+UNOBSERVED = "unobserved"
 _NO_ROWS = np.empty(0, np.intp)
 
 
@@ -83,7 +85,7 @@ class Reader:
     @property
     def missing_in_files(self) -> str:
         """What a file's reader is to do with a gap. ``"mean"`` has it pass the gap on as NaN."""
-        return "mean" if self.steps.fills else self.missing
+        return "mean" if self.steps.fills or self.missing == UNOBSERVED else self.missing
 
     def without_targets(self) -> Reader:
         """A reader of A alone, for batches in which the target columns may or may not be."""
@@ -195,12 +197,14 @@ class Reader:
                 raise InputError(f"the sparse matrix {name} has indices outside its shape")
             parts = (data.data, data.indices, data.indptr)
             data = sparse.csr_array(parts, data.shape, np.float64, copy=True)
-            if self.missing == "zero" or (name == "A" and self.steps.fills):
+            if self.missing in ("zero", UNOBSERVED) or (name == "A" and self.steps.fills):
                 _sum_around_gaps(data)
             data.sum_duplicates()
             if data.nnz == side.data.nnz:  # it was only unsorted
                 data = data.astype(side.data.dtype, copy=False)
             squares = row_squares(data)
+        if self.missing == UNOBSERVED:
+            squares = row_squares(data := observed(data))
         if squares.max(initial=0) < np.inf:
             return data, squares, _NO_ROWS
         suspects = np.flatnonzero(~np.isfinite(squares))

@@ -56,6 +56,23 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return sparse.vstack([widened(matrix, width) for matrix in matrices], format="csr")
 
 
+def all_stored(matrix: Matrix) -> Matrix:
+    """The matrix as CSR. If it is dense, even its zeros are stored."""
+    if not is_dense(matrix):
+        return sparse.csr_array(matrix)
+    length, width = matrix.shape
+    parts = matrix.ravel(), np.tile(np.arange(width), length), width * np.arange(length + 1)
+    return sparse.csr_array(parts, matrix.shape)
+
+
+def observed(matrix: Matrix) -> Matrix:
+    """What `all_stored` gives, in float64 and without the NaNs."""
+    cells = all_stored(matrix)
+    kept = np.flatnonzero(~np.isnan(cells.data))
+    parts = cells.data.take(kept), cells.indices.take(kept), np.searchsorted(kept, cells.indptr)
+    return sparse.csr_array(parts, matrix.shape, np.float64)
+
+
 def reach(matrix: Matrix) -> int:
     """The matrix's width, without any trailing sparse columns that store nothing."""
     return int(matrix.shape[1] if is_dense(matrix) else matrix.indices.max(initial=-1) + 1)

@@ -20,7 +20,7 @@ from streamsketch.inputs.values import columns
 from streamsketch.inputs.values.columns import Values
 from streamsketch.inputs.values.numbers import as_floats, from_array
 from streamsketch.io.records import data_columns
-from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.arrays import Array, all_stored
 
 _FLOATS = {pa.float32(), pa.float64()}
 _TENSOR_TYPES = _FLOATS | {
@@ -126,7 +126,8 @@ def joined(converted: Sequence[Values], names: Sequence[Hashable], length: int) 
     check_distinct(features)
     blocks = [values[:, None] if values.ndim == 1 else values for values in arrays]
     if any(map(sparse.issparse, blocks)):
-        matrix = sparse.hstack(list(map(sparse.csr_array, blocks)), "csr", np.float64)
+        # Dense zeros are stored too, since to `complete` they are observed.
+        matrix = sparse.hstack(list(map(all_stored, blocks)), "csr", np.float64)
         nulls = [values.null_rows for values in converted if values.null_rows is not None]
         null_rows = np.logical_or.reduce(nulls) if nulls else None
         return NamedMatrix(
