@@ -3,6 +3,9 @@
 `Entries` turns the log into a sparse row for each user, in bounded memory. Projecting such a row on
 the top components fills in the songs that similar users played. The model holds nothing for each
 user, so it also serves users that it never saw.
+
+A song that was not played counts as zero, since that says something of a user's taste. For ratings,
+where a gap is just unknown, `streamsketch.complete` takes the place of `factorize`.
 """
 
 from __future__ import annotations
@@ -33,12 +36,6 @@ def log(rng: np.random.Generator) -> Iterator[pa.Table]:
         yield pa.table({"user": users, "song": choose(users, rng)})
 
 
-def top_ten(songs: NDArray[np.int64], scores: NDArray[np.float64], known: list[int]) -> list[int]:
-    """The best songs that the user has not played yet."""
-    best = songs[np.argsort(-scores)[: 10 + len(known)]].tolist()
-    return [song for song in best if song not in known][:10]
-
-
 def hit_rates() -> dict[str, float]:
     """How often the song that a new user plays next is among the ten recommended."""
     rng = np.random.default_rng(0)
@@ -46,11 +43,11 @@ def hit_rates() -> dict[str, float]:
 
     histories = [choose(np.full(DAYS, user), rng).tolist() for user in range(1_000)]
     trials = [(known, hidden) for *known, hidden in histories if hidden not in known]
-    filled = model.inverse_transform(model.transform([Counter(known) for known, _ in trials]))
-    songs, hits = np.array(model.features), {"sketch": 0, "popularity": 0}
-    for (known, hidden), scores in zip(trials, filled, strict=True):
-        hits["sketch"] += hidden in top_ten(songs, scores, known)
-        hits["popularity"] += hidden in top_ten(songs, model.mean, known)
+    popular = np.array(model.features)[np.argsort(-model.mean)][: DAYS + 10].tolist()
+    hits = {"sketch": 0, "popularity": 0}
+    for known, hidden in trials:
+        hits["sketch"] += hidden in model.recommend(Counter(known), 10)["feature"].to_pylist()
+        hits["popularity"] += hidden in [song for song in popular if song not in known][:10]
     return {name: count / len(trials) for name, count in hits.items()}
 
 

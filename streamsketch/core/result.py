@@ -76,6 +76,15 @@ def saved_names(text: Any, width: int) -> tuple[Hashable, ...] | None:
     return names
 
 
+def label_column(names: Sequence[Hashable] | None, places: Array) -> pa.Array:
+    """An Arrow column of the names at ``places``: integers if all names are, and else text."""
+    if names is None:
+        return pa.array(places)
+    if all(type(name) is int and abs(name) < 2**63 for name in names):
+        return pa.array([names[place] for place in places], pa.int64())
+    return pa.array([str(names[place]) for place in places], pa.string())
+
+
 def feature_table(features: Sequence[Hashable] | None, names: Sequence[str], values: Array) -> Any:
     """A row for each feature: its name (or number) as text, then the columns of ``values``."""
     label = "feature"

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamsketch.checks import settings
 from streamsketch.checks.settings import GivenPatterns
-from streamsketch.core.result import Result
+from streamsketch.core.result import Result, label_column
+from streamsketch.errors import InputError
 from streamsketch.io.locations import PathOrURL
 from streamsketch.numerics.arrays import Array
 from streamsketch.scoring import output
@@ -116,6 +118,33 @@ class ComponentModel(Model):
         """
         scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list, residual))
         output.write(scorer.keeping(keep), source, path, progress)
+
+    def recommend(self, row: Any, n: int = 10) -> pa.Table:
+        """The ``n`` highest predictions among the features that one observation lacks.
+
+        They come as an Arrow table of ``feature`` and ``value``, highest first. Positions stand in
+        for absent names, and the values are in the units that any steps give. A dict or a sparse
+        row lacks what it does not store. A dense row lacks its NaNs and, for a `Factorization`,
+        its zeros.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> baskets = [{"tea": 1, "milk": 1}, {"tea": 1, "milk": 1}, {"nails": 1, "glue": 1}]
+        >>> ss.factorize(baskets, 2).recommend({"tea": 1}, 1)["feature"].to_pylist()
+        ['milk']
+        """
+        n, fitted = settings.whole("n", n, least=0), self._scorer.fitted
+        if (block := self._scorer.read(row)).offered != 1:
+            cause = f"recommend takes one observation, and was given {block.offered:,}"
+            raise InputError(cause, "call it once for each of them")
+        if not len(block):
+            raise InputError("the model skips rows with a gap", "give this row without its gap")
+        predicted = self._scorer.model.rows(self._scorer.of_block(block))
+        values = fitted.features.in_raw_shape(predicted).ravel()  # NaN for a dropped feature
+        values[fitted.held(block)] = np.nan
+        best = np.argsort(-values, kind="stable")[: min(n, np.count_nonzero(~np.isnan(values)))]
+        return pa.table({"feature": label_column(fitted.raw.names, best), "value": values[best]})
 
     def _oriented(self, matrix: Array) -> Array:
         return matrix if self._scorer.fitted.reader.by == "rows" else matrix.T

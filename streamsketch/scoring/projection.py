@@ -44,6 +44,10 @@ class Projector:
         data = block.sides[0]
         return self.in_single(data, block.squares[0]) if single else self.in_double(data)
 
+    def rows(self, scores: Array) -> Array:
+        """The rows that a low-rank model gives for these scores."""
+        raise NotImplementedError
+
     def residuals(self, block: Block, scores: Array) -> Array:
         """The distances from the model of rows that have these float64 scores."""
         raise NotImplementedError

@@ -27,6 +27,9 @@ class OrthogonalProjector(Projector):
 
     scale: Array
 
+    def rows(self, scores: Array) -> Array:
+        return np.asarray(scores.T @ self._components * self.scale + self.mean)
+
     def residuals(self, block: Block, scores: Array) -> Array:
         if is_dense(data := block.sides[0]):
             return self._subtracted(data, scores)
