@@ -18,6 +18,7 @@ from benchmarks import (
     entries,
     fastest,
     formats,
+    gaps,
     groups,
     jobs,
     kernels,
@@ -64,6 +65,7 @@ BENCHMARKS = {
         *(overheads.counter, overheads.startup),
         *(orders.orders, weak.weak, best_product.best_product, sampling.sampled_trust),
         *(matmul.matmul, matmul.matmul_trust, periods.periods, regression.regression),
+        gaps.gaps,
     )
 }
 

@@ -7,13 +7,14 @@ the public API. Every other module is private.
 from streamsketch import old_names, preprocessing, summaries  # noqa: F401 (summaries registers)
 from streamsketch.comparing.comparison import Comparison
 from streamsketch.comparing.sketches import compare
+from streamsketch.completion.result import Completion
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.saving import unpickle
 from streamsketch.core.sketch import Sketch, merge
 from streamsketch.counting.count import Count
 from streamsketch.counting.morris import MorrisCounter
 from streamsketch.errors import FormatError, InputError, MergeError, SketchError, SketchWarning
-from streamsketch.factorizing import factorize
+from streamsketch.factorizing import complete, factorize
 from streamsketch.grouping.grouped import Grouped
 from streamsketch.inputs.entries import Entries
 from streamsketch.loading import from_bytes, load
@@ -41,6 +42,7 @@ __all__ = [
     "QB",
     "Bundle",
     "Comparison",
+    "Completion",
     "Count",
     "DeflatedProduct",
     "Entries",
@@ -64,6 +66,7 @@ __all__ = [
     "SketchError",
     "SketchWarning",
     "compare",
+    "complete",
     "factorize",
     "from_bytes",
     "load",

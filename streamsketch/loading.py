@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from streamsketch import result_files
 from streamsketch.comparing.comparison import Comparison
+from streamsketch.completion.result import Completion
 from streamsketch.core.saving import unpickle
 from streamsketch.core.sketch import Sketch
 from streamsketch.counting.count import Count
@@ -18,7 +19,7 @@ from streamsketch.products.product import Product
 from streamsketch.regression.model import LinearModel
 from streamsketch.storage import archive
 
-Saved = Sketch[Any] | Factorization | Product | Count | Comparison | LinearModel
+Saved = Sketch[Any] | Factorization | Product | Count | Comparison | LinearModel | Completion
 
 
 def from_bytes(data: bytes | bytearray | memoryview | pa.Buffer) -> Saved:

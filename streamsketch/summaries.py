@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsketch.comparing.changes import LEAST_PERIODS
 from streamsketch.comparing.comparison import Comparison
+from streamsketch.completion.result import Completion
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.matrix_sketch import MatrixSketch
@@ -84,10 +85,7 @@ def of_factorization(result: Factorization, width: int = WIDTH) -> Summary:
         variance = f"{result.explained_variance[k]:.{3 if is_rough else 6}g}"
         numbers = f"{result.singular_values[k]:.6g}", variance, error, f"{shares[k]:.1%}"
         table.append([f"{k}{' ?' * (k >= resolved)}", *numbers, f"{shares[: k + 1].sum():.1%}"])
-    free = width - table_width(table) - 2
-    table[0].append("largest loadings")
-    for row, component in zip(table[1:], result.components, strict=False):
-        row.append(_loadings(component, result.features, free))
+    _add_loadings(table, result.components, result.features, width)
     more = result.rank - _MOST_ROWS
     note = f"{more:,} more make it {shares.sum():.1%}" if more > 0 else ""
     return Summary(f"Factorization of rank {result.rank:,}", facts, table, "<>>>>><", note)
@@ -178,10 +176,7 @@ def of_comparison(result: Comparison, width: int = WIDTH) -> Summary:
         facts["score"] = f"{score:.3g} ({'unusual' if score > 1 else 'over 1 is unusual'})"
     table = [["direction", "variance ratio"]]
     table += [[str(k), f"{r:.3g}"] for k, r in enumerate(result.variance_ratio[:_MOST_ROWS])]
-    free = width - table_width(table) - 2
-    table[0].append("largest loadings")
-    for row, direction in zip(table[1:], result.directions, strict=False):
-        row.append(_loadings(direction, result.features, free))
+    _add_loadings(table, result.directions, result.features, width)
     count = len(result.directions)
     note = f"the first {_MOST_ROWS} of {count:,} directions" * (count > _MOST_ROWS)
     return Summary("Comparison", facts, table, "<><", note)
@@ -202,12 +197,39 @@ def of_linear_model(result: LinearModel, width: int = WIDTH) -> Summary:
     for k, intercept in enumerate(result.intercept[:_MOST_ROWS]):
         name = _name(result.targets, k, _HEADER_COLUMNS)
         table.append([name, f"{result.r2[k]:z.4g}", f"{intercept:z.6g}"])
-    free = width - table_width(table) - 2
-    table[0].append("largest coefficients")
-    for row, coef in zip(table[1:], result.coef, strict=False):
-        row.append(_loadings(coef, result.features, free, ".3g"))
+    _add_loadings(table, result.coef, result.features, width, "coefficients", ".3g")
     note = f"the first {_MOST_ROWS} of {count:,} targets" * (count > _MOST_ROWS)
     return Summary("LinearModel", facts, table, "<>><", note)
+
+
+@summarize.register
+def of_completion(result: Completion, width: int = WIDTH) -> Summary:
+    facts = {
+        "observations": f"{result.count:,}",
+        "features": _names(result.features, len(result.mean), width),
+        "noise": f"a variance of {result.noise_variance:.3g}",
+        "passes": str(result.passes),
+    }
+    table = [["component", "variance"]]
+    table += [[str(k), f"{v:.3g}"] for k, v in enumerate(result.explained_variance[:_MOST_ROWS])]
+    _add_loadings(table, result.components, result.features, width)
+    note = f"the first {_MOST_ROWS} of {result.rank:,} components" * (result.rank > _MOST_ROWS)
+    return Summary(f"Completion of rank {result.rank:,}", facts, table, "<><", note)
+
+
+def _add_loadings(
+    table: list[list[str]],
+    vectors: Array,
+    names: Names,
+    width: int,
+    what: str = "loadings",
+    style: str = ".2f",
+) -> None:
+    """Fill the rest of the width with each vector's largest entries."""
+    free = width - table_width(table) - 2
+    table[0].append(f"largest {what}")
+    for row, vector in zip(table[1:], vectors, strict=False):
+        row.append(_loadings(vector, names, free, style))
 
 
 def _error(error: float, relative: float, warns: bool = False) -> str:

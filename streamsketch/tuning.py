@@ -116,6 +116,17 @@ USUAL_POWER, USUAL_ACCURACY = 2, 1e-3
 # the mean. For 12 directions or more, chance gives that with a probability under 2e-3. [weak]
 LEAST_OVERLAP = 0.2
 
+# Observed entries
+
+# `complete` goes on while a pass moves the fit by this share of the noise's variance. [gaps]
+WORTH_A_PASS = 1e-4
+# It warns if its last pass moved the fit by this share of the data's variance. [gaps]
+STILL_MOVING = 1e-3
+# After each pass, the loadings and their prior are fitted to each other so often. [gaps]
+PRIOR_ITERATIONS = 4
+# The noise's variance takes at most so many steps' worth at once. [gaps]
+NOISE_STRIDE = 3
+
 # Scores in float32
 
 # A row's rounding stays under this multiple of the usual one for its length. [sampled_scores]

@@ -13,6 +13,7 @@ from streamsketch import result_files, summaries
 from streamsketch.checks import limits
 from streamsketch.cli import terminal
 from streamsketch.comparing.comparison import Comparison
+from streamsketch.completion.result import Completion
 from streamsketch.core import internal
 from streamsketch.core.bundle import Bundle
 from streamsketch.core.result import Result
@@ -129,6 +130,9 @@ def facts_of(sketch: Shown, result: Any) -> dict[str, Any]:
     elif isinstance(result, LinearModel):
         names = ["targets", "alpha", "cv_error", "r2", "intercept", "coef"]
         facts |= {"width": result.coef.shape[1]} | {name: getattr(result, name) for name in names}
+    elif isinstance(result, Completion):
+        names = ["explained_variance", "noise_variance", "passes", "mean", "components"]
+        facts |= {"width": len(result.mean)} | {name: getattr(result, name) for name in names}
     elif isinstance(result, Count):
         facts["value"] = result.value
     elif isinstance(result, Comparison):

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.core import merging
-from streamsketch.core.algorithm import Algorithm, AnyAlgorithm, MergeContext
+from streamsketch.core.algorithm import Algorithm, AnyAlgorithm, MergeContext, Settings
 from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.pending import Amortized, Blocking
@@ -20,6 +20,7 @@ from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
 from streamsketch.lowrank.routes.base import QBSettings, Route
+from streamsketch.lowrank.routes.exact import Exact
 from streamsketch.lowrank.routes.tiered import Tiered, wants_serial_blas
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics.arrays import Array, Sides
@@ -30,29 +31,32 @@ class Pass(MatrixSketch[Any]):
     """The engines spawn, pickle and merge it like any sketch. It is never saved."""
 
     @classmethod
-    def after(cls, first: Route[Any], kind: type[AnyAlgorithm], settings: QBSettings) -> Self:
+    def after(cls, first: AnyAlgorithm, kind: type[AnyAlgorithm], settings: Settings) -> Self:
         """An empty one, which reads and lines up the rows as the ``first`` pass did."""
         context = dataclasses.replace(first.context, stream=Stream.start(first.stream.seed))
         return cls._around(Driver("QB", kind, settings, context, first.context.features))
 
-    def checked(self, first: Route[Any]) -> AnyAlgorithm:
+    def checked(self, first: AnyAlgorithm) -> AnyAlgorithm:
         """Its algorithm with all rows folded, if those were the rows of the ``first`` pass."""
         self.flush()
         before, after = first.context, self._driver.context
-        rounding = 1e-4 if first.name == "exact" else 1e-6  # that route may sum in float32
+        rounding = 1e-4 if isinstance(first, Exact) else 1e-6  # that route may sum in float32
         same = (
             (before.tally.count, before.seen_widths) == (after.tally.count, after.seen_widths)
             and before.features[0].names == after.features[0].names
             and math.isclose(before.totals.energy[0], after.tally.energy[0], rel_tol=rounding)
         )
         if not same:
-            raise InputError(
-                f"the source changed between passes ({before.tally.count:,} observations, then "
-                f"{after.tally.count:,})",
-                "it must give the same rows and features each time",
-            )
+            raise self.changed(before.tally.count, after.tally.count)
         after.tally.knows_typical = before.tally.knows_typical  # so that both divide alike
         return self._driver.algorithm
+
+    @staticmethod
+    def changed(before: int, after: int, what: str = "observations") -> InputError:
+        return InputError(
+            f"the source changed between passes ({before:,} {what}, then {after:,})",
+            "it must give the same rows and features each time",
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._around, (self._driver,)
