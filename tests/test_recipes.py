@@ -13,6 +13,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy.linalg import subspace_angles
 from scipy.sparse.linalg import svds
 from sklearn.decomposition import PCA
 from sklearn.feature_extraction.text import TfidfTransformer
@@ -20,6 +21,7 @@ from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import normalize
 
+from benchmarks.gaps import ratings, tuned
 from tests.support.cli import scratch, succeed  # noqa: F401
 from tests.support.counts import counts, most_variable
 from tests.support.scores import UNITS, assert_scores, standardized_scores, write_customers
@@ -139,13 +141,25 @@ def test_topics(language):
         assert (names["top_words"][:, 0] == words[abs(wanted).argmax(axis=1)]).all()
 
 
-@BOTH
-def test_a_table_with_gaps(language):
+def test_a_table_with_many_gaps():
+    rng = np.random.default_rng(0)
+    pattern = rng.normal(size=(3, 20))
+    whole = 290 + rng.normal(size=(400, 3)) @ pattern + 0.01 * rng.normal(size=(400, 20))
+    kelvin = pd.DataFrame(whole).add_prefix("t").mask(rng.random(whole.shape) < 0.4)
+    kelvin.assign(time=pd.date_range("2025", periods=400)).to_csv("stations.csv", index=False)
+    filled = follow("A table with gaps")["filled"]
+    assert_scores(pd.read_parquet("stations.parquet"), PCA(3).fit_transform(whole), atol=0.2)
+    covariance = np.cov(whole.T)[:, [0, 3]]
+    shift = np.linalg.solve(covariance[[0, 3]], [291.5, 288.0] - whole.mean(axis=0)[[0, 3]])
+    assert_allclose(filled[0], whole.mean(axis=0) + covariance @ shift, atol=0.02)
+
+
+def test_a_table_with_few_gaps():
     rng = np.random.default_rng(0)
     kelvin = pd.DataFrame(290 + rng.normal(size=(200, 6)) @ rng.normal(size=(6, 6))).add_prefix("t")
     kelvin = kelvin.mask(rng.random(kelvin.shape) < 0.02)
     kelvin.assign(time=pd.date_range("2025", periods=200)).to_csv("stations.csv", index=False)
-    follow("A table with gaps", language)
+    follow("A table with gaps", "console")
     wanted = PCA(3, svd_solver="full").fit_transform(SimpleImputer().fit_transform(kelvin))
     assert_scores(pd.read_parquet("stations.parquet"), wanted)
 
@@ -170,12 +184,42 @@ def test_the_last_30_days():
 
 def test_ridge():
     X = np.random.default_rng(0).normal(size=(200, 4)) * [1, 10, 0.1, 100] + 50
-    y = X @ [1, -2, 3, 0.5] + np.random.default_rng(1).normal(size=200) + 9
+    y = X @ [1, -2, 3, 0.5] + 9 * np.random.default_rng(1).normal(size=200) + 9
     frame = pd.DataFrame(X).add_prefix("x").assign(id="house")
+    frame.to_parquet("for_sale.parquet")
     frame.insert(2, "price", y)
     frame.to_parquet("houses.parquet")
-    found, ridge = follow("Ridge"), Ridge(10.0).fit(X, y)
-    assert_allclose([*found["coef"], found["intercept"]], [*ridge.coef_, ridge.intercept_], 1e-9)
+    model, standard = follow("Ridge")["model"], X / X.std(axis=0, ddof=1)
+    assert model.alpha == np.logspace(-3, 3, 13)[model.cv_error.argmin()]
+    wanted = Ridge(model.alpha).fit(standard, y).predict(standard)
+    assert_allclose(pd.read_parquet("prices.parquet")["predicted_price"], wanted, 1e-9)
+
+
+@BOTH
+def test_outliers(language):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(400, 3)) @ rng.normal(size=(3, 12)) + 0.1 * rng.normal(size=(400, 12))
+    A[77] = A[rng.integers(400, size=12), range(12)]  # each value is another row's
+    frame = pd.DataFrame(A * np.logspace(0, 4, 12)).add_prefix("x").assign(id=range(400))
+    frame.to_parquet("sensors.parquet")
+    follow("Outliers", language)
+    found, standard = pd.read_parquet("checked.parquet"), (A - A.mean(axis=0)) / A.std(0, ddof=1)
+    scores, components = leading(standard, 3)
+    assert_allclose(found["residual"], np.linalg.norm(standard - scores @ components, axis=1))
+    assert found["id"][found["residual"].argmax()] == 77
+
+
+def test_canonical_correlations():
+    rng = np.random.default_rng(0)
+    shared = rng.normal(size=(500, 3))
+    image, text = (shared @ rng.normal(size=(3, m)) + rng.normal(size=(500, m)) for m in (16, 9))
+    pq.write_table(pa.table({"image": list(image), "text": list(text)}), "pairs.parquet")
+    names = follow("Canonical")
+    angles = subspace_angles(image - image.mean(axis=0), text - text.mean(axis=0))
+    assert_allclose(names["correlations"], np.cos(angles[::-1]))
+    first = names["views"][0].transform(image, whiten=True) @ names["U"]
+    second = names["views"][1].transform(text, whiten=True) @ names["Vt"].T
+    assert_allclose(np.corrcoef(first[:, 1], second[:, 1])[0, 1], names["correlations"][1])
 
 
 def test_a_service():
@@ -191,14 +235,18 @@ def test_a_service():
 
 @BOTH
 def test_ratings(language):
-    rng = np.random.default_rng(0)
-    users, items = rng.integers(800, size=20_000), (900 * rng.random(20_000) ** 2).astype(int)
-    ratings = rng.integers(1, 6, 20_000).astype(float)
-    pd.DataFrame({"user": users, "item": items, "rating": ratings}).to_parquet("ratings.parquet")
+    split = ratings(800, 300, 25_000)
+    (users, items), values = split.known.tocoo().coords, split.known.data
+    pd.DataFrame({"user": users, "item": items, "rating": values}).to_parquet("ratings.parquet")
     names = follow("Ratings", language)
+    if names:
+        model, vectors = names["model"], pd.read_parquet("users.parquet").set_index("user")
+        left = vectors.reindex(range(800), fill_value=0).to_numpy()
+        assert split.error(left, model.components, model.mean) < 1.01 * tuned(split, 5)
+        assert len(names["best"]) == len(names["likely"]) == 10
     loadings = names["items"].to_pandas() if names else pd.read_parquet("items.parquet")
-    scores = pd.read_parquet("users.parquet")
-    U, values, Vt = svds(sp.csr_array((ratings, (users, items))), 50, v0=np.ones(800))
+    scores = pd.read_parquet("picks.parquet")
+    U, values, Vt = svds(split.known, 50, v0=np.ones(300))
     ours, theirs = scores.filter(like="component"), loadings.filter(like="component")
     assert_allclose(np.linalg.norm(ours, axis=0), values[::-1], rtol=1e-6)
     best = (U * values)[scores["user"]] @ Vt[:, loadings["feature"].astype(int)]
