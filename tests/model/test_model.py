@@ -27,6 +27,8 @@ from tests.model.stories import (
     DICTS,
     FILES,
     SINGLE,
+    Part,
+    Story,
     on_grid,
     rows_of,
     source_of,
@@ -107,16 +109,19 @@ class Telling:
         if not table.known:
             with refusing([NO_DATA]):
                 attempt()
-        self.expect_of_exclude(table)
+        self.expect_of_names(table)
         if self.learns and self.weights and table.known and not table.weights.any():
             with refusing(["all weights are zero"]):
                 attempt()
             table.known = []
         return table
 
-    def expect_of_exclude(self, table):
+    def expect_of_names(self, table):
         if self.story.excludes_new and table.known and not table.was_offered_new:
             self.expected_warnings.add("exclude asks for 'new', but no batch had such a column")
+        second = self.story.names[1]  # which single dicts lack if all that had it were skipped
+        if "select" in self.story.steps and table.known and second not in table.known:
+            self.expected_warnings.add(f"Select asks for {second!r}, but no row had such a key")
 
     def expect_of_filling(self, table, steps):
         due = steps.warnings(table.values, table.weights, table.known, "the fit")
@@ -205,7 +210,7 @@ class Telling:
         return total, table
 
     def finish(self, sketch, table, steps):
-        self.expect_of_exclude(table)
+        self.expect_of_names(table)
         self.expect_of_filling(table, steps)
         if not table.known:
             with refusing([NO_DATA]):
@@ -312,6 +317,13 @@ def search(number, examples):
 @pytest.mark.parametrize("number", range(8))
 def test_the_library_agrees_with_the_model(number):
     search(number, 200)
+
+
+@pytest.mark.parametrize("in_one_call", [True, False])
+def test_a_selected_key_that_only_skipped_rows_had(in_one_call):
+    part = Part("single dicts", 17, 53, False, False, 0.0, "null column", 0, None)
+    how = "skip", None, ("select",), False, False, in_one_call
+    tell(Story("text", 6, 0.0, "qb", False, False, *how, (part,)))
 
 
 @pytest.mark.skipif(not MINUTES, reason="set STREAMSKETCH_MODEL_MINUTES")
