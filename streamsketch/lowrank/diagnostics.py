@@ -74,6 +74,17 @@ def judge(
     return Verdict(None if floor is None else resolved, doubt)
 
 
+def blurred(own: Verdict, fewest: int, rank: int, most: float) -> Verdict:
+    """Rounding hides the relative error of ``fewest`` components, which is at ``most`` so much."""
+    doubt = (
+        f"products in float32 have blurred the error of {fewest} components, which may be up to "
+        f"{most:.3g} of the data's norm"
+    )
+    if fewest < rank:
+        doubt += f", so fewer than these {rank} may meet the tolerance"
+    return Verdict(own.resolved, doubt, (Phrase("sketch the data again with {precision:double}"),))
+
+
 def costlier(result: Factorization) -> list[Phrase]:
     """The advice to multiply more rows, or else to take the exact route if there is memory."""
     if result.sampled < 1:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import numpy as np
 import pyarrow as pa
 
+from streamsketch.checks import settings
 from streamsketch.core.result import feature_table, saved_array, saved_count, saved_number
 from streamsketch.core.saving import Restore
 from streamsketch.errors import InputError, Phrase, SketchError
@@ -22,6 +23,7 @@ from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.inputs.values.numbers import from_array
 from streamsketch.lowrank.cx import CX, choose_columns
+from streamsketch.lowrank.spectrum import tail_norms
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.weights import Weights
 from streamsketch.scoring import returned
@@ -34,6 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RouteName = Literal["exact", "tiers", "oblivious"]
+_LARGER = "factorize again with a larger rank"
+SLIGHT_SHARE = 1e-12  # of the variance; any sum of shares may be off by this much
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,6 +88,8 @@ class Factorization(ComponentModel):
     route: RouteName | None = None
     resolved: int | None = None
     sampled: float = 1.0
+    _errors: Array | None = None  # of each rank from 0 up; only a sample needs them kept
+    _rounding: float | None = None  # the share of the variance that may be rounding, unless slight
 
     @property
     def rank(self) -> int:
@@ -129,6 +135,42 @@ class Factorization(ComponentModel):
         rows = self.components if self._reader.by == "rows" else self._long_factor("B").T
         return read_only(self.singular_values[:, None] * rows)
 
+    def truncate(self, rank: int | None = None, *, explained: float | None = None) -> Self:
+        """The factorization of only the leading components, with its own ``error``.
+
+        Parameters
+        ----------
+        rank
+            How many to keep.
+        explained
+            Or the fewest whose ``explained_variance_ratio`` sums to this share, up to rounding.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> ss.factorize([[4, 0], [0, 1]], 2).truncate(explained=0.9).error
+        1.0
+        """
+        if (rank is None) == (explained is None):
+            raise SketchError("truncate takes exactly one of rank and explained")
+        errors = self._errors
+        errors = tail_norms(self.singular_values, self.error**2) if errors is None else errors
+        if explained is not None:
+            rank = self._rank_for(settings.fraction("explained", explained, True), errors)
+        if (rank := settings.whole("rank", rank)) > self.rank:
+            cause = f"a factorization of rank {self.rank} cannot be truncated to {rank}"
+            most = min(self.count, len(self.mean))
+            raise SketchError(cause, f"keep at most {self.rank}", *[_LARGER] * (rank <= most))
+        cut = ("components", "singular_values", "_squares", "_spread")
+        return replace(
+            self,
+            **{name: getattr(self, name)[:rank].copy() for name in cut},
+            error=self.error if rank == self.rank else float(errors[rank]),
+            resolved=self.resolved and min(self.resolved, rank),
+            _long=None if self._long is None else self._long[:, :rank].copy(),
+            _errors=None if self._errors is None else errors[: rank + 1],
+        )
+
     def residuals(self, X: Any) -> Array:
         """Each observation's distance from the model, after the steps and over ``scale``.
 
@@ -145,8 +187,11 @@ class Factorization(ComponentModel):
         out: Array = self._scorer.of_block(block, Style(residual=True))[-1].copy()
         return out[0] if block.given[0].vector else out
 
-    def inverse_transform(self, Z: Any) -> Array:
-        """The observations that have these coordinates. Numbered columns may come in any order."""
+    def inverse_transform(self, Z: Any, *, whiten: bool = False) -> Array:
+        """The observations that have these coordinates. Numbered columns may come in any order.
+
+        Give ``whiten`` as to `transform`. A component that whitens to 0 then adds nothing.
+        """
         table = returned.by_number(Z, self.rank, may_guess=self._reader.by == "rows")
         given = table or from_array(Z)
         coordinates = given.data if table or given.vector else self._oriented(given.data)
@@ -156,7 +201,10 @@ class Factorization(ComponentModel):
                 f"{coordinates.shape[1]}",
                 "pass what transform() returns",
             )
-        out: Array = coordinates @ (self.components * self.scale) + self.mean
+        rows = self.components * self.scale
+        if settings.flag("whiten", whiten):
+            rows *= np.nan_to_num(self._scorer.model.divisors, posinf=0.0)[:, None]
+        out: Array = coordinates @ rows + self.mean
         return out[0] if given.vector else self._oriented(out)
 
     def maps(self) -> Array:
@@ -221,8 +269,23 @@ class Factorization(ComponentModel):
         truncated = float((self._squares - self.singular_values**2).sum())
         return max(self.error**2 - truncated, 0.0) / self._weight.divisor
 
+    def _rank_for(self, share: float, errors: Array) -> int:
+        shares = self.explained_variance_ratio.cumsum()
+        is_all = errors[1:] ** 2 <= (self._rounding or SLIGHT_SHARE) * self._energy
+        is_enough = is_all | (shares >= share - SLIGHT_SHARE)
+        if not is_enough.any():
+            digits = 2 - math.floor(math.log10(min(share - shares[-1], shares[-1] or 1.0)))
+            reached = f"{math.floor(shares[-1] * 10**digits) / 10**digits:.{digits}f}"
+            raise SketchError(
+                f"a share of {share} is out of reach: the {self.rank} components explain {reached}",
+                f"give explained={reached} or less",
+                *[_LARGER] * (self.rank < min(self.count, len(self.mean))),
+            )
+        return int(is_enough.argmax()) + 1
+
     def _to_tree(self) -> Tree:
         tree = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        tree = {k: v for k, v in tree.items() if v is not None or k not in ("errors", "rounding")}
         reader = pipeline.saved(self._reader.settings())
         weight = dict(vars(self._weight))
         return tree | {"features": self._features.to_tree(), "reader": reader, "weight": weight}
@@ -263,6 +326,8 @@ class Factorization(ComponentModel):
             route,
             resolved,
             sampled,
+            saved_array(tree["errors"], rank + 1) if "errors" in tree else None,
+            saved_number(tree["rounding"]) if "rounding" in tree else None,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -22,9 +22,6 @@ from streamsketch.lowrank.routes.undecided import Undecided
 from streamsketch.numerics.projections import FAMILIES, Family
 from streamsketch.storage.trees import Tree
 
-# The error is a difference of squares, so below this share of ‖A‖ it is rounding.
-_ERROR_FLOOR = {"auto": 1e-7, "double": 1e-7, "single": 1e-3}
-
 
 class QB(MatrixSketch[Factorization]):
     """A ≈ QB in one pass, with Q orthonormal: a truncated SVD or, centered, PCA.
@@ -144,12 +141,13 @@ class QB(MatrixSketch[Factorization]):
     def finalize(self, rank: int | None = None, *, tolerance: float | None = None) -> Factorization:
         """The factorization, with fewer components only if the data has fewer rows or features.
 
-        It warns if some of them are not resolved.
+        It warns if some of them are not resolved, or if rounding has blurred ``error``.
 
         Parameters
         ----------
         rank
-            Another number of components, up to ``rank + oversample``.
+            Another number of components, up to ``rank + oversample``. The exact route gives any
+            number, and ``variance_error`` tells if rounding has blurred the later ones.
         tolerance
             Or the fewest components with ‖A - QB‖ ≤ tolerance ‖A‖.
         """
@@ -157,19 +155,18 @@ class QB(MatrixSketch[Factorization]):
             raise SketchError("give rank or tolerance, not both")
         rank = self.rank if rank is None else settings.whole("rank", rank)
         chosen: QBSettings = self._driver.settings
-        if rank > chosen.size:
+        route = finished(self)
+        if rank > chosen.size and not route.holds_all:
             raise SketchError(
                 f"rank {rank} was asked for, but the sketch holds {chosen.size} components",
                 "build it with a larger rank or oversample",
             )
-        is_single = self._driver.algorithm.state.merged_single
-        floor = _ERROR_FLOOR["single" if is_single else chosen.precision]
+        floor = route.error_floor
         if tolerance is not None and settings.fraction("tolerance", tolerance, True) < floor:
             raise SketchError(
                 f"tolerance must be at least {floor:g}, under which the error is rounding; "
                 f"got {tolerance!r}"
             )
-        route = finished(self)
         result, verdict = route.judged(rank, tolerance, is_copy=route is not self._driver.algorithm)
         if not verdict.doubt:
             return result

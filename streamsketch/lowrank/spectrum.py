@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from streamsketch.errors import SketchError
+from streamsketch.lowrank.blur import Blur
 from streamsketch.numerics import blas
 from streamsketch.numerics.arrays import Array
 
@@ -29,6 +30,7 @@ class Spectrum:
     residual_along: Array | None = None
     residual_gram: Array | None = None
     rounding: Array | float = 0.0  # of each squared value, where that is more than was promised
+    blur: Blur | None = None  # if they come from a summed AᵀA
 
     def components(self, count: int | None = None) -> Array:
         """The leading ones, or all, as a new array that is stored by rows."""
@@ -38,8 +40,8 @@ class Spectrum:
 
     def errors(self, count: int) -> Array:
         """‖A - QB‖ for each number of components from none to ``count``."""
-        squares = np.concatenate([self.values**2, np.zeros(max(count - len(self.values), 0) + 1)])
-        return np.asarray(np.sqrt(self.rest + np.cumsum(squares[::-1])[::-1])[: count + 1])
+        values = np.concatenate([self.values, np.zeros(max(count - len(self.values), 0))])
+        return tail_norms(values, self.rest)[: count + 1]
 
     @cached_property
     def sums_of_squares(self) -> tuple[Array, Array]:
@@ -55,6 +57,11 @@ class Spectrum:
         moved = fitted - self.values**2 - lost
         noise = math.sqrt(2 / len(along)) * (lost + moved.clip(min=0))
         return fitted, np.maximum(noise, abs(moved) / 2)
+
+
+def tail_norms(values: Array, rest: float) -> Array:
+    """The error of keeping none of these singular values, then one, and so on up to all."""
+    return np.asarray(np.sqrt(rest + np.cumsum(np.append(values**2, 0.0)[::-1])[::-1]))
 
 
 def rank_within(errors: Array, tolerance: float) -> int:

@@ -6,7 +6,7 @@ import pytest
 import streamsketch as ss
 from streamsketch.checks import limits
 from tests.advice.small import X, fed, spectrum
-from tests.support.advice import refused
+from tests.support.advice import Advice, refused
 
 RNG = np.random.default_rng(0)
 WIDE = (
@@ -77,7 +77,7 @@ def test_options_that_do_not_go_together():
 
 def test_more_components_than_it_holds():
     def sketch(rank, oversample):
-        return fed(ss.QB(rank, oversample=oversample), X)
+        return fed(ss.QB(rank, oversample=oversample, both_factors=True), X)
 
     with refused(lambda: sketch(1, 1).finalize(3)) as advice:
         both = [each.finalize(3).singular_values for each in (sketch(2, 1), sketch(1, 2))]
@@ -85,6 +85,31 @@ def test_more_components_than_it_holds():
     with refused(lambda: sketch(1, 1).finalize(tolerance=1e-3)) as advice:
         found = sketch(2, 1).finalize(tolerance=1e-3).singular_values
         advice.follow("use a larger rank", found, TRUE)
+
+
+def test_truncating_to_more_than_there_is():
+    two, three = ss.factorize(X, 2), ss.factorize(X, 3)
+    with refused(lambda: two.truncate(3)) as advice:
+        advice.follow("keep at most 2", two.truncate(2).singular_values, TRUE[:2])
+        advice.follow("factorize again with a larger rank", three.truncate(3).singular_values, TRUE)
+    with refused(lambda: three.truncate(4)) as advice:  # no rank has four components
+        advice.follow("keep at most 3", three.truncate(3).singular_values, TRUE)
+    with refused(lambda: two.truncate(explained=1)) as advice:
+        share = float(advice.quoting("give explained=").split("=")[1].split()[0])
+        assert share == pytest.approx(1 - TRUE[2] ** 2 / (TRUE @ TRUE), abs=1e-3)
+        advice.follow("give explained=", two.truncate(explained=share).singular_values, TRUE[:2])
+        found = three.truncate(explained=1).singular_values
+        advice.follow("factorize again with a larger rank", found, TRUE)
+
+
+def test_an_error_that_float32_has_blurred():
+    rng = np.random.default_rng(0)
+    A = (rng.normal(size=(4096, 20)) @ rng.normal(size=(20, 40))).astype(np.float32)
+    with pytest.warns(ss.SketchWarning, match="blurred") as told:
+        fed(ss.QB(2), A).finalize(tolerance=1e-6)
+    advice = Advice(told[0].message, list(map(str, told[0].message.remedies)))
+    found = fed(ss.QB(2, precision="double"), A).finalize(tolerance=1e-6).rank
+    advice.follow('sketch the data again with precision="double"', found, 20)
 
 
 def test_resizing_an_oblivious_sketch():

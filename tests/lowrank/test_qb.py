@@ -122,7 +122,7 @@ def test_a_late_change_of_regime_is_seen(strength):
 
 def test_rank_and_tolerance_choose_other_truncations():
     A = with_spectrum(0.5 ** J[:30], 800, 40)
-    sketch = fed(ss.QB(5, seed=0), A)
+    sketch = fed(ss.QB(5, both_factors=True, seed=0), A)  # in tiers
     assert [sketch.finalize(rank).rank for rank in (None, 2, 15)] == [5, 2, 15]
     chosen = sketch.finalize(tolerance=0.01)
     assert chosen.rank == 7

@@ -21,21 +21,23 @@ from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import Phrase, SketchError, Words
 from streamsketch.inputs.block import Block
 from streamsketch.kernels.threads import serial_blas
-from streamsketch.lowrank.diagnostics import Verdict
-from streamsketch.lowrank.exact.scatter import exact_floats
-from streamsketch.lowrank.factorization import Factorization, RouteName
+from streamsketch.lowrank.diagnostics import Verdict, blurred
+from streamsketch.lowrank.exact.scatter import PROMISED, exact_floats
+from streamsketch.lowrank.factorization import SLIGHT_SHARE, Factorization, RouteName
 from streamsketch.lowrank.plan import narrow_width
 from streamsketch.lowrank.sampled import Checked
 from streamsketch.lowrank.spectrum import Spectrum, rank_within
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.lowrank.tiered.residual import residual_rows
 from streamsketch.numerics import linalg
-from streamsketch.numerics.arrays import Array
+from streamsketch.numerics.arrays import Array, sum_squares
 
 _LEAST_SAMPLED_ROWS = 256
 # The noise in a float32 feature, as a share of its mean, which is merely stored in that type, and
 # of its spread, which some arithmetic in that type has usually made.
 _STORED, _COMPUTED = 2.0**-23, 2.0**-21
+# The error is a difference of squares, so below this share of ‖A‖ it is rounding.
+_ERROR_FLOOR = {"auto": 1e-7, "double": 1e-7, "single": 1e-3}
 Kept = TypeVar("Kept")
 Next = TypeVar("Next", bound="Route[Any]")
 
@@ -137,6 +139,15 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
     @property
     def knows_residual(self) -> bool:
         return not self.state.uncounted
+
+    @property
+    def holds_all(self) -> bool:
+        """Whether it can give every component of the data."""
+        return self.is_exact and not self.has_dropped
+
+    @property
+    def error_floor(self) -> float:
+        return _ERROR_FLOOR["single" if self.state.merged_single else self.settings.precision]
 
     def scales(self) -> Array | None:
         """What each feature is divided by so far, if the sketch scales."""
@@ -260,23 +271,45 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
     ) -> tuple[Factorization, Verdict]:
         """The factorization of a ``rank`` or to a ``tolerance``, and what there is to warn of."""
         with serial_blas(self.wants_serial_blas()):
-            most = min(self.settings.size, self.width, self.tally.count)
+            whole = min(self.width, self.tally.count)
+            most = whole if self.holds_all else min(self.settings.size, whole)
             rank = min(rank or self.settings.rank, most)
             sampler = self.context.sampler if self.context.exact else None
-            spectrum = self.spectrum(rank if tolerance is None and not sampler else most)
-            if is_copy:
-                self.drop_residual()  # which makes room for the components
+            count = max(rank, min(self.settings.size, most)) if tolerance or sampler else rank
             totals = self.context.totals
-            checked = Checked.of(spectrum, most, sampler.check, totals) if sampler else None
-            figures = checked or spectrum
-            if tolerance is not None:
-                rank = rank_within(figures.errors(most), tolerance)
+            while True:  # a few components cost far less than all, so seek more only as needed
+                spectrum = self.spectrum(count)
+                if is_copy:
+                    self.drop_residual()  # which makes room for the components
+                checked = Checked.of(spectrum, count, sampler.check, totals) if sampler else None
+                errors = (figures := checked or spectrum).errors(count)
+                blur = np.zeros(count + 1)
+                if spectrum.blur:
+                    blur += spectrum.blur.of_errors(spectrum.components(), errors, self.error_floor)
+                    blur[whole:] = 0.0  # nothing is omitted
+                highest, lowest = np.sqrt((errors**2 + [blur, -blur]).clip(min=0))
+                if self.holds_all:  # all components meet any tolerance, whatever a sample shows
+                    highest[whole:] = lowest[whole:] = 0.0
+                if not tolerance or count == most or highest[-1] <= tolerance * errors[0]:
+                    break
+                count = min(4 * count, most)
+            fewest = rank
+            if tolerance:
+                fewest, rank = (rank_within(each, tolerance) for each in (lowest, highest))
             verdict = self.verdict(spectrum, rank)
             verdict = checked.verdict(verdict, rank) if checked else verdict
-            return self.factorization(spectrum, figures, rank, verdict.resolved), verdict
+            if blur[fewest] and not verdict.doubt:
+                verdict = blurred(verdict, fewest, rank, highest[fewest] / errors[0])
+            most_blur = float(blur[: rank + 1].max())
+            return self.factorization(spectrum, figures, rank, verdict.resolved, most_blur), verdict
 
     def factorization(
-        self, spectrum: Spectrum, figures: Spectrum | Checked, rank: int, resolved: int | None
+        self,
+        spectrum: Spectrum,
+        figures: Spectrum | Checked,
+        rank: int,
+        resolved: int | None,
+        blur: float = 0.0,
     ) -> Factorization:
         """Where the data has fewer than ``rank`` components, others with no variance fill up."""
         tally, features, reader = self.context.totals, self.context.features[0], self.context.reader
@@ -286,6 +319,9 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
         components = np.ascontiguousarray(linalg.completed(spectrum.components(rank), rank))
         signs, long = linalg.leading_signs(components), self.long_factor(spectrum, rank)
         squares, spread = (_padded(each, rank) for each in figures.sums_of_squares)
+        if spectrum.blur:
+            doubt = spectrum.blur.of_squares(components, squares)
+            spread = np.maximum(spread, doubt * (doubt > PROMISED * squares))
         noise = squares * self._is_rounding(components, squares)
         squares, spread = squares - noise, np.maximum(spread, noise)
         return Factorization(
@@ -306,7 +342,16 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
             _long=None if long is None else (long * signs).T,
             _features=copy.deepcopy(features),
             _reader=reader,
+            _errors=errors if sampler else None,
+            _rounding=self._rounding_share(blur, float(errors[0] ** 2)),
         )
+
+    def _rounding_share(self, blur: float, energy: float) -> float | None:
+        """How much of the ``energy`` may be rounding, in products and in the values as stored."""
+        single = self.tally.single_weight / (self.tally.weight or 1.0)
+        stored = (single * (_STORED / 2) ** 2 + 2.0**-104) * sum_squares(self.mean_norms())
+        share = self.error_floor**2 + (blur + stored) / (energy or math.inf)
+        return min(share, 1.0) if share > SLIGHT_SHARE else None
 
     def _is_rounding(self, components: Array, squares: Array) -> Array:
         """Which last components show no more than the rounding of the features they draw on.

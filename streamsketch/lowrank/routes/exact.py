@@ -15,6 +15,7 @@ from streamsketch.inputs.block import Block
 from streamsketch.kernels import syrk
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank import diagnostics
+from streamsketch.lowrank.blur import Blur
 from streamsketch.lowrank.exact import shortcut
 from streamsketch.lowrank.exact.scatter import Scatter, fits_memory
 from streamsketch.lowrank.plan import DOUBLE_ROUNDING, SINGLE_ROUNDING, Plan, ScaledBlock
@@ -88,8 +89,14 @@ class Exact(Route[Scatter]):
         return tiers
 
     def spectrum(self, count: int) -> Spectrum:
-        spectrum = self.state.summary.spectrum(count, self.scales(), self.mean_norms())
-        return dataclasses.replace(spectrum, rest=spectrum.rest + self.state.uncounted)
+        scatter, scales, blur = self.state.summary, self.scales(), None
+        spectrum = scatter.spectrum(count, scales, self.mean_norms())
+        if len(scatter.matrix) or scatter.rounding.any():
+            units = 1.0 if scales is None else scales
+            diagonal = scatter.matrix.diagonal() / units / units if len(scatter.matrix) else None
+            blur = Blur.of(scatter.rounding / units / units, diagonal)
+        rest = spectrum.rest * (count < self.tally.count)  # no matrix has more rank than rows
+        return dataclasses.replace(spectrum, rest=rest + self.state.uncounted, blur=blur)
 
     @property
     def shortcut_rows(self) -> int:
