@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,7 @@ class Fit:
 
     The sketch is finalized only when its spectrum is read. If ``grows``, there are no more
     components than ``rows``, which counts them as `rows_worth` does. Otherwise there are always as
-    many as the sketch's rank.
+    many as the sketch's rank, or with a ``share`` the fewest that explain more than that.
     ``shown`` holds the copies of fitted attributes that the user has read, and may have changed.
     """
 
@@ -49,11 +50,12 @@ class Fit:
         weight: float | None = None,
         shown: dict[str, Any] | None = None,
         rows: int | None = None,
+        share: float | None = None,
     ) -> None:
         self.sketch, self.mean, self.variance, self.grows = sketch, mean, variance, grows
         self.weight = float(sketch.count) if weight is None else weight
         self.rows = sketch.count if rows is None else rows
-        self.shown = shown or {}
+        self.shown, self.share = shown or {}, share
         self._spectrum: Components | None = None
 
     def attribute(self, name: str) -> Any:
@@ -66,6 +68,8 @@ class Fit:
 
     @property
     def n_components(self) -> int:
+        if self.share:
+            return len(self.spectrum().components)
         most = most_components(self.rows, self.sketch.count, len(self.mean))
         return min(self.sketch.rank, most) if self.grows else self.sketch.rank
 
@@ -104,7 +108,7 @@ class Fit:
     def to_state(self) -> dict[str, Any]:
         """The arguments that build it again."""
         changed = {k: v for k, v in self.shown.items() if not np.array_equal(v, self._computed(k))}
-        fields = ("sketch", "mean", "variance", "grows", "weight", "rows")
+        fields = ("sketch", "mean", "variance", "grows", "weight", "rows", "share")
         return {name: getattr(self, name) for name in fields} | {"shown": changed}
 
     def _forget(self) -> None:
@@ -118,7 +122,11 @@ class Fit:
         self.variance = (1 - share) * (self.variance + share * gap**2) + share * variance
 
     def _finalized(self) -> Components:
-        result, rank = self.sketch.finalize(), self.n_components
+        if self.share:  # as in PCA, a share that is met exactly is not enough
+            result = self.sketch.finalize(tolerance=math.sqrt(max(1 - self.share - 1e-14, 2e-14)))
+            rank = result.rank
+        else:
+            result, rank = self.sketch.finalize(), self.n_components
         components = result.components[:rank]
         if result.rank < rank:  # fill up anew, so that the number of rows makes no difference
             components = linalg.completed(components[result.singular_values > 0], rank)

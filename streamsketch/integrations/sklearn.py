@@ -13,13 +13,14 @@ from scipy import linalg, sparse
 try:
     from sklearn.decomposition import IncrementalPCA
     from sklearn.utils import check_array, check_random_state, gen_batches
-    from sklearn.utils._param_validation import Interval
+    from sklearn.utils._param_validation import Interval, RealNotInt
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         'StreamingPCA needs scikit-learn; install the sklearn extra, as in pip install ".[sklearn]"'
     ) from error
 
+from streamsketch.checks import limits
 from streamsketch.core import internal
 from streamsketch.errors import InputError, MergeError, SketchError, listed
 from streamsketch.inputs.named import Axes
@@ -27,6 +28,7 @@ from streamsketch.inputs.reader import checked_weights
 from streamsketch.inputs.row_labels import warn_of_other_order
 from streamsketch.integrations import _matrices, _pickles
 from streamsketch.integrations._fit import Fit, most_components, rows_worth
+from streamsketch.lowrank.exact.scatter import exact_floats
 from streamsketch.lowrank.qb import QB, checked_sample, end_stream
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.scoring import returned
@@ -57,7 +59,9 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     ----------
     n_components
         The number of components. By default the lesser of the numbers of rows and of features,
-        where a row counts as often as its ``sample_weight`` says.
+        where a row counts as often as its ``sample_weight`` says. A share between 0 and 1 gives
+        the fewest that explain more of the variance than that, as in ``PCA``. It takes the exact
+        route in float64 at any width, which needs 24 width² bytes.
     whiten
         Scale each output to unit variance. A component with no variance gives zero.
     copy
@@ -91,6 +95,11 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     """
 
     _parameter_constraints: ClassVar[dict[str, Any]] = IncrementalPCA._parameter_constraints | {
+        "n_components": [
+            Interval(numbers.Integral, 1, None, closed="left"),
+            Interval(RealNotInt, 0, 1, closed="neither"),
+            None,
+        ],
         "random_state": ["random_state"],
         "scale": ["boolean"],
         "exact_width": [Interval(numbers.Integral, 0, None, closed="left")],
@@ -108,7 +117,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     def __init__(
         self,
-        n_components: int | None = None,
+        n_components: float | None = None,
         *,
         whiten: bool = False,
         copy: bool = True,
@@ -186,6 +195,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
             learned = {k: v for k, v in vars(other).items() if k == "_fit" or k.endswith("_")}
             self.__dict__.update(copy.deepcopy(learned))
             return self
+        self._check_settings()
         _require_same("the number of features", len(self._fit.mean), len(other._fit.mean))
         ours, theirs = (list(getattr(pca, "feature_names_in_", [])) for pca in (self, other))
         if ours != theirs:
@@ -254,7 +264,8 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     @property
     def sketch_(self) -> QB:
         """A copy of the fitted sketch, with the features' names. The estimator keeps its own."""
-        sketch = copy.deepcopy(self._fitted().sketch)
+        fit = self._fitted()
+        sketch = fit.sketch.resized(fit.n_components) if fit.share else copy.deepcopy(fit.sketch)
         if hasattr(self, "feature_names_in_"):
             names = list(map(str, self.feature_names_in_))
             if len(set(names)) == self.n_features_in_:
@@ -315,8 +326,14 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**32, dtype=np.uint32)
         options = {name: getattr(self, name) for name in ("scale", "exact_width", "sample")}
-        sketch = QB(self.n_components or most, center=True, seed=int(seed), **options)
-        return Fit(sketch, np.zeros(width), np.zeros(width), grows=self.n_components is None)
+        rank, share = self.n_components or most, None
+        if rank < 1:
+            what = f"choosing components by their share, among {width:,} features,"
+            limits.check_memory(8 * exact_floats(width), what, "give n_components as a number")
+            rank, share = 1, float(rank)
+            options |= {"method": "exact", "precision": "double"}
+        sketch = QB(rank, center=True, seed=int(seed), **options)
+        return Fit(sketch, np.zeros(width), np.zeros(width), self.n_components is None, share=share)
 
     def _adopt(self, fit: Fit, header: Any) -> None:
         validate_data(self, header, skip_check_array=True)
@@ -324,7 +341,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         self._fit = fit
 
     def _check_settings(self) -> None:
-        rank = None if self._fit.grows else self._fit.sketch.rank
+        rank = None if self._fit.grows else self._fit.share or self._fit.sketch.rank
         for name, before in {"n_components": rank, "scale": self._fit.scales}.items():
             if (now := getattr(self, name)) != before:
                 raise SketchError(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamsketch.checks import limits
 from streamsketch.core.saving import unpickle
 from streamsketch.integrations.sklearn import StreamingPCA
 from tests.advice.small import FRAME, X
@@ -24,6 +25,13 @@ def test_settings_that_do_not_fit_the_data():
         advice.follow("give some row a weight above zero", found, X[4])
     with refused(lambda: StreamingPCA(4).fit(X)) as advice:
         advice.follow("ask for fewer", variances(StreamingPCA(3).fit(X)), TRUE)
+
+
+def test_a_share_of_too_many_features(monkeypatch):
+    monkeypatch.setattr(limits, "memory_limit", lambda: 10**7)
+    wide = np.pad(X, ((0, 0), (0, 1000)))
+    with refused(lambda: StreamingPCA(0.9).fit(wide), match="1,003 features") as advice:
+        advice.follow("give n_components as a number", variances(StreamingPCA(3).fit(wide)), TRUE)
 
 
 def test_a_setting_that_changed_midway():

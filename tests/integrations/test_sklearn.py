@@ -52,7 +52,12 @@ def assert_same_fit(ours, theirs):
 
 
 @estimator_checks.parametrize_with_checks(
-    [StreamingPCA(), StreamingPCA(1, whiten=True, scale=True), StreamingPCA(1, whiten=True)],
+    [
+        StreamingPCA(),
+        StreamingPCA(0.9),
+        StreamingPCA(1, whiten=True, scale=True),
+        StreamingPCA(1, whiten=True),
+    ],
 )
 def test_passes_the_checks_of_scikit_learn(estimator, check, monkeypatch):
     monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # without which one check is skipped
@@ -101,6 +106,35 @@ def test_a_sample_weight_counts_as_repeats(kind):
     with pytest.raises(ss.InputError, match="sample_weight"):
         whole.partial_fit(X, sample_weight=-weights)
     assert whole.n_samples_seen_ == 200
+
+
+@pytest.mark.parametrize("shape", [(200, 8), (30, 80), (500, 300)])
+@pytest.mark.parametrize("share", [0.1, 0.9, 0.9999])
+def test_a_share_gives_the_values_of_pca(shape, share):
+    X = sample(*shape)
+    theirs = PCA(share, whiten=True, svd_solver="full").fit(X)
+    blank = StreamingPCA(share, whiten=True, exact_width=0)
+    first, second = fed(copy.copy(blank), [X[:1], X[1:9]]), copy.copy(blank).fit(X[9:])
+    assert 0 < first.n_components_ <= 8
+    whole = blank.fit(sparse.csr_array(X))
+    for ours in (whole, pickle.loads(pickle.dumps(first)).merge(second), first.partial_fit(X[9:])):
+        for name in set(LEARNED) - {"var_", "n_samples_seen_"}:
+            np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-7, 1e-9)
+        np.testing.assert_allclose(ours.transform(X), theirs.transform(X), atol=1e-7)
+    result = whole.sketch_.finalize()
+    assert (result.rank, result.route) == (theirs.n_components_, "exact")
+
+
+def test_a_share_must_be_exceeded_and_may_not_change():
+    X = np.vstack([np.eye(4), -np.eye(4)])
+    pca = StreamingPCA(0.5).fit(X)
+    assert pca.n_components_ == 3
+    pca.set_params(n_components=0.9)
+    for attempt in (lambda: pca.partial_fit(X), lambda: pca.merge(StreamingPCA(0.9).fit(X))):
+        with pytest.raises(ss.SketchError, match=r"was 0\.5"):
+            attempt()
+    with pytest.raises(ValueError, match="n_components"):
+        StreamingPCA(1.0).fit(X)
 
 
 def test_a_change_to_a_fitted_attribute_lasts_until_the_next_fit():
