@@ -22,7 +22,7 @@ from streamsketch.inputs.reader import Reader
 from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.inputs.values.numbers import from_array
-from streamsketch.lowrank.cx import CX, choose_columns
+from streamsketch.lowrank.cx import CX, choose_columns, fitted_cx
 from streamsketch.lowrank.spectrum import tail_norms
 from streamsketch.numerics.arrays import Array, read_only
 from streamsketch.numerics.weights import Weights
@@ -221,8 +221,13 @@ class Factorization(ComponentModel):
 
     def cx(self, n: int) -> CX:
         """``n`` actual columns of A, and the X for which A ≈ A[:, indices] @ X."""
-        names = self.features if self._reader.by == "rows" else None
-        return choose_columns(self.B, n, names, most=min(self.count, len(self.mean)))
+        indices = choose_columns(self.B, n, most=min(self.count, len(self.mean)))
+        squares, rest, energy = self.singular_values**2, self.error**2, self._energy
+        if self._reader.by == "columns":
+            return fitted_cx(self._long_factor("B").T, squares, rest, energy, indices, None)
+        truncated = (self._squares - squares).clip(min=0)  # the part of the rest along components
+        rest = max(rest - truncated.sum(), 0.0)
+        return fitted_cx(self.components, squares + truncated, rest, energy, indices, self.features)
 
     def to_arrow(self) -> pa.Table:
         """A table with a row for each feature: ``feature``, ``mean``, ``component_0`` and so on.
