@@ -19,19 +19,22 @@ from streamsketch.inputs.block import Block
 from streamsketch.lowrank.exact.scatter import Scatter
 from streamsketch.numerics import randomness
 from streamsketch.numerics.arrays import Array, Matrix, is_dense, padded, widened
-from streamsketch.numerics.rows import Rows, row_squares
+from streamsketch.numerics.rows import Rows
 from streamsketch.numerics.weights import Weights
+from streamsketch.regression.design import Design
 
 
 @dataclass
 class Fold:
     """Some rows of [X y], in which X has so many ``features``.
 
-    ``weight`` and ``typical_weight`` are the parts of their `Weights`.
+    Their mean is ``mean + rest``, so that gaps between means keep their digits under a large
+    offset. ``weight`` and ``typical_weight`` are the parts of their `Weights`.
     """
 
     scatter: Scatter
     mean: Array
+    rest: Array
     features: int
     count: int = 0
     weight: float = weighted(1, default=0.0)
@@ -42,33 +45,28 @@ class Fold:
         return Weights(self.weight, self.typical_weight)
 
     def take(self, data: Matrix, weights: Array | None) -> None:
-        """Add rows of positive weight. A dense ``data`` is overwritten."""
+        """Add rows of positive weight, shifted as in `centering`. Dense ones are overwritten."""
         added = Weights.of(weights, length := data.shape[0])
-        each = np.ones(length) if weights is None else weights
-        if is_dense(data):
-            # With one of the rows taken off, a constant column is exactly zero.
-            origin = data[each.argmax()].copy()
-            data -= origin
-            own = each / added.total @ data
-            step = own - (self.mean - origin)
-            offset = own - centering.pull(self.weight, added.total) * step
-            mean = origin + own - step * (self.weight / (self.weight + added.total))
-        else:
-            known = each, self.mean, self.weight
-            data, _, offset, mean, _ = centering.center(data, row_squares(data), *known)
+        data, origin, own = _near_zero(data, np.ones(length) if weights is None else weights)
+        offset = own - centering.pull(self.weight, added.total) * self.gap(origin, own)
         self._add(Rows(data, None if weights is None else np.sqrt(weights), offset))
-        self._count(length, added, mean)
+        self._count(length, added, origin, own)
 
     def absorb(self, other: Fold) -> None:
         """Add another fold, and a row for the gap between the means (Chan, Golub and LeVeque)."""
-        if not self.weight:
+        if not other.weight:
+            return
+        if self.weight:
+            share = other.weight / (self.weight + other.weight)
+            self.scatter.absorb(other.scatter, len(self.mean), None)
+            self._add(Rows(math.sqrt(self.weight * share) * self.gap(other.mean, other.rest)[None]))
+        else:
             self.scatter = copy.copy(other.scatter)
-            self._count(other.count, other.weights, other.mean)
-        elif other.weight:
-            gap, share = other.mean - self.mean, other.weight / (self.weight + other.weight)
-            self.scatter.absorb(other.scatter, len(gap), None)
-            self._add(Rows(math.sqrt(self.weight * share) * gap[None]))
-            self._count(other.count, other.weights, self.mean + share * gap)
+        self._count(other.count, other.weights, other.mean, other.rest)
+
+    def gap(self, mean: Array, rest: Array) -> Array:
+        """``mean + rest``, less this fold's mean."""
+        return np.asarray((mean - self.mean) + (rest - self.rest))
 
     def move_features(self, move: Move) -> None:
         def both(_: int, array: Array) -> Array:
@@ -76,15 +74,42 @@ class Fold:
             return np.concatenate([move(0, X), move(1, y)], axis=-1)
 
         self.scatter.move_features(both)
-        self.mean, self.features = both(0, self.mean), len(move(0, self.mean[: self.features]))
+        features = len(move(0, self.mean[: self.features]))
+        self.mean, self.rest, self.features = both(0, self.mean), both(0, self.rest), features
 
     def _add(self, rows: Rows) -> None:
         self.scatter.fold(rows, rows.width, None)  # a regression needs every component
 
-    def _count(self, count: int, added: Weights, mean: Array) -> None:
-        both = self.weights + added
-        self.count, self.mean = self.count + count, mean
-        self.weight, self.typical_weight = both.total, both.typical
+    def _count(self, count: int, added: Weights, mean: Array, rest: Array) -> None:
+        """Count rows with this mean. The new mean is found from the heavier side's."""
+        both, gap = self.weights + added, self.gap(mean, rest)
+        if added.total > self.weight:
+            shift = rest - gap * (self.weight / both.total)
+        else:
+            mean, shift = self.mean, self.rest + gap * (added.total / both.total)
+        self.mean = mean + shift
+        self.rest = (mean - self.mean) + shift
+        self.count, self.weight, self.typical_weight = self.count + count, both.total, both.typical
+
+
+def _near_zero(data: Matrix, weights: Array) -> tuple[Matrix, Array, Array]:
+    """The rows less an origin, that origin, and their mean then. A constant column becomes zero.
+
+    Rounding in the mean would hide that columns depend on each other. So it is found from shifted
+    rows if they are dense, and by NumPy's pairwise sums if they are sparse.
+    """
+    shares = weights / weights.sum()
+    if is_dense(data):
+        mean, row = shares @ data, data[weights.argmax()]
+        origin = np.where(abs(row - mean) <= 1e-12 * abs(mean), row, mean)
+        data -= origin
+        return data, origin, shares @ data
+    own = np.zeros(data.shape[1])
+    data, _, rough, mean, _ = centering.center(data, np.zeros(len(shares)), weights, own, 0.0)
+    columns = data.tocsc()
+    stored = np.flatnonzero(np.diff(columns.indptr))
+    own[stored] = np.add.reduceat(columns.data * shares[columns.indices], columns.indptr[stored])
+    return data, mean - rough, own
 
 
 @dataclass
@@ -100,7 +125,8 @@ Folds = Fold | Halves
 
 def blank(count: int, widths: Sequence[int]) -> Folds:
     if count == 1:
-        return Fold(Scatter.of(np.zeros((0, sum(widths)))), np.zeros(sum(widths)), widths[0])
+        width = sum(widths)
+        return Fold(Design.of(np.zeros((0, width))), np.zeros(width), np.zeros(width), widths[0])
     return Halves(blank(count // 2, widths), blank(count - count // 2, widths))
 
 

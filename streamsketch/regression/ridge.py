@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 import numbers
 import sys
 from collections.abc import Iterable, Sequence
@@ -13,27 +12,28 @@ from typing import Any, Self, Unpack, cast
 import numpy as np
 
 from streamsketch.checks import settings
-from streamsketch.core.algorithm import Algorithm, MergeContext, Settings
+from streamsketch.core.algorithm import Algorithm, Context, MergeContext, Settings, internal_setting
 from streamsketch.core.keywords import SeededInputs
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.sketch import exclusive
 from streamsketch.core.state import Move
-from streamsketch.core.tally import WeightedBlock
-from streamsketch.errors import InputError, Phrase, SketchError, Words, listed
+from streamsketch.core.tally import Spreads, WeightedBlock
+from streamsketch.errors import InputError, Phrase, SketchError, Words, listed, warn
 from streamsketch.inputs.block import Block
 from streamsketch.kernels.threads import serial_blas
-from streamsketch.numerics.arrays import Array, is_dense
+from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.gram import TILE_ROWS
-from streamsketch.regression import folds, solving
-from streamsketch.regression.folds import Fold, Folds
+from streamsketch.regression import folds
+from streamsketch.regression.fitting import Fit, Fitting, cv_errors
+from streamsketch.regression.folds import Folds
 from streamsketch.regression.model import LinearModel
 from streamsketch.storage.trees import require
 
 Alphas = float | tuple[float, ...]
 _FOLD_FLOATS = 400  # the room that a fold's Python objects take
-_WORKING_COPIES = 8  # of one fold's matrix, while it is added to or solved
-_BLOCK_ENTRIES = 2**22
+_RUN_ENTRIES = 2**21  # the least that a run of sparse rows is cut to
+_MOST_WAITING = 16  # with more folds than this, each one gets fewer rows of a block
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,7 @@ class RidgeSettings(Settings):
     alpha: Alphas
     folds: int
     scale: bool = False
+    working_copies: int = internal_setting(8)  # of a fold's matrix, to add to it or to solve
 
     @property
     def kept_folds(self) -> int:
@@ -48,6 +49,10 @@ class RidgeSettings(Settings):
 
     def for_merge(self) -> dict[str, Any]:
         return {"alpha": self.kept_folds > 1}
+
+    def for_groups(self) -> Self:
+        """Groups are worked on one at a time, so they share that room."""
+        return replace(self, working_copies=1)
 
 
 class Ridge(MatrixSketch[LinearModel]):
@@ -88,6 +93,8 @@ class Ridge(MatrixSketch[LinearModel]):
     ) -> None:
         own = _alphas(alpha), settings.whole("folds", folds, 2), settings.flag("scale", scale)
         super().__init__(Regressing, RidgeSettings(*own), {**shared, "center": center})
+        if (reader := self._driver.reader).selection.features and not reader.steps:
+            self._driver.check_memory([len(set(reader.selection.features))])
 
     @exclusive
     def finalize(self, alpha: float | Iterable[float] | None = None) -> LinearModel:
@@ -133,21 +140,35 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
     def blank(cls, settings: RidgeSettings, widths: Sequence[int]) -> Folds:
         return folds.blank(settings.kept_folds, widths)
 
+    @classmethod
+    def start(cls, settings: RidgeSettings, context: Context) -> Self:
+        context.tally.moments = Spreads.blank(context.widths)  # they tell which columns vary
+        return cls(settings, context, cls.blank(settings, context.widths))
+
+    def take(self, block: Block) -> Self:
+        """Take the rows that have any weight, in runs, so that no long batch is copied whole."""
+        step, width = TILE_ROWS * self.settings.kept_folds, sum(self.context.widths)
+        if not is_dense(X := block.sides[0]):
+            entries = max(self.settings.kept_folds * width**2, _RUN_ENTRIES)
+            step = max(step, entries * len(block) // (X.nnz + len(block)))
+        for start in range(0, len(block), step):
+            run = block[start : start + step]
+            if run.weights is not None and not run.weights.all():
+                run = run[np.flatnonzero(run.weights)]
+            if len(run):
+                super().take(run)
+        return self
+
     def fold(self, block: WeightedBlock) -> Self:
-        rows, parts = block.source, folds.listed(self.state)
-        if rows.weights is not None and not rows.weights.all():
-            rows = rows[np.flatnonzero(rows.weights)]
-        step = TILE_ROWS * len(parts) if is_dense(rows.sides[0]) else len(rows) + 1
-        for start in range(0, len(rows), step):
-            run = rows[start : start + step]
-            data, first = folds.joined(run, self.context.widths), self.stream.take(len(run))
-            if len(parts) == 1:
-                parts[0].take(data, run.weights)
-                continue
-            places = folds.assigned(self.stream.key, first, len(run), len(parts))
-            for place in np.unique(places):
-                own = np.flatnonzero(places == place)
-                parts[place].take(data[own], None if run.weights is None else run.weights[own])
+        parts, weights = folds.listed(self.state), block.source.weights
+        data, first = folds.joined(block.source, self.context.widths), self.stream.take(len(block))
+        if len(parts) == 1:
+            parts[0].take(data, weights)
+            return self
+        places = folds.assigned(self.stream.key, first, len(block), len(parts))
+        for place in np.unique(places):
+            own = np.flatnonzero(places == place)
+            parts[place].take(data[own], None if weights is None else weights[own])
         return self
 
     def combine(self, other: Self, merge: MergeContext) -> Self:
@@ -169,34 +190,25 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
         return self.model(self.settings.alpha)
 
     def model(self, alpha: Alphas) -> LinearModel:
-        parts = [fold for fold in folds.listed(self.state) if fold.weight]
-        if not parts:
+        tally, errors, (features, targets) = self.tally, None, self.context.features
+        if not (parts := [fold for fold in folds.listed(self.state) if fold.weight]):
             raise SketchError("this Ridge has no data: every row has weight 0")
+        if tally.count == 1 < features.width == targets.width and features.names == targets.names:
+            warn(
+                f"this Ridge has one row, with {features.width:,} features and as many targets",
+                "if X is a single feature, give it as a column: np.reshape(X, (-1, 1))",
+            )
+        moments = cast(Spreads, tally.moments)  # its zero squares may only have underflowed
+        varies = [moments.varies(s, tally.weight) | (moments.squares[s] == 0) for s in (0, 1)]
+        kind = Fitting(self.context.centered, self.settings.scale, np.concatenate(varies))
         with serial_blas(self.wants_serial_blas()):
-            errors = None
             if isinstance(alpha, tuple):
-                errors = self._cv_errors(parts, alpha) if len(parts) > 1 else None
+                errors = cv_errors(parts, kind, alpha) if len(parts) > 1 else None
                 alpha = max(alpha) if errors is None else alpha[int(errors.argmin())]
-            fit = self._fit(folds.pooled(parts))
-            coef = fit.coef(alpha)
-            r2 = fit.r2(coef)
-        features, targets = self.context.features
-        labels = self.tally.count, targets.names, copy.deepcopy(features), self.context.reader
-        return LinearModel(coef.T.copy(), alpha, errors, r2, fit.origin.copy(), *labels)
-
-    def _fit(self, fold: Fold) -> Fit:
-        moments = self.tally.moments
-        varies = moments.varies(0, self.tally.weight) if moments else None
-        return Fit(fold, self.context.centered, varies)
-
-    def _cv_errors(self, parts: Sequence[Fold], alphas: Sequence[float]) -> Array:
-        errors = []
-        for training, held in folds.held_out(parts):
-            fit = self._fit(training)
-            rows = np.vstack([held.scatter.as_rows(), fit.mean_row(held)])
-            errors.append([math.hypot(*fit.errors(rows, fit.coef(alpha))) for alpha in alphas])
-        weight = sum(fold.weight for fold in parts) * self.context.widths[1]
-        return np.asarray(solving.norms(np.array(errors)) / math.sqrt(weight))
+            fit = Fit(folds.pooled(parts), kind)
+            r2 = fit.r2(coef := fit.coef(alpha))
+        labels = tally.count, targets.names, copy.deepcopy(features), self.context.reader
+        return LinearModel(coef.T.copy(), alpha, errors, r2, fit.origin, *labels)
 
     def screen(self, block: Block) -> Block:
         if len(block.sides) < 2:
@@ -243,10 +255,8 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
     def blocking(self, block: Block) -> Blocking:
         """A block costs each fold a pass over its matrix, so sparse rows wait until they pay."""
         width, count = sum(self.context.seen_widths), self.settings.kept_folds
-        rows = min(max(2 * width, 1024), TILE_ROWS) * count
-        if is_dense(block.sides[0]):
-            return AtLeast(rows)
-        return AtLeast(rows, width**2)
+        rows = min(max(2 * width, 1024), TILE_ROWS) * min(count, _MOST_WAITING)
+        return AtLeast(rows, 0 if is_dense(block.sides[0]) else count * width**2)
 
     @classmethod
     def is_lossless(cls, settings: RidgeSettings, widths: Sequence[int]) -> bool:
@@ -256,52 +266,10 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
     def floats(cls, settings: RidgeSettings, widths: Sequence[int]) -> int:
         """An update holds each fold twice, so that it can be undone."""
         count, square = settings.kept_folds, sum(widths) ** 2
-        return count * (2 * square + _FOLD_FLOATS) + _WORKING_COPIES * square
+        return count * (2 * square + _FOLD_FLOATS) + settings.working_copies * square
 
     @classmethod
     def memory_remedy(cls, settings: RidgeSettings) -> Words:
         if settings.kept_folds > 1:
             return "use fewer folds, or one alpha, which needs none, or fewer features"
         return "use fewer features, or shorten the rows with RandomProjection"
-
-
-class Fit:
-    """The regression of one fold's targets on its features.
-
-    If it scales, ``varies`` marks the features that are more than rounding in the whole stream.
-    """
-
-    def __init__(self, fold: Fold, center: bool, varies: Array | None) -> None:
-        self.width = width = fold.features
-        self.origin = fold.mean * center
-        self.rows = fold.scatter.as_rows()
-        self.spreads = solving.norms(self.rows)
-        self.noise = solving.rounding(self.spreads, math.sqrt(fold.weight) * fold.mean)
-        self.varies = self.spreads > self.noise
-        self.scales = np.ones(width)
-        if varies is not None:
-            deviations = self.spreads[:width] / math.sqrt(fold.weights.divisor)
-            self.scales = np.where(varies & self.varies[:width], deviations, 1.0)
-        if not center:
-            self.rows = np.vstack([self.mean_row(fold), self.rows])
-        X, Y = np.hsplit(self.rows, [width])
-        self.solver = solving.Solver(X / self.scales, Y, self.noise[:width] / self.scales)
-
-    def mean_row(self, fold: Fold) -> Array:
-        """The row that turns a fold's scatter about its mean into that about the model's origin."""
-        return np.asarray(math.sqrt(fold.weight) * (fold.mean - self.origin))
-
-    def coef(self, alpha: float) -> Array:
-        return np.asarray(self.solver.solve(alpha) / self.scales[:, None])
-
-    def errors(self, rows: Array, coef: Array) -> Array:
-        """The norm of each target's residuals."""
-        return solving.norms(rows[:, : self.width] @ coef - rows[:, self.width :])
-
-    def r2(self, coef: Array) -> Array:
-        """As in scikit-learn, a constant target has 1 if it is fitted exactly, and otherwise 0."""
-        errors, own = self.errors(self.rows, coef), slice(self.width, None)
-        shares = (errors > 4 * self.noise[own]).astype(float)
-        return np.asarray(
-            1 - np.divide(errors, self.spreads[own], shares, where=self.varies[own]) ** 2
-        )

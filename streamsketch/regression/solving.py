@@ -17,8 +17,7 @@ import numpy as np
 
 from streamsketch.numerics.arrays import Array
 
-# A column is known only to these shares of its norm about its mean, and of its mean's norm.
-_OF_SPREAD, _OF_MEAN = 2e-13, 1e-15
+_CANCELLED = 1e-13  # a difference under this share of its terms is zero
 _MOST_MULTIPLE = 4.0  # a larger entry of E has its column replace one of B
 _PANEL = 32  # LAPACK's block size
 
@@ -29,13 +28,8 @@ def norms(rows: Array) -> Array:
     return np.asarray(largest * np.linalg.norm(rows / np.where(largest > 0, largest, 1.0), axis=0))
 
 
-def rounding(spreads: Array, mean_norms: Array) -> Array:
-    """The norm of the rounding that a column may hold, given its norm about its mean."""
-    return np.asarray(_OF_SPREAD * spreads + _OF_MEAN * abs(mean_norms))
-
-
 class Solver:
-    """Minimizes ‖Xb - Y‖² + α‖b‖². ``noise`` is the `rounding` of each column of X."""
+    """Minimizes ‖Xb - Y‖² + α‖b‖². ``noise`` has the norm of each column's rounding."""
 
     def __init__(self, X: Array, Y: Array, noise: Array) -> None:
         from scipy.linalg import solve_triangular
@@ -118,7 +112,7 @@ def _exchanged(order: Array, multiples: Array) -> tuple[Array, Array]:
         row, column = multiples[i] / pivot, multiples[:, j].copy()
         change = np.outer(column, row)
         multiples -= change
-        multiples[abs(multiples) <= _OF_SPREAD * abs(change)] = 0.0
+        multiples[abs(multiples) <= _CANCELLED * abs(change)] = 0.0
         multiples[i], multiples[:, j] = row, -column / pivot
         multiples[i, j] = 1 / pivot
         order[[i, len(multiples) + j]] = order[[len(multiples) + j, i]]

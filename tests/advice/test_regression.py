@@ -7,7 +7,7 @@ from sklearn import linear_model
 
 import streamsketch as ss
 from streamsketch.checks import limits
-from tests.support.advice import refused
+from tests.support.advice import Advice, refused
 from tests.support.catalog import rows
 from tests.support.cli import MATRIX, advised, facts, scratch, succeed, table_of  # noqa: F401
 
@@ -46,6 +46,15 @@ def test_a_dict_without_a_target():
         advice.follow('to leave such rows out, use missing="skip"', skipping, rest)
         zeroed = right(y=Y * (np.arange(len(Y)) != 2))
         advice.follow('if their targets are zero, use missing="zero"', filling, zeroed)
+
+
+def test_one_feature_that_is_read_as_one_row():
+    with pytest.warns(ss.SketchWarning, match="one row") as caught:
+        fit(X[:20, 0], Y[:20]).finalize()
+    advice = Advice(caught[0].message, list(map(str, caught[0].message.remedies)))
+    code = advice.quoting("if X is a single feature, give it as a column").split(": ")[1]
+    column = eval(code, {"np": np, "X": X[:20, 0]})
+    advice.follow("if X is a single feature, give", coef(column, Y[:20]), right(X[:20, :1], Y[:20]))
 
 
 def test_several_alphas_without_folds():

@@ -16,7 +16,7 @@ from streamsketch.integrations.dask import factorize, sketch
 from streamsketch.kernels.threads import limit_threads
 from streamsketch.parallel import shards
 from streamsketch.products.exact import Summing
-from tests.support import engines, groups
+from tests.support import engines, groups, regression
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import NAMES, A, assert_gram, table
 
@@ -58,7 +58,9 @@ def test_every_sketch_runs_on_a_cluster(name, client):
     engines.check_template(name, lambda template: sketch(template, frame()))
 
 
-@pytest.mark.parametrize("check", [engines.check_steps, groups.check_groups])
+@pytest.mark.parametrize(
+    "check", [engines.check_steps, groups.check_groups, regression.check_ridge]
+)
 def test_steps_learn_and_groups_form_as_in_one_process(check, client):
     check(lambda template, content: sketch(template, frame(content)))
 

@@ -10,7 +10,7 @@ import streamsketch as ss
 from streamsketch.integrations.spark import _joined, _sliced, factorize, sketch
 from streamsketch.parallel.shards import Shard
 from streamsketch.products.sampled.sketch import Sampling
-from tests.support import engines, groups
+from tests.support import engines, groups, regression
 from tests.support.advice import refused
 from tests.support.catalog import assert_same, fed
 from tests.support.engines import A, assert_gram, table
@@ -90,7 +90,9 @@ def test_every_pass_of_factorize_runs_on_spark(check, spark):
     check(run)
 
 
-@pytest.mark.parametrize("check", [engines.check_steps, groups.check_groups])
+@pytest.mark.parametrize(
+    "check", [engines.check_steps, groups.check_groups, regression.check_ridge]
+)
 def test_steps_learn_and_groups_form_as_in_one_process(check, spark):
     def run(template, table):
         rows = [tuple(row.values()) for row in table.to_pylist()]

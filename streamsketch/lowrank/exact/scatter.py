@@ -192,6 +192,10 @@ class Scatter:
                 if is_first and rows.single and not single and self.width >= _WIDE:
                     self.certify(self.matrix, True, size, scales)  # for eigenvectors in float32
                 return
+        self._factor_in(rows)
+
+    def _factor_in(self, rows: Rows) -> None:
+        """Add rows without squaring them."""
         step = max(2 * self.width, 1024)
         for start in range(0, len(rows), step):
             self._append(rows[start : start + step].to_array())
