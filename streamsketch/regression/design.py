@@ -48,7 +48,7 @@ def _factor(rows: Rows) -> Array | None:
     from scipy.linalg import cho_solve, lapack
 
     matrix = gram(rows)
-    is_used, norms = matrix.any(axis=0), np.sqrt(matrix.diagonal().clip(min=0))
+    is_used, norms = np.count_nonzero(matrix, axis=0) > 0, np.sqrt(matrix.diagonal().clip(min=0))
     norms = np.where(norms > 1e-140, norms, np.inf)  # a column that may underflow stays out of B
     factor, order, rank, _ = lapack.dpstrf(certificates.scaled(matrix, norms).T, tol=_LEAST_PIVOT)
     basis, rest = order[:rank] - 1, (order[rank:] - 1)[is_used[order[rank:] - 1]]

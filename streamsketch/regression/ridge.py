@@ -31,7 +31,7 @@ from streamsketch.regression.model import LinearModel
 from streamsketch.storage.trees import require
 
 Alphas = float | tuple[float, ...]
-_FOLD_FLOATS = 400  # the room that a fold's Python objects take
+_FOLD_FLOATS = 1000  # the room that the Python objects of a fold and of its copy take
 _RUN_ENTRIES = 2**21  # the least that a run of sparse rows is cut to
 _MOST_WAITING = 16  # with more folds than this, each one gets fewer rows of a block
 

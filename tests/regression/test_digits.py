@@ -106,3 +106,11 @@ def test_wide_or_singular_designs_in_wild_units_against_exact_arithmetic(seed):
         error = fit(X, y, alpha, center=False).coef[0] - right
         for units in (1, abs(X).max(axis=0)):  # as coefficients, and as parts of the predictions
             assert np.linalg.norm(error * units) < 1e-10 * np.linalg.norm(right * units)
+
+
+def test_a_sum_of_differences_between_correlated_columns():
+    """The normal equations alone would find this column's multiples only to 1e-12."""
+    X = np.round(1000 * (Z[:, 1:] + 60 * Z[:, :1]))
+    X = np.c_[X, X[:, :38] @ np.resize([1, -1], 38) + X[:, 38]]
+    coef = least_squares(X, Y)
+    assert_allclose(fit(X, Y).coef[0], coef, atol=1e-9 * abs(coef).max())
