@@ -2,8 +2,8 @@
 
 Each document is a dict of word counts, so the vocabulary need not be known in advance. Two steps
 turn the counts into TF-IDF, which plays down the words that every document has, so no list of stop
-words is needed. The components span the topics but mix them. `cx` unmixes them: it picks one anchor
-word for each topic, and writes every other word in terms of the anchors.
+words is needed. The components span the topics but mix them. `cx` picks one anchor word for each
+topic, and writing the components in terms of those anchors unmixes them.
 """
 
 from __future__ import annotations
@@ -47,7 +47,8 @@ def find_topics(texts: Callable[[], Iterable[str]], count: int, top: int = 6) ->
 
     topics = ss.factorize(batches, count, preprocess=[Idf(), Normalize()], power=0, seed=0)
     words = np.array(topics.features)
-    return [words[np.argsort(-weights)[:top]].tolist() for weights in topics.cx(count).X]
+    unmixed = np.linalg.solve(topics.B[:, topics.cx(count).indices], topics.B)
+    return [words[np.argsort(-weights)[:top]].tolist() for weights in unmixed]
 
 
 def main() -> None:
