@@ -32,7 +32,8 @@ def _from_3(tree: Tree) -> Tree:
         return tree | {"state": tree["state"] | {"zeros": zeros}}
     if tree["type"] == "QB" and "route" in (state := tree["state"]):
         if (route := state["route"]) is not None and "matrix" in route:
-            share = 5e-7 if np.any(route["ceilings"][1]) else 1e-15  # by float32's certificate
+            is_forced = tree["settings"].get("precision") == "single"  # which needs no certificate
+            share = 5e-7 if is_forced or np.any(route["ceilings"][1]) else 1e-15
             summed = np.diagonal(route["matrix"]) if len(route["matrix"]) else 0.0
             route = route | {"rounding": share * summed * np.ones(np.shape(route["rows"])[1])}
         return tree | {"state": state | {"route": route, "merged_single": False}}
