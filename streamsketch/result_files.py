@@ -30,6 +30,7 @@ from streamsketch.storage.archive import FORMAT_VERSION
 from streamsketch.storage.trees import Tree, from_names, require
 
 _MODEL = ("reader", "passes", "weight", "energy", "route", "resolved", "sampled")
+_LISTS = {"squares", "spread", "errors"}
 _NEEDED = {"components", "singular_values", "mean", "count", "error"}
 _PRODUCT_FACTS = ("weight", "mean", "target_mean", "scale", "target_scale")
 SPECTRUM = ("singular_values", "explained_variance", "variance_error", "explained_variance_ratio")
@@ -100,6 +101,9 @@ def _model(result: Factorization) -> str:
     tree["reader"]["preprocess"] = steps and list(map(_as_json, steps))
     spread = [None if np.isnan(value) else value for value in tree["spread"].tolist()]
     plain = {name: tree[name] for name in _MODEL}
+    plain |= {
+        name: np.array(tree[name]).tolist() for name in ("errors", "rounding") if name in tree
+    }
     more = {"features": features, "squares": tree["squares"].tolist(), "spread": spread}
     return json.dumps({"version": FORMAT_VERSION} | plain | more, allow_nan=False)
 
@@ -186,7 +190,7 @@ def _result(found: Mapping[str, Any]) -> Factorization:
     if long is not None and facts["reader"]["by"] == "columns":  # then the long factor is in B
         long = found["B"].T / np.where(values > 0, values, 1.0)
     tree = {"type": "Factorization", **facts, **{name: found[name] for name in _NEEDED}}
-    tree |= {name: np.array(facts[name], float) for name in ("squares", "spread")}
+    tree |= {name: np.array(facts[name], float) for name in facts.keys() & _LISTS}
     tree |= {"scale": found.get("scale", np.ones(len(found["mean"]))), "long": long}
     result: Factorization = unpickle(facts["version"], tree | {"features": features})
     return result

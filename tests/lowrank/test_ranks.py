@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsketch as ss
+from streamsketch.cli import main
 from tests.lowrank.test_qb import with_spectrum
 from tests.support.catalog import fed
 
@@ -46,6 +47,12 @@ def test_truncating_equals_finalizing_with_that_rank(kind):
         assert (cut.resolved, cut.route) == (wanted.resolved, wanted.route)
     shares = whole.explained_variance_ratio.cumsum()
     assert [whole.truncate(explained=shares[2] + gap).rank for gap in (-1e-9, 0, 1e-9)] == [3, 3, 4]
+
+
+def test_the_commands_file_of_a_sample_is_truncated_alike(tmp_path):
+    (sketch := made("sampled", LONG, precision="single")).save(tmp_path / "s.sketch")
+    assert main(["show", str(tmp_path / "s.sketch"), "-o", str(tmp_path / "r.npz")]) == 0
+    assert ss.load(tmp_path / "r.npz").truncate(3).error == sketch.finalize(3).error
 
 
 @pytest.mark.parametrize("path", ["v1/more/result-qb.pickle", "v2/qb-tiers.result", "v3/qb.result"])
