@@ -29,7 +29,6 @@ class Spectrum:
     # For the sketch Z of `tiered.residual`, if anything was truncated: Z times each component, ZZᵀ.
     residual_along: Array | None = None
     residual_gram: Array | None = None
-    rounding: Array | float = 0.0  # of each squared value, where that is more than was promised
     blur: Blur | None = None  # if they come from a summed AᵀA
 
     def components(self, count: int | None = None) -> Array:
@@ -47,7 +46,7 @@ class Spectrum:
     def sums_of_squares(self) -> tuple[Array, Array]:
         """The data's sum of squares along each component, s² + ‖Zv‖², and its standard error."""
         if (along := self.residual_along) is None:
-            return self.values**2, np.zeros(len(self.values)) + self.rounding
+            return self.values**2, np.zeros(len(self.values))
         lost = np.einsum("ij,ij->j", along, along)
         # It cannot exceed the rest, but that is a difference, known only up to its rounding.
         if lost.sum() > (most := self.rest + 1e-14 * float(self.values @ self.values)):

@@ -158,9 +158,7 @@ class Scatter:
         # A value is rounding if it is negligible beside the columns that its component draws on.
         sizes = np.sqrt(self._diagonal()) / (1 if scales is None else scales) + mean_norms / 50
         real = values > linalg.NEGLIGIBLE * np.linalg.norm(vectors * sizes, axis=1) * 4
-        values, vectors = values[real], vectors[real]
-        doubt = vectors**2 @ (self.rounding if scales is None else self.rounding / scales / scales)
-        return Spectrum(values, vectors, rest, rounding=doubt * (doubt > PROMISED * values**2))
+        return Spectrum(values[real], vectors[real], rest)
 
     def check(self) -> None:
         fits = len(self.matrix) in (0, self.width) and len(self.rows) <= self.width
