@@ -69,7 +69,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_scores(qb, "--scores")
 
     transform = command("transform", "Write each row's scores under a fitted model.")
-    _add_path(transform, "model", "MODEL", "a saved QB or result, or what qb -o wrote")
+    _add_path(transform, "model", "MODEL", "a saved QB, Ridge or result, or what qb -o wrote")
     _add_files(transform)
     _add_scores(transform, "-o --output", required=True)
 
