@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import (
     accuracy,
     best_product,
+    columns,
     entries,
     fastest,
     formats,
@@ -64,8 +65,8 @@ BENCHMARKS = {
         *(groups.groups, groups.stored_sizes, snapshots.snapshots),
         *(overheads.counter, overheads.startup),
         *(orders.orders, weak.weak, best_product.best_product, sampling.sampled_trust),
-        *(matmul.matmul, matmul.matmul_trust, periods.periods, regression.regression),
-        gaps.gaps,
+        *(matmul.matmul, matmul.matmul_trust, periods.periods),
+        *(columns.columns, regression.regression, gaps.gaps),
     )
 }
 

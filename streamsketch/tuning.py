@@ -147,6 +147,12 @@ CONTROL_VARIANCES = 4
 # Sizes are about the earlier mean if it has moved by this share of a square. [centered_sample]
 SETTLED_MEAN = 1e-7
 
+# CX
+
+# The variance of a column's noise goes with this power of its leverage. With 0, empty columns would
+# take their share, and with 1 / 2, columns of pure noise would get too little. [columns]
+LEVERAGE_POWER = 1 / 4
+
 # A product to an accuracy
 
 # The chance of missing the accuracy that a sample or a rank is chosen for. [matmul_trust]

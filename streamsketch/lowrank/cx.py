@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamsketch import tuning
 from streamsketch.checks import settings
 from streamsketch.display.text import brief
 from streamsketch.errors import SketchError
@@ -23,9 +24,6 @@ from streamsketch.inputs.named import Names
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, sum_squares
 
-# A column's noise has a variance in proportion to this power of its leverage. With 0, empty columns
-# would take their share. With 1 / 2, columns of pure noise would get too little.
-_LEVERAGE_POWER = 1 / 4
 _ROUNDING = 1e-14  # of the energy; to allow for so small a rest would only blur an exact X
 _LEAST_NOISE = 1e-6  # so that the rest has a place where every leverage is 0 or 1
 
@@ -81,7 +79,7 @@ def fitted_cx(
     """The CX of a matrix whose ``energy`` is these ``squares`` along V, and a ``rest`` outside."""
     k, m = v.shape
     leverages, known = np.einsum("kj,kj->j", v, v), np.sqrt(squares)[:, None] * v
-    shares = leverages**_LEVERAGE_POWER + _LEAST_NOISE
+    shares = leverages**tuning.LEVERAGE_POWER + _LEAST_NOISE
     rest *= k < m and rest > _ROUNDING * energy
     noise = np.sqrt(shares * (rest and rest / (shares @ (1 - leverages))))
     outside = -v.T @ v[:, indices]
