@@ -88,6 +88,7 @@ def gaps(options: Options) -> Iterator[str]:
     for name, split in {
         "Five tastes": ratings(20_000, 3000, 10**6),
         "The same, from a fifth as many ratings": ratings(20_000, 3000, 2 * 10**5),
+        "Twice the items, all rated alike": ratings(20_000, 6000, 5 * 10**5, skew=0),
         "No tastes": ratings(20_000, 3000, 10**6, taste=0),
     }.items():
         ours = _timed(lambda s=split: s.error_of(ss.complete(s.known, 10, seed=0)))

@@ -101,8 +101,8 @@ def complete(
         The number of components. If rows have levels of their own, as users' ratings do, those
         take one.
     max_passes
-        The most passes to make, of which two find where to start. It stops once a pass gains
-        little, and warns if the last one still gained much.
+        The most passes to make, of which two to six find where to start. It stops once a pass
+        gains little, and warns if the last one still gained much.
     **reading_options
         ``by``, ``features``, ``exclude`` and ``feature_dims``, as for a sketch.
 

@@ -118,7 +118,9 @@ LEAST_OVERLAP = 0.2
 
 # Observed entries
 
-# `complete` goes on while a pass moves the fit by this share of the noise's variance. [gaps]
+# `complete` starts from a QB. In tiers, that gets up to so many passes for this accuracy. [gaps]
+START_PASSES, START_ACCURACY = 4, 1e-2
+# It then goes on while a pass moves the fit by this share of the noise's variance. [gaps]
 WORTH_A_PASS = 1e-4
 # It warns if its last pass moved the fit by this share of the data's variance. [gaps]
 STILL_MOVING = 1e-3

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.checks import limits
-from streamsketch.completion.variational import Factors
+from streamsketch.completion.variational import Factors, less_origin
 from streamsketch.core.result import saved_array, saved_count, saved_number
 from streamsketch.core.saving import Restore
 from streamsketch.inputs.block import Block
@@ -90,7 +90,7 @@ class Completion(ComponentModel):
     def _scorer(self) -> Scorer:
         loadings = self.components.T * self._lengths
         padded = (np.pad(each, ((0, 0), (0, 1))) for each in (loadings, self._variances))
-        factors = Factors(self.mean, next(padded), next(padded), self.noise_variance or 1.0)
+        factors = Factors(next(padded), next(padded), self.noise_variance or 1.0)
         spreads = np.sqrt(self.explained_variance)
         model = _Inference(self.mean, self.components, spreads, factors, self._lengths)
         return Scorer(FittedReader(self._reader, self._features), model)
@@ -132,14 +132,14 @@ class _Inference(Projector):
     lengths: Array
 
     def scores(self, block: Block, single: bool) -> Array:
-        return np.asarray((self.factors.scores(block.sides[0]) * self.lengths).T)
+        z = self.factors.scores(less_origin(block.sides[0], self.mean))
+        return np.asarray((z * self.lengths).T)
 
     def rows(self, scores: Array) -> Array:
         return np.asarray(scores.T @ self.directions + self.mean)
 
     def residuals(self, block: Block, scores: Array) -> Array:
-        cells = block.sides[0].tocoo()
-        rest = cells.data - self.mean[cells.col]
+        rest = (cells := less_origin(block.sides[0], self.mean).tocoo()).data
         for direction, score in zip(self.directions, scores, strict=True):
             rest -= direction[cells.col] * score[cells.row]
         return np.sqrt(np.bincount(cells.row, rest**2, len(block)))

@@ -5,8 +5,9 @@ uⱼ = (wⱼ, μⱼ) share a Gaussian prior whose mean and covariance are learne
 chosen. A pass over the rows finds each zᵢ given the features, and adds it to sums for each feature.
 `improved` then finds each uⱼ given those sums.
 
-Rows are CSR, and what they store is what was observed. A symmetric matrix is *packed* as its upper
-triangle, so that summing one over a row's features, or a feature's rows, is a single product.
+Rows are CSR, and store what was observed, `less_origin`: each feature's origin is near its mean, so
+that no offset cancels. A symmetric matrix is *packed* as its upper triangle, so that summing one
+over a row's features, or a feature's rows, is a single product.
 """
 
 from __future__ import annotations
@@ -32,12 +33,11 @@ _LEAST_NOISE = 1e-10  # of the data's variance; σ² is a difference of squares
 
 @dataclass(frozen=True)
 class Factors:
-    """The features' posterior. Row j of ``loadings`` is the mean of (wⱼ, μⱼ - ``origin[j]``).
+    """The features' posterior. Row j of ``loadings`` is the mean of (wⱼ, μⱼ less its origin).
 
     Row j of ``covariances`` is that of uⱼ, either packed or just its diagonal.
     """
 
-    origin: Array
     loadings: Array
     covariances: Array
     noise: float
@@ -70,11 +70,11 @@ class Factors:
 
     def changed(self, change: Array) -> Factors:
         """The factors with each uⱼ replaced by ``change @ uⱼ``."""
-        places, width = _triangle(self.rank + 1)[2], len(self.origin)
+        places, width = _triangle(self.rank + 1)[2], len(self.loadings)
         new = np.empty((width, len(change) * (len(change) + 1) // 2))
         for run in _slices(width, places.size):
             new[run] = _packed(change @ self._packed_for(run).take(places, axis=1) @ change.T)
-        return Factors(self.origin, self.loadings @ change.T, new, self.noise)
+        return Factors(self.loadings @ change.T, new, self.noise)
 
     def principal(self, rank: int) -> tuple[Array, Array, Array]:
         """The leading directions of W, their lengths, and each loading's variance along them."""
@@ -100,18 +100,18 @@ class Factors:
     def _runs(self, rows: Matrix) -> Iterator[_Run]:
         size = max(self.loadings.shape[1] ** 2, rows.nnz // max(rows.shape[0], 1))
         for run in _slices(rows.shape[0], size):
-            yield _Run.of(rows[run], self.origin)
+            yield _Run.of(rows[run])
 
 
 class _Run(NamedTuple):
-    """Some rows, in only these ``features``: which entries they have, and those less the origin."""
+    """Some rows, in only these ``features``: which entries they have, and their values."""
 
     features: Array | slice
     mask: Matrix
     values: Matrix
 
     @classmethod
-    def of(cls, rows: Matrix, origin: Array) -> _Run:
+    def of(cls, rows: Matrix) -> _Run:
         features: Any = slice(None)
         (length, width), columns = rows.shape, rows.indices
         if rows.nnz < width:  # so that a few entries cost nothing for the other features
@@ -119,7 +119,7 @@ class _Run(NamedTuple):
             width = len(features)
         mask, values = (
             sparse.csr_array((data, columns, rows.indptr), (length, width))
-            for data in (np.ones(rows.nnz), rows.data - origin[rows.indices])
+            for data in (np.ones(rows.nnz), rows.data)
         )
         is_dense = rows.nnz >= _DENSE_SHARE * length * width
         return cls(features, *((mask.toarray(), values.toarray()) if is_dense else (mask, values)))
@@ -177,7 +177,7 @@ def first_fit(observed: Observed, loadings: Array) -> Fit:
     (width, rank), variance = loadings.shape, observed.variance
     constant = np.full(width, math.sqrt(variance / rank))
     u = np.column_stack([loadings, constant, np.zeros(width)]) * (observed.counts > 0)[:, None]
-    factors = Factors(observed.origin, u, np.zeros_like(u), variance / 2)
+    factors = Factors(u, np.zeros_like(u), variance / 2)
     return Fit(factors, u[observed.counts > 0].mean(axis=0), observed.broad(rank + 1))
 
 
@@ -223,8 +223,13 @@ def _refitted(fit: Fit, old: Factors, observed: Observed, sums: Array) -> Fit:
     # The broad covariance counts as one more feature, since a few alone would fit their own prior.
     covariance = (about.T @ about + doubt + observed.broad(old.rank)) / (len(seen) + 1)
     noise = max(residual / count, observed.least_noise)
-    factors = Factors(old.origin, loadings, covariances, noise)
+    factors = Factors(loadings, covariances, noise)
     return Fit(factors, pairs.mean(axis=0), covariance, moved / count / noise)
+
+
+def less_origin(rows: Matrix, origin: Array) -> Matrix:
+    parts = rows.data - origin[rows.indices], rows.indices, rows.indptr
+    return sparse.csr_array(parts, rows.shape)
 
 
 def sums_width(rank: int) -> int:

@@ -20,7 +20,6 @@ from streamsketch.core.tally import WeightedBlock
 from streamsketch.errors import InputError
 from streamsketch.inputs.block import Block
 from streamsketch.lowrank.routes.base import QBSettings, Route
-from streamsketch.lowrank.routes.exact import Exact
 from streamsketch.lowrank.routes.tiered import Tiered, wants_serial_blas
 from streamsketch.lowrank.tiered.floor import Floor
 from streamsketch.numerics.arrays import Array, Sides
@@ -36,11 +35,11 @@ class Pass(MatrixSketch[Any]):
         context = dataclasses.replace(first.context, stream=Stream.start(first.stream.seed))
         return cls._around(Driver("QB", kind, settings, context, first.context.features))
 
-    def checked(self, first: AnyAlgorithm) -> AnyAlgorithm:
+    def checked(self, first: Route[Any]) -> AnyAlgorithm:
         """Its algorithm with all rows folded, if those were the rows of the ``first`` pass."""
         self.flush()
         before, after = first.context, self._driver.context
-        rounding = 1e-4 if isinstance(first, Exact) else 1e-6  # that route may sum in float32
+        rounding = 1e-4 if first.name == "exact" else 1e-6  # that route may sum in float32
         same = (
             (before.tally.count, before.seen_widths) == (after.tally.count, after.seen_widths)
             and before.features[0].names == after.features[0].names

@@ -104,7 +104,7 @@ def sharpened(sketch: QB, run: Run, goal: Goal) -> Factorization:
         for left in reversed(range(tuning.USUAL_POWER if power is None else power)):
             route = iterated(_leading(route), last=not left)
     else:
-        start, most = _start(cast(Tiered, first)), goal.max_passes - 2
+        start, most = krylov_start(cast(Tiered, first)), goal.max_passes - 2
         best, bound = krylov.refine(matmat, start, chosen.rank, accuracy, most, warm=chosen.size)
         route = iterated(best[: chosen.size], last=True)
     result, verdict = route.judged()
@@ -124,7 +124,7 @@ def _leading(route: Route[Any]) -> Array:
     return linalg.completed(route.spectrum(count).components(count), count)
 
 
-def _start(first: Tiered) -> Array:
+def krylov_start(first: Tiered) -> Array:
     """The leading directions, and samples of the residual, which hold any that were missed."""
     rows = first.spectrum(first.settings.size).components()
     count = krylov.block_length(first.settings.size, first.width)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ import numpy as np
 from streamsketch import tuning
 from streamsketch.completion import variational
 from streamsketch.completion.result import Completion
-from streamsketch.completion.variational import Factors, Fit, Observed
+from streamsketch.completion.variational import Factors, Fit, Observed, less_origin
 from streamsketch.core.algorithm import Algorithm, AnyAlgorithm, Context, MergeContext, Settings
 from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.pending import AtLeast, Blocking
@@ -23,16 +23,17 @@ from streamsketch.errors import InputError, Words, warn
 from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.reader import Reader
-from streamsketch.inputs.steps.cells import with_values
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank.routes.base import QBSettings
+from streamsketch.lowrank.routes.tiered import Tiered
 from streamsketch.lowrank.routes.undecided import Undecided
 from streamsketch.numerics import linalg
-from streamsketch.numerics.arrays import Array, Sides
+from streamsketch.numerics.arrays import Array, Sides, read_only
 from streamsketch.numerics.columns import Moments
 from streamsketch.numerics.rows import row_squares
-from streamsketch.passes.directions import Pass
-from streamsketch.passes.further import Run
+from streamsketch.passes.directions import GramProduct, Pass, PassSettings
+from streamsketch.passes.further import Run, krylov_start
+from streamsketch.subspace import krylov
 
 
 def first_pass(rank: int, reader: Reader, seed: int) -> Pass:
@@ -49,23 +50,28 @@ def completed(template: Pass, run: Run, max_passes: int) -> Completion:
     observed: Observed = first.result()
     count, passes = first.tally.count, 1
     rank = min(first.settings.rank, len(observed.counts), count)
+
+    def read(kind: type[AnyAlgorithm], settings: Settings) -> Any:
+        nonlocal passes
+        passes += 1
+        filled = run(_Later.of(first, kind, settings, observed.origin))._driver
+        return _same_rows(filled, first, observed)
+
     loadings = np.zeros((len(observed.counts), rank))
     if observed.variance and max_passes > 1:
-        loadings, passes = _start(first, observed, rank, run), 2
+        loadings = _start(observed, rank, read, min(max_passes // 4, tuning.START_PASSES))
     fit = variational.first_fit(observed, loadings)
     while observed.variance and passes < max_passes and fit.gain > tuning.WORTH_A_PASS:
-        sums, totals = (
-            run(_Later.after(first, _Summing, _Known(fit.factors))).checked(first).result()
-        )
+        sums, totals = read(_Summing, _Known(fit.factors)).result()
         with serial_blas():
-            fit, passes = variational.improved(fit, observed, sums, totals, rank), passes + 1
+            fit = variational.improved(fit, observed, sums, totals, rank)
     _warn_if_unfit(fit, observed, max_passes)
     factors = fit.factors
     directions, lengths, variances = factors.principal(rank)
     return Completion(
         directions * linalg.leading_signs(directions),
         (lengths**2 + factors.noise) * count / max(count - 1, 1),
-        factors.origin + factors.loadings[:, -1],
+        observed.origin + factors.loadings[:, -1],
         float(factors.noise),
         count,
         passes,
@@ -76,17 +82,35 @@ def completed(template: Pass, run: Run, max_passes: int) -> Completion:
     )
 
 
-def _start(first: AnyAlgorithm, observed: Observed, rank: int, run: Run) -> Array:
-    """Loadings from a QB with zeros in the gaps, scaled up for what those zeros take away."""
-    settings = _Origin(rank, max(10, rank // 3), measures_floor=False, origin=observed.origin)
-    filled = run(_Later.after(first, Undecided, settings))._driver
-    if filled.count != first.tally.count:
-        raise Pass.changed(first.tally.count, filled.count)
-    result, width = filled.finished().result(), len(observed.counts)
-    share = observed.counts.sum() / (result.count * np.count_nonzero(observed.counts))
-    lengths = result.singular_values / math.sqrt(result.count) / share
-    most = math.sqrt(width * observed.variance)  # with which they would explain all of it
-    return np.asarray(result.components.T * lengths * min(1, most / np.linalg.norm(lengths)))
+def _start(observed: Observed, rank: int, read: Callable[..., Any], most: int) -> Array:
+    """Loadings from a QB with zeros in the gaps. In tiers it gets at ``most`` so many more passes.
+
+    One pass there can miss weak directions, which the fit would prune before it had found them.
+    """
+
+    def matmat(directions: Array) -> Array:
+        return np.asarray(read(GramProduct, PassSettings.after(route, directions)).result())
+
+    route = read(Undecided, QBSettings(rank, max(10, rank // 3), measures_floor=False))
+    directions = (qb := route.result()).components
+    if isinstance(route, Tiered) and most:
+        start, size = krylov_start(route), route.settings.size
+        directions = krylov.refine(matmat, start, rank, tuning.START_ACCURACY, most, size)[0]
+    # Zeros shrink each length by the share that is observed. None can explain more than there is.
+    features = np.count_nonzero(observed.counts)
+    lengths = qb.singular_values * math.sqrt(qb.count) * features / observed.counts.sum()
+    lengths *= min(1, math.sqrt(features * observed.variance) / np.linalg.norm(lengths))
+    return np.asarray(directions[:rank].T * lengths)
+
+
+def _same_rows(filled: Driver, first: AnyAlgorithm, observed: Observed) -> AnyAlgorithm:
+    """A later pass's algorithm with all rows folded, if those were the rows of the first."""
+    if filled.count == first.tally.count:
+        algorithm, rounding = filled.finished(), 1e-14 * abs(observed.origin)
+        before, after = np.sqrt([observed.squares.sum(), algorithm.tally.energy[0]])
+        if abs(after - before) <= 1e-6 * before + rounding @ np.sqrt(observed.counts):
+            return algorithm
+    raise Pass.changed(first.tally.count, filled.count)
 
 
 def _warn_if_unfit(fit: Fit, observed: Observed, max_passes: int) -> None:
@@ -161,30 +185,26 @@ class _Counting(Algorithm[_Rank, _Moments, Observed]):
         return "use a smaller rank, since the memory grows as its square"
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Origin(QBSettings):
+class _Later(Pass):
+    """A pass after the first, which takes each feature's ``origin`` off its observed entries."""
+
     origin: Array
 
-
-@dataclass(frozen=True, eq=False)
-class _Known(Settings):
-    factors: Factors
-
-
-class _Later(Pass):
-    """A pass after the first. For the QB, it takes each feature's mean off the observed entries."""
+    @classmethod
+    def of(
+        cls, first: AnyAlgorithm, kind: type[AnyAlgorithm], settings: Settings, origin: Array
+    ) -> Self:
+        sketch = cls.after(first, kind, settings)
+        sketch.origin = origin
+        return sketch
 
     def _prepare(self, batch: Batch) -> Commit:
-        driver, settings = self._driver, self._driver.settings
-        if (checked := driver.check(batch)) is None:
+        if (checked := (driver := self._driver).check(batch)) is None:
             return lambda: None
-        block, is_start = checked.block, isinstance(settings, _Origin)
-        rows, origin = block.sides[0], (settings if is_start else settings.factors).origin
-        if rows.shape[1] != len(origin):
-            raise Pass.changed(len(origin), rows.shape[1], "features")
-        if is_start:
-            rows = with_values(rows, rows.data - origin[rows.indices])
-            block = dataclasses.replace(block, sides=(rows,), squares=(row_squares(rows),))
+        if (rows := checked.block.sides[0]).shape[1] != len(self.origin):
+            raise Pass.changed(len(self.origin), rows.shape[1], "features")
+        rows = less_origin(rows, self.origin)
+        block = dataclasses.replace(checked.block, sides=(rows,), squares=(row_squares(rows),))
 
         def commit() -> None:
             before = driver.count
@@ -192,6 +212,19 @@ class _Later(Pass):
             driver.add(block, before)
 
         return commit
+
+    def _child(self, index: int) -> Self:
+        child = super()._child(index)
+        child.origin = self.origin
+        return child
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return *super().__reduce__(), {"origin": self.origin}
+
+
+@dataclass(frozen=True, eq=False)
+class _Known(Settings):
+    factors: Factors
 
 
 @dataclass
@@ -202,6 +235,8 @@ class _Sums:
 
 class _Summing(Algorithm[_Known, _Sums, tuple[Array, Array]]):
     """Infers each row's scores from the known factors, and sums them for each feature."""
+
+    result_spares_state = True
 
     @classmethod
     def blank(cls, settings: _Known, widths: Sequence[int]) -> _Sums:
@@ -218,7 +253,7 @@ class _Summing(Algorithm[_Known, _Sums, tuple[Array, Array]]):
         return self
 
     def result(self) -> tuple[Array, Array]:
-        return self.state.by_feature, self.state.totals
+        return read_only(self.state.by_feature), read_only(self.state.totals)
 
     def wants_serial_blas(self, block: Block | None = None) -> bool:
         return True

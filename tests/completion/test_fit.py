@@ -1,6 +1,7 @@
 """What `complete` finds, against the model that made the data and against tuned peers."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import streamsketch as ss
 from benchmarks.gaps import TASTES, ratings, tuned
+from streamsketch.lowrank.routes.base import QBSettings
+from streamsketch.passes import observed
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -73,6 +76,14 @@ def test_ratings_match_tuned_least_squares(taste, skew, rank):
     split = ratings(800, 300, 40_000, taste, skew)
     ours = split.error_of(ss.complete(split.known, rank, seed=0))
     assert ours < 1.01 * tuned(split, TASTES) and ours < tuned(split, 0)
+
+
+def test_weak_tastes_are_found_where_the_start_is_in_tiers(monkeypatch):
+    split = ratings(2500, 1200, 60_000, skew=0)
+    exact = split.error_of(ss.complete(split.known, 6, seed=0))
+    monkeypatch.setattr(observed, "QBSettings", partial(QBSettings, exact_width=0, block_rows=256))
+    in_tiers = ss.complete(split.known, 6, seed=0)
+    assert split.error_of(in_tiers) < 1.01 * exact < 0.95 * tuned(split, 0)
 
 
 @pytest.mark.parametrize("draws", [8000, 40_000])
