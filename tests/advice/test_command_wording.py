@@ -13,6 +13,7 @@ import streamsketch as ss
 from streamsketch.checks import limits
 from streamsketch.cli import wording
 from tests.support.cli import MATRIX, advised, facts, product, run, scratch, succeed  # noqa: F401
+from tests.support.filling import ROWS, WITH_GAPS
 
 SOURCE = Path(__file__).resolve()
 GRAM, EXACT = MATRIX.T @ MATRIX, "product --method exact"
@@ -218,3 +219,11 @@ def test_a_column_of_numbers_that_a_later_file_types_as_text():
     with advised(line, "has it as text or empty") as advice:
         found = product(f"{line} --features a,b")
         advice.follow("if it has no value here, name all the columns", found, [[5.0, 6], [6, 9]])
+
+
+def test_means_that_fill_many_cells():
+    np.save("gaps.npy", WITH_GAPS)
+    line = "qb gaps.npy --rank 1 --center --missing mean"
+    with advised(line, "shrink", topic="complete") as advice:
+        found = ss.complete("gaps.npy", 1, seed=0).fill(WITH_GAPS)
+        advice.follow("use streamsketch.complete() in Python", found, ROWS, 0.02)
