@@ -40,6 +40,11 @@ class Fold:
     weight: float = weighted(1, default=0.0)
     typical_weight: float = weighted(1, default=0.0)
 
+    @classmethod
+    def blank(cls, widths: Sequence[int]) -> Fold:
+        width = sum(widths)
+        return cls(Design.of(np.zeros((0, width))), np.zeros(width), np.zeros(width), widths[0])
+
     @property
     def weights(self) -> Weights:
         return Weights(self.weight, self.typical_weight)
@@ -110,28 +115,6 @@ def _near_zero(data: Matrix, weights: Array) -> tuple[Matrix, Array, Array]:
     stored = np.flatnonzero(np.diff(columns.indptr))
     own[stored] = np.add.reduceat(columns.data * shares[columns.indices], columns.indptr[stored])
     return data, mean - rough, own
-
-
-@dataclass
-class Halves:
-    """Several folds, as a balanced tree."""
-
-    first: Folds
-    second: Folds
-
-
-Folds = Fold | Halves
-
-
-def blank(count: int, widths: Sequence[int]) -> Folds:
-    if count == 1:
-        width = sum(widths)
-        return Fold(Design.of(np.zeros((0, width))), np.zeros(width), np.zeros(width), widths[0])
-    return Halves(blank(count // 2, widths), blank(count - count // 2, widths))
-
-
-def listed(folds: Folds) -> list[Fold]:
-    return [folds] if isinstance(folds, Fold) else listed(folds.first) + listed(folds.second)
 
 
 def pooled(folds: Sequence[Fold]) -> Fold:

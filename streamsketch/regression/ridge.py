@@ -26,7 +26,7 @@ from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.gram import TILE_ROWS
 from streamsketch.regression import folds
 from streamsketch.regression.fitting import Fit, Fitting, cv_errors
-from streamsketch.regression.folds import Folds
+from streamsketch.regression.folds import Fold
 from streamsketch.regression.model import LinearModel
 from streamsketch.storage.trees import require
 
@@ -133,12 +133,17 @@ def _alphas(given: Any) -> Alphas:
     return tuple(map(float, values)) if is_list else float(given)
 
 
-class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
+@dataclass
+class _State:
+    folds: list[Fold]
+
+
+class Regressing(Algorithm[RidgeSettings, _State, LinearModel]):
     takes_pairs = result_spares_state = True
 
     @classmethod
-    def blank(cls, settings: RidgeSettings, widths: Sequence[int]) -> Folds:
-        return folds.blank(settings.kept_folds, widths)
+    def blank(cls, settings: RidgeSettings, widths: Sequence[int]) -> _State:
+        return _State([Fold.blank(widths) for _ in range(settings.kept_folds)])
 
     @classmethod
     def start(cls, settings: RidgeSettings, context: Context) -> Self:
@@ -160,7 +165,7 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
         return self
 
     def fold(self, block: WeightedBlock) -> Self:
-        parts, weights = folds.listed(self.state), block.source.weights
+        parts, weights = self.state.folds, block.source.weights
         data, first = folds.joined(block.source, self.context.widths), self.stream.take(len(block))
         if len(parts) == 1:
             parts[0].take(data, weights)
@@ -173,7 +178,7 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
 
     def combine(self, other: Self, merge: MergeContext) -> Self:
         """Fold i joins fold i, unless shards with one seed, or few rows, would then line up."""
-        ours, theirs = folds.listed(self.state), folds.listed(other.state)
+        ours, theirs = self.state.folds, other.state.folds
         if merge.correlated or not all(fold.count for fold in ours + theirs):
             ours, theirs = folds.by_count(ours, merge.key), folds.by_count(theirs, merge.key ^ 1)
             theirs.reverse()
@@ -183,7 +188,7 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
 
     def adopt(self, settings: RidgeSettings) -> None:
         if settings.kept_folds == 1:
-            self.state = folds.pooled(folds.listed(self.state))
+            self.state = _State([folds.pooled(self.state.folds)])
         super().adopt(settings)
 
     def result(self) -> LinearModel:
@@ -191,7 +196,7 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
 
     def model(self, alpha: Alphas) -> LinearModel:
         tally, errors, (features, targets) = self.tally, None, self.context.features
-        if not (parts := [fold for fold in folds.listed(self.state) if fold.weight]):
+        if not (parts := [fold for fold in self.state.folds if fold.weight]):
             raise SketchError("this Ridge has no data: every row has weight 0")
         if tally.count == 1 < features.width == targets.width and features.names == targets.names:
             warn(
@@ -236,21 +241,21 @@ class Regressing(Algorithm[RidgeSettings, Folds, LinearModel]):
         )
 
     def widen(self, move: Move) -> Self:
-        for fold in folds.listed(self.state):
+        for fold in self.state.folds:
             fold.move_features(move)
         return self
 
     def compact(self) -> None:
-        for fold in folds.listed(self.state):
+        for fold in self.state.folds:
             fold.scatter.compact(len(fold.mean), None)
 
     def check(self) -> None:
-        for fold in folds.listed(self.state):
+        for fold in self.state.folds:
             fold.scatter.check()
             require(fold.features == self.context.widths[0], "its features are miscounted")
 
     def wants_serial_blas(self, block: Block | None = None) -> bool:
-        return folds.listed(self.state)[0].scatter.uses_pool
+        return self.state.folds[0].scatter.uses_pool
 
     def blocking(self, block: Block) -> Blocking:
         """A block costs each fold a pass over its matrix, so sparse rows wait until they pay."""

@@ -25,7 +25,7 @@ def to_tree(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         return {_saved_name(f): to_tree(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, list):
-        return list(value)
+        return list(map(to_tree, value))
     return value.item() if isinstance(value, np.generic) else value
 
 
@@ -46,6 +46,8 @@ def _rebuilt(tree: Any, blank: Any) -> Any:
         )
     if isinstance(blank, Sides):
         return Sides(_rebuilt(part, empty) for part, empty in zip(tree, blank, strict=True))
+    if isinstance(blank, list) and blank and dataclasses.is_dataclass(blank[0]):
+        return [_rebuilt(part, empty) for part, empty in zip(tree, blank, strict=True)]
     if isinstance(blank, list):
         return [array_like(part, np.empty((0, part.shape[1]))) for part in tree]
     if isinstance(blank, np.ndarray):

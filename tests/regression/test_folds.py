@@ -13,7 +13,7 @@ from tests.support.catalog import rows
 
 def counts(sketch):
     sketch.flush()
-    return [fold.count for fold in folds.listed(sketch._driver.algorithm.state)]
+    return [fold.count for fold in sketch._driver.algorithm.state.folds]
 
 
 def refitted(X, Y, weights, places, alpha, center, scale):
