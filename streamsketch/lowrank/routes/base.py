@@ -283,13 +283,7 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
                     self.drop_residual()  # which makes room for the components
                 checked = Checked.of(spectrum, count, sampler.check, totals) if sampler else None
                 errors = (figures := checked or spectrum).errors(count)
-                blur = np.zeros(count + 1)
-                if spectrum.blur:
-                    blur += spectrum.blur.of_errors(spectrum.components(), errors, self.error_floor)
-                    blur[whole:] = 0.0  # nothing is omitted
-                highest, lowest = np.sqrt((errors**2 + [blur, -blur]).clip(min=0))
-                if self.holds_all:  # all components meet any tolerance, whatever a sample shows
-                    highest[whole:] = lowest[whole:] = 0.0
+                blur, lowest, highest = self._error_range(spectrum, errors, whole)
                 if not tolerance or count == most or highest[-1] <= tolerance * errors[0]:
                     break
                 count = min(4 * count, most)
@@ -302,6 +296,20 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
                 verdict = blurred(verdict, fewest, rank, highest[fewest] / errors[0])
             most_blur = float(blur[: rank + 1].max())
             return self.factorization(spectrum, figures, rank, verdict.resolved, most_blur), verdict
+
+    def _error_range(self, spectrum: Spectrum, errors: Array, whole: int) -> Sequence[Array]:
+        """For each rank: its squared error's rounding, and the least and the most error it allows.
+
+        ``whole`` is the rank at which nothing is omitted.
+        """
+        blur = np.zeros(len(errors))
+        if spectrum.blur:
+            blur += spectrum.blur.of_errors(spectrum.components(), errors, self.error_floor)
+            blur[whole:] = 0.0
+        lowest, highest = np.sqrt((errors**2 + [-blur, blur]).clip(min=0))
+        if self.holds_all:  # all components meet any tolerance, whatever a sample shows
+            lowest[whole:] = highest[whole:] = 0.0
+        return blur, lowest, highest
 
     def factorization(
         self,
