@@ -81,6 +81,7 @@ def rolled_up(sketch: Sketch[Any], columns: list[str] | None, path: Location) ->
 
 def show(grouped: Grouped[Any], as_json: bool, lists_all: bool, **more: Any) -> None:
     """Print the groups' keys and counts or, as JSON, also each one's result."""
+    internal.warn_of_filling(grouped)
     if not as_json:
         summary = of_grouped(grouped, most=None) if lists_all else of_grouped(grouped)
         summary.note += "; --json has them all, with their results" * bool(summary.note)

@@ -7,7 +7,7 @@ import dataclasses
 import itertools
 import tempfile
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from streamsketch.cli import reading
 from streamsketch.errors import SketchError
 from streamsketch.inputs.selection import Selection
 from streamsketch.inputs.sources import KeepingSource
+from streamsketch.inputs.steps.filling import Filling
 from streamsketch.io import files
 from streamsketch.io.atomic import scratch_folder
 from streamsketch.io.locations import Location
@@ -76,8 +77,10 @@ def write(result: Model, data: reading.Data, arguments: Namespace) -> int:
     output, workers = arguments.scores, arguments.workers
     scorer = scorer_of(result).styled(_style(arguments)).keeping(arguments.keep)
     by, dims = scorer.fitted.reader.by, scorer.fitted.reader.feature_dims
+    is_fit = arguments.command != "transform" and not data.weights  # which has warned of these gaps
+    on_end = (lambda filling: None) if is_fit else scorer.warn_of_filling
     if data.entries:
-        batches = scorer.batches(scorer.source().parts(data.entries))
+        batches = scorer.batches(scorer.source().parts(data.entries), on_end)
         return write_batches(scorer, batches, output, True, at_hand=True)
     inputs = data.inputs
     with contextlib.ExitStack() as stack:
@@ -88,10 +91,11 @@ def write(result: Model, data: reading.Data, arguments: Namespace) -> int:
             folder = tempfile.TemporaryDirectory(".tmp", f".{output.name[:100]}.", place)
             path, workers = Path(stack.enter_context(folder)), min(workers, len(pieces))
             pool = stack.enter_context(reading.noting_pool(workers))
-            batches = _in_workers(scorer, pieces, pool, workers, path)
+            batches = _in_workers(scorer, pieces, pool, workers, path, on_end)
         else:
             sources = (reading.standard_input() if path is None else path for path in inputs)
-            batches = scorer.batches(part for each in sources for part in scorer.source().of(each))
+            parts = (part for each in sources for part in scorer.source().of(each))
+            batches = scorer.batches(parts, on_end)
         total = reading.total_rows(inputs, by, dims)
         return write_batches(scorer, batches, output, True, data.is_rereadable, total)
 
@@ -102,7 +106,12 @@ def _style(arguments: Namespace) -> Style:
 
 
 def _in_workers(
-    scorer: Scorer, pieces: Sequence[files.Piece], pool: Executor, workers: int, folder: Path
+    scorer: Scorer,
+    pieces: Sequence[files.Piece],
+    pool: Executor,
+    workers: int,
+    folder: Path,
+    on_end: Callable[[Filling], None],
 ) -> Iterator[pa.RecordBatch]:
     """Workers score each piece into a file. At most two files for each worker wait to be read."""
     threads = max(1, thread_count() // workers)
@@ -110,19 +119,25 @@ def _in_workers(
         (repr(str(piece)), partial(_score_piece, scorer, piece, folder / str(number), threads))
         for number, piece in enumerate(pieces)
     )
-    for path in in_order(pool, tasks, 2 * workers):
+    filling = Filling()
+    for path, own in in_order(pool, tasks, 2 * workers):
+        filling += own
         with pa.OSFile(str(path)) as file:
             while file.tell() < file.size():
                 yield from pa.ipc.open_stream(file)
         path.unlink()
+    on_end(filling)
 
 
-def _score_piece(scorer: Scorer, piece: files.Piece, path: Path, threads: int) -> Path:
+def _score_piece(
+    scorer: Scorer, piece: files.Piece, path: Path, threads: int
+) -> tuple[Path, Filling]:
+    found: list[Filling] = []
     with limit_threads(threads), pa.OSFile(str(path), "wb") as file:
-        batches = scorer.batches(scorer.source().of(piece))
+        batches = scorer.batches(scorer.source().of(piece), found.append)
         # The types of kept columns may change within a piece, and a stream has one schema.
         for schema, run in itertools.groupby(batches, lambda batch: batch.schema):
             with pa.ipc.new_stream(file, schema) as writer:
                 for batch in run:
                     writer.write_batch(batch)
-    return path
+    return path, found[0]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
-from streamsketch.core.driver import Commit, Driver, all_of
+from streamsketch.core.driver import Commit, Driver, all_of, one_warning
 from streamsketch.core.merging import mismatch
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Outcome, Sketch, exclusive
@@ -32,7 +32,8 @@ class Composite(Sketch[Outcome]):
         if not self.count:
             name, why = type(self).__name__, self._drivers[0].why_empty()
             raise SketchError(f"this {name} has no data", why)
-        return {name: member.finalize() for name, member in self._members.items()}
+        with one_warning(self._drivers):
+            return {name: member.finalize() for name, member in self._members.items()}
 
     def _check_memory(self, reader: Reader, widths: Sequence[int]) -> None:
         for member in self._members.values():

@@ -62,7 +62,7 @@ class Driver:
     ``expected`` are the features of an earlier pass, which the first rows are lined up with.
     """
 
-    is_judged = False  # while a sketch of several drivers speaks for them all; see `judged`
+    is_quiet = False  # while a sketch of several drivers speaks for them all; see `one_warning`
 
     def __init__(
         self,
@@ -408,7 +408,7 @@ class Driver:
         self.warn_of_filling()
 
     def warn_of_filling(self) -> bool:
-        if self.is_judged or self.algorithm.learns_steps:
+        if self.is_quiet or self.algorithm.learns_steps:
             return False
         return self.context.tally.filling.warn(self.context.features[0].width, "the fit")
 
@@ -482,17 +482,17 @@ class Driver:
 
 
 @contextlib.contextmanager
-def judged(drivers: Sequence[Driver]) -> Iterator[None]:
+def one_warning(drivers: Sequence[Driver]) -> Iterator[None]:
     """Give at most one warning of filled gaps for all these drivers, and none within the block."""
     any(driver.warn_of_filling() for driver in drivers)
-    fresh = [driver for driver in drivers if not driver.is_judged]
+    fresh = [driver for driver in drivers if not driver.is_quiet]
     try:
         for driver in fresh:
-            driver.is_judged = True
+            driver.is_quiet = True
         yield
     finally:
         for driver in fresh:
-            driver.is_judged = False
+            driver.is_quiet = False
 
 
 def all_of(commits: Iterable[Commit]) -> Commit:

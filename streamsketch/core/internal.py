@@ -83,6 +83,11 @@ def fold_waiting(sketch: MatrixSketch[Any]) -> None:
     undo.atomically(sketch._driver.fold_waiting)
 
 
+def warn_of_filling(sketch: Sketch[Any]) -> None:
+    """Give the warning of filled gaps that ``finalize`` would give."""
+    any(driver.warn_of_filling() for driver in sketch._drivers)
+
+
 def call(sketch: Sketch[Any]) -> str:
     """The call that builds it, such as ``QB(rank=5, center=True)``."""
     return sketch._call()

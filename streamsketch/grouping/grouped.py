@@ -8,7 +8,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import pyarrow as pa
 
-from streamsketch.core.driver import Commit, Driver, all_of
+from streamsketch.core.driver import Commit, Driver, all_of, one_warning
 from streamsketch.core.merging import mismatch
 from streamsketch.core.saving import Restore
 from streamsketch.core.sketch import Sketch, exclusive, warn_of_repeats
@@ -131,7 +131,8 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
             raise SketchError("this Grouped has no data", state.drivers[0].why_empty())
         for front in state.drivers:
             absences.warn_of_unmatched(front.unmatched)
-        results = state.results()
+        with one_warning(state.drivers):
+            results = state.results()
         return {self._key(number): results[number] for number in state.in_order()}
 
     @exclusive
@@ -261,6 +262,9 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         self._state.hand_over()
         for driver in self._state.own_drivers():
             driver.decay(factor)
+        for front in self._drivers:
+            undo.attributes(tally := front.context.tally)
+            tally.filling = tally.filling.times(factor)
 
     def _merge(self, other: Any, allow_repeats: Callable[[], bool]) -> bool:
         is_merged = super()._merge(other, allow_repeats)

@@ -125,13 +125,15 @@ class Groups:
         return sketch
 
     def copy(self, number: int) -> Sketch[Any]:
-        """The group as a sketch that shares nothing."""
+        """The group as a sketch that shares nothing. It gets its share of the whole's `Filling`."""
         group, sketch = self.groups[number], self.view(number)
         sketch = copy.deepcopy(sketch) if sketch is group.sketch else sketch
         for driver, front in zip(sketch._drivers, self.drivers, strict=True):
             driver.unmatched = front.unmatched
             driver.context.features = copy.deepcopy(driver.context.features)
             driver.context.tally.ids = np.array(group.ids, np.uint64)
+            share = driver.count / max(front.count, 1)
+            driver.context.tally.filling = front.context.tally.filling.times(share)
         return sketch
 
     # Changes

@@ -20,6 +20,7 @@ from streamsketch.errors import InputError, MergeError
 from streamsketch.grouping.gathered import numbered
 from streamsketch.grouping.groups import Groups
 from streamsketch.inputs.features import Alignment
+from streamsketch.inputs.steps.filling import Filling
 from streamsketch.numerics import undo
 
 
@@ -90,6 +91,7 @@ def _absorb(
         elif theirs.count:
             merging.absorb_empty(driver, theirs)
             driver.context.features = front.context.features
+        driver.context.tally.filling = Filling()  # the front counts it for all groups
 
 
 def _line_up(front: Driver, other: Driver, alignments: list[Alignment] | None) -> list[Alignment]:
@@ -107,4 +109,5 @@ def _line_up(front: Driver, other: Driver, alignments: list[Alignment] | None) -
         front.context.tally.keyed = theirs.tally.keyed
     front.context.tally.count = tally.count + theirs.tally.count
     front.context.tally.offered = tally.offered + theirs.tally.offered
+    front.context.tally.filling = tally.filling + theirs.tally.filling
     return alignments or [Alignment(width) for width in theirs.seen_widths]

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsketch.checks import limits, settings
 from streamsketch.core.bundle import Composite
-from streamsketch.core.driver import Commit, Driver, judged
+from streamsketch.core.driver import Commit, Driver
 from streamsketch.core.sketch import exclusive
 from streamsketch.errors import SketchError
 from streamsketch.inputs.batch import Batch
@@ -92,8 +92,7 @@ class MedianProduct(Composite[Product]):
     @exclusive
     def finalize(self) -> Product:
         """The replica whose median distance to the others is least."""
-        with judged(self._drivers):
-            products: list[Product] = list(self._member_results().values())
+        products: list[Product] = list(self._member_results().values())
         count = len(products)
         if count == 1:
             return products[0]

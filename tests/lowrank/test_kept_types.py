@@ -15,6 +15,7 @@ import streamsketch as ss
 from streamsketch.io import batching
 from streamsketch.storage import tables
 from tests.support.cli import scratch, succeed  # noqa: F401
+from tests.support.filling import filled
 
 pytestmark = pytest.mark.filterwarnings("error::streamsketch.errors.SketchWarning")
 
@@ -132,7 +133,8 @@ def test_ids_of_json_lines_lose_no_digit_in_a_later_batch(model, monkeypatch):
 def test_a_null_feature_of_json_lines_gets_every_digit_of_its_mean():
     model = ss.factorize(pa.table({"a": [1.7e9, 1.7e9 + 63]}), 1, center=True, missing="mean")
     Path("x.jsonl").write_text('{"a": null}\n')
-    assert model.scores("x.jsonl").read_all()["component_0"].to_pylist() == [0]
+    with filled(100):
+        assert model.scores("x.jsonl").read_all()["component_0"].to_pylist() == [0]
 
 
 def test_workers_join_types_as_one_process_does(model):

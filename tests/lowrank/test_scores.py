@@ -23,6 +23,7 @@ from streamsketch.inputs.containers import base
 from streamsketch.io import batching
 from streamsketch.storage import tables
 from tests.support.cli import MATRIX, NAMES, scratch, table_of  # noqa: F401
+from tests.support.filling import filled
 
 IDS = [f"{row:03}" for row in range(len(MATRIX))]
 TABLE = table_of(MATRIX).append_column("id", pa.array(IDS))
@@ -148,7 +149,8 @@ def test_a_row_with_only_an_id_follows_missing(missing, score, keep):
     frame.to_parquet("x.parquet")
     frame.to_json("x.jsonl", orient="records", lines=True)
     for path in ("x.csv", "x.parquet", "x.jsonl"):
-        found = pca.scores(path, keep=keep).read_all()["component_0"]
+        with filled(50, missing):
+            found = pca.scores(path, keep=keep).read_all()["component_0"]
         assert_allclose(found.to_numpy(), [1, score, 3, score])
 
 
@@ -157,7 +159,8 @@ def test_vectors_that_are_all_null_follow_missing(missing, score):
     pca = ss.factorize(pa.table({"v": [[1, 0], [3, 0]]}), 1, missing=missing)
     Path("x.jsonl").write_text('{"id": 2, "v": null}\n')
     for source in ("x.jsonl", pa.table({"v": [None]})):
-        assert_allclose(pca.scores(source).read_all()["component_0"].to_numpy(), [score])
+        with filled(100, missing):
+            assert_allclose(pca.scores(source).read_all()["component_0"].to_numpy(), [score])
 
 
 @pytest.mark.filterwarnings("ignore:the batch lacks")
@@ -165,10 +168,11 @@ def test_a_gap_beside_float32_gets_every_digit_of_its_mean():
     table = pa.table({"a": [1.7e9, 1.7e9 + 63], "b": [0, 1]})
     pca, half = ss.factorize(table, 1, center=True, missing="mean"), np.float32([0.5])
     for columns in ({"a": [None], "b": [None]}, {"a": [None], "b": half}, {"b": half}):
-        assert_allclose(pca.transform(pa.table(columns)), [[0]], atol=1e-6)
-    again = ss.factorize(
-        [table, pa.table({"a": [None], "b": half})], 1, center=True, missing="mean"
-    )
+        with filled(50 if columns["b"] is half else 100):
+            assert_allclose(pca.transform(pa.table(columns)), [[0]], atol=1e-6)
+    with filled(17):
+        parts = [table, pa.table({"a": [None], "b": half})]
+        again = ss.factorize(parts, 1, center=True, missing="mean")
     assert again.mean[0] == pytest.approx(1.7e9 + 31.5, abs=1e-5)
 
 
@@ -183,7 +187,8 @@ def test_a_row_of_empty_cells_is_null(missing):
     last = "" if missing == "error" else "NA,NA\n"
     Path("x.csv").write_text(f"a,b\n1,0\n,\n3,0\n{last}")
     pca = ss.factorize(pa.table({"a": [1], "b": [0]}), 1, missing=missing)
-    pca.write_scores("x.csv", "s.csv")
+    with filled(33, missing):
+        pca.write_scores("x.csv", "s.csv")
     ending = {"error": [], "zero": [0], "skip": [np.nan], "mean": [1]}[missing]
     assert_allclose(pd.read_csv("s.csv")["component_0"], [1, np.nan, 3, *ending])
 

@@ -125,7 +125,7 @@ class Telling:
 
     def expect_of_filling(self, table, steps):
         due = steps.warnings(table.values, table.weights, table.known, "the fit")
-        self.expected_warnings |= set() if self.story.grouped else due
+        self.expected_warnings |= due
 
     def factorize(self):
         options = self.reading | self.options | QB_OPTIONS[self.story.sketch]
@@ -297,7 +297,6 @@ def tell(story):
     said, expected = {str(each.message) for each in caught}, telling.expected_warnings
     may_sample = story.sketch == "sampled" and sum(part.length for part in story.parts) > 4096
     allowed = [*expected, *["too few rows were sampled"] * may_sample]
-    allowed += ["of the cells of the fit"] * (story.grouped and story.missing == "mean")
     assert {w for w in said if not any(re.search(each, w) for each in allowed)} == set()
     assert {each for each in expected if not any(re.search(each, w) for w in said)} == set()
 

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy import sparse
 
@@ -77,6 +78,9 @@ FITS = {
         rows, lambda **steps: ss.MedianProduct(ss.ProjectedProduct(8, **steps), 3)
     ),
     "workers": lambda rows: on_threads(ss.QB(1, missing="mean"), np.split(rows, 10)),
+    "bundle": lambda rows: in_shards(
+        rows, lambda **steps: ss.Bundle(a=ss.QB(1, **steps), b=ss.ExactProduct(**steps))
+    ),
     "dask": on_dask,
     "matmul": lambda rows: ss.matmul(rows.T, WHOLE, 300, missing="mean"),
     "matmul to an accuracy": lambda rows: ss.matmul(rows.T, WHOLE, accuracy=0.1, missing="mean"),
@@ -156,6 +160,23 @@ def test_a_column_that_a_scored_table_lacks_counts_as_filled():
     assert said(fitted(table(WHOLE)).transform, table(WHOLE).drop_columns("e")) == [20]
 
 
+@pytest.mark.parametrize("kind", [functools.partial(ss.QB, 1), ss.ExactProduct])
+@pytest.mark.parametrize(("gaps", "expected"), [(100, []), (350, [35])])
+def test_groups_are_judged_together(kind, gaps, expected):
+    steps = pre.fit([pre.FillMean()], table(WHOLE))
+    rows = table(holed(gaps), g=np.arange(200) // 20, h=np.arange(200) % 2)
+    grouped, other = ss.Grouped(kind(preprocess=steps), ["g", "h"]).spawn(2)
+    grouped.update(rows[:150])
+    other.update(rows[150:])
+    grouped.merge(ss.from_bytes(other.to_bytes()))
+    stored = ss.Grouped.from_arrow(grouped.to_arrow())
+    for each in (grouped, grouped.rollup("g"), stored, ss.merge(grouped.values())):
+        assert said(each.finalize) == expected
+    grouped.decay(0.75)
+    grouped.update(table(WHOLE, g=np.zeros(200, int), h=np.zeros(200, int)))
+    assert said(grouped.finalize) == [15] * len(expected)
+
+
 def long_table(rows):
     row, column = np.indices(rows.shape).reshape(2, -1)
     return pa.table({"row": row, "column": column, "value": rows.ravel()})
@@ -193,3 +214,21 @@ def test_the_command_warns_in_its_own_words(tmp_path, capsys):
     (path := tmp_path / "long.csv").write_text("r,c,v\n" + lines)
     (line,) = command(capsys, "qb", path, "--rank", 1, "--missing", "mean", "--entries", "r,c,v")
     assert "absent from --entries" in line
+
+
+@pytest.mark.parametrize("workers", [[], pytest.param(["--workers", 2], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("gaps", "lines"), [(100, 0), (350, 1)])
+def test_the_command_warns_once_for_all_files(workers, gaps, lines, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows, files = table(holed(gaps), g=np.arange(200) // 50), ["1.parquet", "2.parquet"]
+    pq.write_table(rows[:150], files[0])
+    pq.write_table(rows[150:], files[1])
+    fitted(table(WHOLE)).save("whole.sketch")
+    fit = ["qb", *files, "--rank", 1, "--missing", "mean"]
+    for line in (
+        [*fit, "--exclude", "g", "--scores", "s.npy"],
+        [*fit, "--group-by", "g"],
+        [*fit, "--group-by", "g", "--json"],
+        ["transform", "whole.sketch", *files, "-o", "s.npy"],
+    ):
+        assert ["35%" in text for text in command(capsys, *line, *workers)] == [True] * lines
