@@ -17,6 +17,7 @@ from streamsketch.checks import limits, settings
 from streamsketch.core.result import (
     Result,
     feature_table,
+    label_column,
     saved_array,
     saved_count,
     saved_names,
@@ -275,7 +276,7 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         ('x', 'z', -1.0)
         """
         rows, columns, values = self._largest(settings.whole("n", n, least=0))
-        names = _labels(self.features, rows), _labels(self.targets, columns)
+        names = label_column(self.features, rows), label_column(self.targets, columns)
         return pa.table([*names, values], names=["feature", "target", "value"])
 
     def _largest(self, n: int) -> tuple[Array, Array, Array]:
@@ -337,15 +338,6 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
 
     _matvec = _matmat
     _rmatvec = _rmatmat
-
-
-def _labels(names: Names | None, places: Array) -> pa.Array:
-    """An Arrow column of the names at ``places``: integers if all names are, and else text."""
-    if names is None:
-        return pa.array(places)
-    if all(type(name) is int and abs(name) < 2**63 for name in names):
-        return pa.array([names[place] for place in places], pa.int64())
-    return pa.array([str(names[place]) for place in places], pa.string())
 
 
 def largest_entries(
