@@ -109,7 +109,7 @@ class Driver:
 
     def check_memory(self, widths: Sequence[int], settings: Settings | None = None) -> None:
         settings = settings or self.settings
-        what = f"the state of this {self.name} for {sum(widths):,} features"
+        what = f"the state of this {self.name}" + f" for {sum(widths):,} features" * any(widths)
         floats = self.kind.floats(settings, widths)
         limits.check_memory(8 * floats, what, self.kind.memory_remedy(settings))
 
