@@ -303,7 +303,7 @@ class Route(Algorithm[QBSettings, RouteState[Kept], Factorization]):
         ``whole`` is the rank at which nothing is omitted.
         """
         blur = np.zeros(len(errors))
-        if spectrum.blur:
+        if spectrum.blur and errors[0]:
             blur += spectrum.blur.of_errors(spectrum.components(), errors, self.error_floor)
             blur[whole:] = 0.0
         lowest, highest = np.sqrt((errors**2 + [-blur, blur]).clip(min=0))
