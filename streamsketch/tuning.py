@@ -124,6 +124,8 @@ START_PASSES, START_ACCURACY = 4, 1e-2
 WORTH_A_PASS = 1e-4
 # It warns if its last pass moved the fit by this share of the data's variance. [gaps]
 STILL_MOVING = 1e-3
+# And if the noise's variance is this multiple of a usual feature's whole variance. [gaps]
+SWAMPING_NOISE = 30
 # After each pass, the loadings and their prior are fitted to each other so often. [gaps]
 PRIOR_ITERATIONS = 4
 # The noise's variance takes at most so many steps' worth at once. [gaps]

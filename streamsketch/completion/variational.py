@@ -146,6 +146,16 @@ class Observed:
         """That of an entry about its feature's mean."""
         return float(self.squares.sum() / max((self.counts - 1).clip(min=0).sum(), 1))
 
+    @functools.cached_property
+    def usual_variance(self) -> float:
+        """The variance of the median entry's feature, among the features that vary."""
+        counts, squares = self.counts[self.squares > 0], self.squares[self.squares > 0]
+        if not len(counts):
+            return 0.0
+        return float(
+            np.quantile(squares / (counts - 1), 0.5, weights=counts, method="inverted_cdf")
+        )
+
     @property
     def least_noise(self) -> float:
         return _LEAST_NOISE * self.variance
@@ -174,7 +184,9 @@ def first_fit(observed: Observed, loadings: Array) -> Fit:
 
     In ratings that factor becomes each row's own level. `improved` drops whichever is the weakest.
     """
-    (width, rank), variance = loadings.shape, observed.variance
+    # A first σ² that a few large features had set would prune what the others share.
+    (width, rank), variance = loadings.shape, min(observed.variance, observed.usual_variance)
+    variance = max(variance, 2 * observed.least_noise)
     constant = np.full(width, math.sqrt(variance / rank))
     u = np.column_stack([loadings, constant, np.zeros(width)]) * (observed.counts > 0)[:, None]
     factors = Factors(u, np.zeros_like(u), variance / 2)

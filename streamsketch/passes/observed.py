@@ -120,12 +120,12 @@ def _warn_if_unfit(fit: Fit, observed: Observed, max_passes: int) -> None:
             "if an absent entry means zero, as in counts and clicks, use factorize()",
         )
         return
-    varies, least = observed.squares > 0, observed.least_noise
-    smallest = (observed.squares[varies] / observed.counts[varies]).min()
-    if fit.factors.noise < 2 * least and smallest < 1e3 * least:
+    swamps = max(fit.factors.noise / tuning.SWAMPING_NOISE, 100 * observed.least_noise)
+    if observed.usual_variance < swamps:
         warn(
-            "some features are so much larger than others that those are lost to rounding",
+            "a few features are so much larger than the rest that the model takes those for noise",
             "divide each feature by its spread first",
+            "leave out ids and times with exclude=",
         )
     if fit.gain * fit.factors.noise > tuning.STILL_MOVING * observed.variance:
         warn(f"the fit was still improving when max_passes={max_passes} ended it", "raise that")

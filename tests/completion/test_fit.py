@@ -163,9 +163,19 @@ def test_it_warns_of_entries_that_are_all_alike():
         assert ss.complete(plays, 2).fill({1: 1}).tolist() == [1, 1, 1]
 
 
-def test_it_warns_of_features_that_are_lost_to_rounding():
-    holed = drawn(300, missing=0.2)[1] * np.append(1e7, np.ones(39))
-    with pytest.warns(ss.SketchWarning, match="lost to rounding"):
+@pytest.mark.parametrize("spread", [30, 300, 3e3, 3e4])
+def test_one_large_feature_does_not_hide_the_others(spread):
+    whole, holed, _ = drawn(width=12, missing=0.3)
+    beside = np.column_stack([holed, spread * np.random.default_rng(1).normal(size=len(whole))])
+    alone, filled = (ss.complete(X, 4, seed=0).fill(X)[:, :12] for X in (holed, beside))
+    assert error(filled, whole, holed) < 1.02 * error(alone, whole, holed)
+
+
+@pytest.mark.parametrize(("large", "spread"), [(1, 1e7), (8, 100)])
+def test_it_warns_of_features_that_are_swamped(large, spread):
+    holed = drawn(300, missing=0.2)[1]
+    holed[:, :large] += spread * np.random.default_rng(1).normal(size=(300, large))
+    with pytest.warns(ss.SketchWarning, match="takes those for noise"):
         ss.complete(holed, 4, seed=0)
 
 
