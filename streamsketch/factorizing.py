@@ -89,7 +89,7 @@ def complete(
     """A low-rank model of the observed entries alone, which predicts the others.
 
     NaN and null are unobserved, and so is whatever sparse rows, dicts and `Entries` do not store.
-    The model learns its own penalties, so a rank that is too high costs only time. All features
+    The model learns its own penalties, so a rank that is too high costs mostly time. All features
     share one variance of noise, and so should have like units. It needs about 20 (rank + 4)² bytes
     for each feature, and nothing for a row.
 

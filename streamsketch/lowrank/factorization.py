@@ -29,7 +29,7 @@ from streamsketch.numerics.weights import Weights
 from streamsketch.scoring import returned
 from streamsketch.scoring.models import ComponentModel
 from streamsketch.scoring.residuals import OrthogonalProjector
-from streamsketch.scoring.scorer import Scorer, Style
+from streamsketch.scoring.scorer import Scorer
 from streamsketch.storage.trees import Tree, from_tree, require
 
 if TYPE_CHECKING:
@@ -170,22 +170,6 @@ class Factorization(ComponentModel):
             _long=None if self._long is None else self._long[:, :rank].copy(),
             _errors=None if self._errors is None else errors[: rank + 1],
         )
-
-    def residuals(self, X: Any) -> Array:
-        """Each observation's distance from the model, after the steps and over ``scale``.
-
-        The observations are given as to `transform`, and one alone gives one number. Keys that the
-        model has never seen are ignored here too.
-
-        Examples
-        --------
-        >>> import streamsketch as ss
-        >>> ss.factorize([[1, 0], [2, 0]], 1).residuals([[5, 0], [1, -3]])
-        array([0., 3.])
-        """
-        block = self._scorer.read(X)
-        out: Array = self._scorer.of_block(block, Style(residual=True))[-1].copy()
-        return out[0] if block.given[0].vector else out
 
     def inverse_transform(self, Z: Any, *, whiten: bool = False) -> Array:
         """The observations that have these coordinates. Numbered columns may come in any order.

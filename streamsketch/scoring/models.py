@@ -11,6 +11,7 @@ from streamsketch.checks import settings
 from streamsketch.checks.settings import GivenPatterns
 from streamsketch.core.result import Result, label_column
 from streamsketch.errors import InputError
+from streamsketch.inputs.values.foreign import is_from
 from streamsketch.io.locations import PathOrURL
 from streamsketch.numerics.arrays import Array
 from streamsketch.scoring import output
@@ -54,6 +55,22 @@ class ComponentModel(Model):
         out = np.ascontiguousarray(self._scorer.of_block(block, style).T)
         return out[0] if block.given[0].vector else self._oriented(out)
 
+    def residuals(self, X: Any) -> Array:
+        """Each observation's distance from the model, after any steps and scaling.
+
+        The observations are given as to `transform`, and one alone gives one number. Keys that the
+        model has never seen are ignored. A `Completion` measures over the observed entries.
+
+        Examples
+        --------
+        >>> import streamsketch as ss
+        >>> ss.factorize([[1, 0], [2, 0]], 1).residuals([[5, 0], [1, -3]])
+        array([0., 3.])
+        """
+        block = self._scorer.read(X)
+        out: Array = self._scorer.of_block(block, Style(residual=True))[-1].copy()
+        return out[0] if block.given[0].vector else out
+
     def scores(
         self,
         source: Any,
@@ -83,8 +100,7 @@ class ComponentModel(Model):
         as_list
             The name of one column of fixed-size lists, in place of a column for each component.
         residual
-            Add a last column, ``residual``, with each row's distance from the model. It is neither
-            whitened nor normalized. A `Completion` measures it over the row's observed entries.
+            Add a last column, ``residual``, of `residuals`. It is neither whitened nor normalized.
 
         Examples
         --------
@@ -123,9 +139,9 @@ class ComponentModel(Model):
         """The ``n`` highest predictions among the features that one observation lacks.
 
         They come as an Arrow table of ``feature`` and ``value``, highest first. Positions stand in
-        for absent names, and the values are in the units that any steps give. A dict or a sparse
-        row lacks what it does not store. A dense row lacks its NaNs and, for a `Factorization`,
-        its zeros.
+        for absent names, and the values are in the units that any steps give. A dict, a short
+        Series or a sparse row lacks what it does not store. A dense row lacks its NaNs and, for a
+        `Factorization`, its zeros.
 
         Examples
         --------
@@ -135,6 +151,8 @@ class ComponentModel(Model):
         ['milk']
         """
         n, fitted = settings.whole("n", n, least=0), self._scorer.fitted
+        if is_from(row, "pandas", "Series") and len(row) < fitted.raw.width:
+            row = row.to_dict()
         if (block := self._scorer.read(row)).offered != 1:
             cause = f"recommend takes one observation, and was given {block.offered:,}"
             raise InputError(cause, "call it once for each of them")

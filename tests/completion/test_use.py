@@ -102,11 +102,13 @@ def test_residuals_are_over_the_observed_entries(model):
     table = model.scores(DICTS, residual=True, whiten=True).read_all().to_pandas()
     scores = model.transform(HOLED)
     squares = np.nansum((scores @ model.components + model.mean - HOLED) ** 2, axis=1)
-    assert_allclose(table.pop("residual"), squares**0.5)
+    assert_allclose([table.pop("residual"), model.residuals(HOLED)], [squares**0.5] * 2)
     assert_allclose(table, scores / model.explained_variance**0.5)
 
 
-@pytest.mark.parametrize("row", [DICTS[0], HOLED[0], STORED[[0]], FRAME[:1]], ids=type)
+@pytest.mark.parametrize(
+    "row", [DICTS[0], pd.Series(DICTS[0]), HOLED[0], STORED[[0]], FRAME[:1]], ids=type
+)
 def test_it_recommends_what_a_row_lacks(model, row):
     filled, lacking = model.fill(HOLED[0]), np.flatnonzero(np.isnan(HOLED[0]))
     best = lacking[np.argsort(-filled[lacking])]
