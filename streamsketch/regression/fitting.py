@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +16,19 @@ from streamsketch.regression.solving import Solver, norms
 # A column's rounding, as shares of its norm about its mean and of its mean's norm. The first grows
 # as the root of the number of rows, each of which may have been an update of its own.
 _OF_SPREAD, _PER_ROW, _OF_MEAN = 1e-13, 1e-15, 1e-15
+_STORED = 2.0**-23  # and that of storing it in float32, as a share of its whole norm
 
 
 class Fitting(NamedTuple):
-    """``varies`` marks the columns of [X y] that are more than rounding in the whole stream."""
+    """``varies`` marks the columns of [X y] that are more than rounding in the whole stream.
+
+    ``single`` is the share of the weight for which X came as float32.
+    """
 
     center: bool
     scale: bool
     varies: Array
+    single: float
 
 
 class Fit:
@@ -34,22 +40,39 @@ class Fit:
         self.rows = fold.scatter.as_rows()
         self.spreads = norms(self.rows)
         share = np.where(kind.varies, _OF_SPREAD + _PER_ROW * math.sqrt(fold.count), 2.0)
-        self.noise = share * self.spreads + _OF_MEAN * math.sqrt(fold.weight) * abs(fold.mean)
+        of_mean = math.sqrt(fold.weight) * abs(fold.mean)
+        self.noise = share * self.spreads + _OF_MEAN * of_mean
         self.varies = self.spreads > self.noise
         deviations = self.spreads / math.sqrt(fold.weights.divisor)
         self.scales = np.where(self.varies & kind.scale, deviations, 1.0)[:width]
         if not kind.center:
             self.rows = self.about_origin(fold, self.rows)
-        X, Y = self.rows[:, :width] / self.scales, self.rows[:, width:]
-        self.solver = Solver(X, Y, self.noise[:width] / self.scales)
+        self.stored = _STORED * math.sqrt(kind.single) * (self.spreads + of_mean)
+
+    @cached_property
+    def _penalized(self) -> Solver:
+        return self._solver(self.noise)
+
+    def _solver(self, noise: Array) -> Solver:
+        X, Y = np.split(self.rows, [self.width], axis=1)
+        return Solver(X / self.scales, Y, noise[: self.width] / self.scales)
 
     def about_origin(self, fold: Fold, rows: Array) -> Array:
         """Turn rows with a fold's scatter about its mean into rows with that about `origin`."""
         return np.vstack([math.sqrt(fold.weight) * fold.gap(self.origin, self.rest), rows])
 
     def coef(self, alpha: float) -> Array:
-        """A row for each feature, in raw units."""
-        return np.asarray(self.solver.solve(alpha) / self.scales[:, None])
+        """A row for each feature, in raw units.
+
+        With no penalty, float32's rounding in dependent columns would get huge coefficients.
+        """
+        solver = self._penalized if alpha else self._solver(self.noise + self.stored)
+        return np.asarray(solver.solve(alpha) / self.scales[:, None])
+
+    def is_copy(self, target: int, feature: int) -> bool:
+        """Whether that target has the very values of that feature."""
+        x, y = self.rows[:, feature], self.rows[:, self.width + target]
+        return bool(abs(x - y).max(initial=0) < 1e-6 * abs(y).max(initial=0))
 
     def errors(self, rows: Array, coef: Array) -> Array:
         """The norm of each target's residuals."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamsketch.checks import settings
 from streamsketch.core.algorithm import Algorithm, Context, MergeContext, Settings, internal_setting
+from streamsketch.core.driver import Commit
 from streamsketch.core.keywords import SeededInputs
 from streamsketch.core.matrix_sketch import MatrixSketch
 from streamsketch.core.pending import AtLeast, Blocking
@@ -20,7 +21,9 @@ from streamsketch.core.sketch import exclusive
 from streamsketch.core.state import Move
 from streamsketch.core.tally import Spreads, WeightedBlock
 from streamsketch.errors import InputError, Phrase, SketchError, Words, listed, warn
+from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.values.foreign import has
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.numerics.arrays import is_dense
 from streamsketch.numerics.gram import TILE_ROWS
@@ -113,6 +116,14 @@ class Ridge(MatrixSketch[LinearModel]):
             )
         return cast(Regressing, self._driver.finished()).model(wanted)
 
+    def _prepare(self, batch: Batch) -> Commit:
+        """A named Series of targets is taken as a table, so that the model knows that name."""
+        y, shape, by = batch.b, getattr(batch.a, "shape", ()), self._driver.reader.by
+        is_named = has(y, "to_frame") and isinstance(getattr(y, "name", None), str) and y.name
+        if is_named and len(shape) == 2 and y.shape == shape[:1] and by == "rows":
+            batch = Batch(batch.a, y.to_frame(), batch.weights, batch.keys, batch.origin)
+        return super()._prepare(batch)
+
     def _may_differ(self, setting: str, other: Self) -> bool:
         """A sketch that keeps no folds pools those of the other."""
         return setting in ("alpha", "folds") and self._driver.settings.kept_folds == 1
@@ -198,22 +209,36 @@ class Regressing(Algorithm[RidgeSettings, _State, LinearModel]):
         tally, errors, (features, targets) = self.tally, None, self.context.features
         if not (parts := [fold for fold in self.state.folds if fold.weight]):
             raise SketchError("this Ridge has no data: every row has weight 0")
-        if tally.count == 1 < features.width == targets.width and features.names == targets.names:
-            warn(
-                f"this Ridge has one row, with {features.width:,} features and as many targets",
-                "if X is a single feature, give it as a column: np.reshape(X, (-1, 1))",
-            )
         moments = cast(Spreads, tally.moments)  # its zero squares may only have underflowed
         varies = [moments.varies(s, tally.weight) | (moments.squares[s] == 0) for s in (0, 1)]
-        kind = Fitting(self.context.centered, self.settings.scale, np.concatenate(varies))
+        single = tally.single_weight / tally.weight
+        kind = Fitting(self.context.centered, self.settings.scale, np.concatenate(varies), single)
         with serial_blas(self.wants_serial_blas()):
             if isinstance(alpha, tuple):
                 errors = cv_errors(parts, kind, alpha) if len(parts) > 1 else None
                 alpha = max(alpha) if errors is None else alpha[int(errors.argmin())]
             fit = Fit(folds.pooled(parts), kind)
             r2 = fit.r2(coef := fit.coef(alpha))
+        self._warn_of_mistakes(fit)
         labels = tally.count, targets.names, copy.deepcopy(features), self.context.reader
         return LinearModel(coef.T.copy(), alpha, errors, r2, fit.origin, *labels)
+
+    def _warn_of_mistakes(self, fit: Fit) -> None:
+        count, (features, targets) = self.tally.count, self.context.features
+        if count < features.width == targets.width and features.names == targets.names:
+            rows = "one row" if count == 1 else f"only {count:,} rows"
+            warn(
+                f"this Ridge has {rows}, with {features.width:,} features and as many targets",
+                "if X is a single feature, give it as a column: np.reshape(X, (-1, 1))",
+            )
+        names = targets.names or ()
+        places = {name: j for j, name in enumerate(features.names or ()) if name in names}
+        for k, name in enumerate(names):
+            if name in places and fit.is_copy(k, places[name]):
+                warn(
+                    f"the target {name!r} is a feature too, and so predicts itself",
+                    Phrase("leave it out of X, or of {features}"),
+                )
 
     def screen(self, block: Block) -> Block:
         if len(block.sides) < 2:

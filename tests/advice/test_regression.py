@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow.parquet as pq
+import pyarrow as pa
 import pytest
 from sklearn import linear_model
 
@@ -103,3 +104,16 @@ def test_options_of_show_that_need_a_file_or_a_spectrum():
     sketch.save("m")
     with advised("show m --plot p.png", "no spectrum") as advice:
         advice.follow("drop --plot", "largest coefficients" in succeed("show m").out, True)
+
+
+def test_a_target_among_the_features():
+    table = {"px_1": X[:, 0], "px_next": Y}
+    sketch = ss.Ridge(0, features="px_*", targets="px_next")
+    sketch.update(pa.table(table))
+    with pytest.warns(ss.SketchWarning, match="'px_next' is a feature too") as caught:
+        sketch.finalize()
+    advice = Advice(caught[0].message, list(map(str, caught[0].message.remedies)))
+    sketch = ss.Ridge(0, features="px_1", targets="px_next")
+    sketch.update(pa.table(table))
+    wanted = np.polyfit(X[:, 0], Y, 1)[:1]
+    advice.follow("leave it out of X, or of features=", sketch.finalize().coef[0], wanted)

@@ -211,3 +211,31 @@ def test_memory_is_flat_and_sparse_rows_stay_sparse():
     finally:
         tracemalloc.stop()
     assert peak < 8 * 20_000 * 300 / 3 and max(sizes) < 1.1 * 8 * 301**2
+
+
+def test_a_series_names_its_target():
+    model = fit(X, FRAME["y"]).finalize()
+    assert model.targets == ("y",) and model.scores(X).schema.names == ["predicted_y"]
+    assert_fits(model, X, FRAME["y"])
+    assert fit(X[:1], Y.iloc[0].rename("a row")).finalize().coef.shape == (2, 3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_next_rows_may_be_the_targets():
+    assert_fits(fit(X[:-1], X[1:].reset_index(drop=True)).finalize(), X[:-1], X[1:])
+
+
+def test_one_feature_in_flat_batches_is_warned_of():
+    sketch = ss.Ridge()
+    for part in np.split(FRAME["a"].to_numpy(), 6):
+        sketch.update(part, 2 * part)
+    with pytest.warns(ss.SketchWarning, match="only 6 rows, with 50 features and as many"):
+        sketch.finalize()
+
+
+def test_the_rounding_of_float32_shares_gets_no_coefficient():
+    rng = np.random.default_rng(0)
+    shares = rng.dirichlet([1, 1, 1], 5000)
+    y = shares @ [1, 2, 3] + 0.1 * rng.normal(size=5000)
+    single, double = (fit(shares.astype(kind), y, 0).finalize().coef for kind in ("f4", "f8"))
+    assert_allclose(single, double, atol=1e-5)
