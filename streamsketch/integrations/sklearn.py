@@ -61,7 +61,7 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         The number of components. By default the lesser of the numbers of rows and of features,
         where a row counts as often as its ``sample_weight`` says. A share between 0 and 1 gives
         the fewest that explain more of the variance than that, as in ``PCA``. It takes the exact
-        route in float64 at any width, which needs 24 width² bytes.
+        route in float64 at any width, which needs at least 24 width² bytes.
     whiten
         Scale each output to unit variance. A component with no variance gives zero.
     copy

@@ -157,9 +157,11 @@ class QB(MatrixSketch[Factorization]):
         chosen: QBSettings = self._driver.settings
         route = finished(self)
         if rank > chosen.size and not route.holds_all:
+            may_be_exact = not chosen.both_factors and fits_memory(route.width)
             raise SketchError(
                 f"rank {rank} was asked for, but the sketch holds {chosen.size} components",
                 "build it with a larger rank or oversample",
+                *[Phrase("build it with {method:exact}, which holds them all")] * may_be_exact,
             )
         floor = route.error_floor
         if tolerance is not None and settings.fraction("tolerance", tolerance, True) < floor:

@@ -14,6 +14,7 @@ from streamsketch.core.keywords import Centered, Precision
 from streamsketch.core.pending import AtLeast, Blocking
 from streamsketch.core.state import Move, weighted
 from streamsketch.core.tally import WeightedBlock
+from streamsketch.errors import Words
 from streamsketch.inputs.block import Block
 from streamsketch.numerics.arrays import Array
 from streamsketch.products.accuracy import MarkovBound, Spread
@@ -101,6 +102,10 @@ class Summing(ProductAlgorithm[ExactSettings, _Sum]):
     @classmethod
     def floats(cls, settings: ExactSettings, widths: Sequence[int]) -> int:
         return 2 * widths[0] * widths[-1]  # the sum, and each batch's term
+
+    @classmethod
+    def memory_remedy(cls, settings: ExactSettings) -> Words:
+        return "use a low-rank or a deflated product, or fewer features"
 
     def blocking(self, block: Block) -> Blocking:
         """Each block costs a pass over the sum, so rows wait until they take half of its room."""

@@ -82,6 +82,10 @@ def test_more_components_than_it_holds():
     with refused(lambda: sketch(1, 1).finalize(3)) as advice:
         both = [each.finalize(3).singular_values for each in (sketch(2, 1), sketch(1, 2))]
         advice.follow("build it with a larger rank or oversample", both, [TRUE, TRUE])
+    with refused(lambda: fed(ss.QB(1, oversample=1, method="oblivious"), X).finalize(3)) as advice:
+        advice.quoting("build it with a larger rank or oversample")
+        found = fed(ss.QB(1, oversample=1, method="exact"), X).finalize(3).singular_values
+        advice.follow('method="exact", which holds them all', found, TRUE)
     with refused(lambda: sketch(1, 1).finalize(tolerance=1e-3)) as advice:
         found = sketch(2, 1).finalize(tolerance=1e-3).singular_values
         advice.follow("use a larger rank", found, TRUE)

@@ -86,6 +86,18 @@ def test_a_function_that_gives_bad_scores():
         advice.follow("scores must be positive and finite, from", found, TRUE)
 
 
+def test_an_exact_product_that_does_not_fit_in_memory(memory):
+    A = RNG.normal(size=(50, 1)) @ RNG.normal(size=(1, 600))
+    memory(2_000_000)
+    with refused(lambda: fed(ss.ExactProduct(), A), "600 features") as advice:
+        sketches = ss.LowRankProduct(4, seed=0), ss.DeflatedProduct(8, seed=0)
+        for product in (fed(sketch, A).finalize() for sketch in sketches):
+            advice.follow("use a low-rank or a deflated product", product @ np.eye(600), A.T @ A)
+        advice.follow(
+            "or fewer features", estimate(fed(ss.ExactProduct(), A[:, :9])), square(A[:, :9])
+        )
+
+
 def test_factors_that_do_not_fit_in_memory(memory):
     A, B = (RNG.normal(size=(600, 1)) @ RNG.normal(size=(1, 200)) for _ in range(2))
     memory(1_500_000)
