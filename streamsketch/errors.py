@@ -6,6 +6,7 @@ same data in its own terms with `Explained.worded`.
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import os
 import string
@@ -149,7 +150,7 @@ class SketchWarning(Explained, UserWarning):
 def warn(cause: Words, *remedies: Words) -> None:
     """Give a `SketchWarning` that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(SketchWarning(cause, *remedies), stacklevel=level)
 

@@ -48,7 +48,7 @@ class Filling:
                 entries=Phrase("Entries", "Entries"),
             )
         elif self.gaps > _MOST_FILLED * cells:
-            share = f"{self.gaps / cells:.0%} of the cells of {whole}"
+            share = f"{self.gaps / cells:.0%} of the cells of {whole}".replace("10%", "over 10%")
             cause = Phrase("{missing:mean} filled {it}, so variances and scores shrink", it=share)
         else:
             return False
