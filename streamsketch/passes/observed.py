@@ -25,6 +25,7 @@ from streamsketch.inputs.block import Block
 from streamsketch.inputs.reader import Reader
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.lowrank.routes.base import QBSettings
+from streamsketch.lowrank.routes.exact import Exact
 from streamsketch.lowrank.routes.tiered import Tiered
 from streamsketch.lowrank.routes.undecided import Undecided
 from streamsketch.numerics import linalg
@@ -210,6 +211,10 @@ class _Later(Pass):
             before = driver.count
             driver.count_in(checked)
             driver.add(block, before)
+            # The exact route would let sparse rows wait until they took more room than its state.
+            most = len(self.origin) ** 2 // 16
+            if isinstance(driver.algorithm, Exact) and driver.pending.entries > most:
+                driver.fold_waiting()
 
         return commit
 

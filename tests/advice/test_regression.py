@@ -1,8 +1,8 @@
 """The advice that a regression gives."""
 
 import numpy as np
-import pyarrow.parquet as pq
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from sklearn import linear_model
 

@@ -130,12 +130,14 @@ def test_the_rank_is_at_most_the_datas(shape):
     assert np.isfinite(model.fill(holed)).all()
 
 
-def test_memory_does_not_grow_with_the_rows():
-    batch = sp.csr_array(np.nan_to_num(drawn(3000, missing=0.8)[1]))
+@pytest.mark.parametrize("width", [40, 800])
+def test_memory_does_not_grow_with_the_rows(width):
+    batch = sp.csr_array(np.nan_to_num(drawn(3000, width, missing=1 - 8 / width)[1]))
 
     def peak(batches):
         tracemalloc.start()
-        ss.complete(lambda: iter([batch] * batches), 3, seed=0)
+        with pytest.warns(ss.SketchWarning, match="still improving"):
+            ss.complete(lambda: iter([batch] * batches), 3, seed=0, max_passes=3)
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return most
