@@ -16,7 +16,7 @@ from benchmarks import data
 from benchmarks.harness import Options
 
 TASTES = 5
-PENALTIES = (1, 2, 4, 8, 16)
+PENALTIES = (1, 2, 4, 6, 9, 16)
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def ratings(users: int, items: int, draws: int, taste: float = 0.7, skew: float 
     return Split(known, who[:cut], what[:cut], values[:cut])
 
 
-def alternating(split: Split, rank: int, penalty: float, rounds: int = 12) -> float:
+def alternating(split: Split, rank: int, penalty: float, rounds: int = 30) -> float:
     """The error of alternating least squares with biases. With rank 0, that of the biases alone."""
     mean, sides = split.known.data.mean(), (split.known, split.known.T.tocsr())
     penalties = np.diag([penalty] * rank + [3 if rank else penalty])
@@ -95,7 +95,7 @@ def gaps(options: Options) -> Iterator[str]:
         peers = (_timed(lambda s=split, k=rank: tuned(s, k)) for rank in (TASTES, 0))
         yield f"| {name} | {' | '.join([ours, *peers])} |"
 
-    whole = data.fashion(options.fashion)[0][:10_000].astype(float)
+    whole = 255 * data.fashion(options.fashion)[0][:10_000].astype(float)
     is_gap = np.random.default_rng(0).random(whole.shape) < 0.5
     holed, truth = np.where(is_gap, np.nan, whole), ss.factorize(whole, 20, center=True)
     yield "\n| 10,000 images without half of their pixels, rank 20 | Error | Variances | Time |"
