@@ -88,9 +88,9 @@ class Completion(ComponentModel):
 
     @cached_property
     def _scorer(self) -> Scorer:
-        loadings = self.components.T * self._lengths
-        padded = (np.pad(each, ((0, 0), (0, 1))) for each in (loadings, self._variances))
-        factors = Factors(next(padded), next(padded), self.noise_variance or 1.0)
+        own = self.components.T * self._lengths, self._variances
+        loadings, variances = (np.pad(each, ((0, 0), (0, 1))) for each in own)  # μ is the origin
+        factors = Factors(loadings, variances, self.noise_variance or 1.0)
         spreads = np.sqrt(self.explained_variance)
         model = _Inference(self.mean, self.components, spreads, factors, self._lengths)
         return Scorer(FittedReader(self._reader, self._features), model)
@@ -111,8 +111,8 @@ class Completion(ComponentModel):
         negative = any((array < 0).any() for array in (explained, lengths, variances))
         require(rank > 0 and not negative, "a number is out of range")
         mean, noise = saved_array(tree["mean"], width), saved_number(tree["noise_variance"])
-        counts = (saved_count(tree[name], least=1) for name in ("count", "passes"))
-        parts = next(counts), next(counts), lengths, variances, features
+        count, passes = (saved_count(tree[name], least=1) for name in ("count", "passes"))
+        parts = count, passes, lengths, variances, features
         return cls(components, explained, mean, noise, *parts, observing(**tree["reader"]))
 
 

@@ -23,6 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch import tuning
+from streamsketch.inputs.steps.cells import with_values
 from streamsketch.kernels.threads import serial_blas
 from streamsketch.numerics.arrays import Array, Matrix
 
@@ -240,8 +241,7 @@ def _refitted(fit: Fit, old: Factors, observed: Observed, sums: Array) -> Fit:
 
 
 def less_origin(rows: Matrix, origin: Array) -> Matrix:
-    parts = rows.data - origin[rows.indices], rows.indices, rows.indptr
-    return sparse.csr_array(parts, rows.shape)
+    return with_values(rows, rows.data - origin[rows.indices])
 
 
 def sums_width(rank: int) -> int:

@@ -192,15 +192,14 @@ class Driver:
 
     def prepare(self, batch: Batch) -> Commit:
         """Read, check and align a batch. The commit adds it to the waiting rows."""
-        if (checked := self.check(batch)) is None:
-            return lambda: None
+        checked = self.check(batch)
+        return lambda: None if checked is None else self.commit(checked)
 
-        def commit() -> None:
-            before = self.count
-            self.count_in(checked)
-            self.add(checked.block, before)
-
-        return commit
+    def commit(self, checked: Checked) -> None:
+        """Count a checked batch's rows, and add them to those that wait."""
+        before = self.count
+        self.count_in(checked)
+        self.add(checked.block, before)
 
     def check(self, batch: Batch, will_fold: bool = True) -> Checked | None:
         """All that can refuse a batch. It changes nothing, and gives None if there are no rows."""

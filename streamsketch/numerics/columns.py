@@ -56,6 +56,12 @@ class Moments:
         return Weights(self.weight, known=False)
 
 
+def pooled_moments(first: Array, second: Array) -> Array:
+    """`Moments.pooled`, for states that hold the weights, the means and the squares as rows."""
+    both = Moments(*first).pooled(Moments(*second))
+    return np.array([both.weight, both.mean, both.squares])
+
+
 class SummingSweep:
     """Finds the row norms that validate a batch, and sums its columns in the same sweep."""
 

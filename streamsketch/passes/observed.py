@@ -30,7 +30,7 @@ from streamsketch.lowrank.routes.tiered import Tiered
 from streamsketch.lowrank.routes.undecided import Undecided
 from streamsketch.numerics import linalg
 from streamsketch.numerics.arrays import Array, Sides, read_only
-from streamsketch.numerics.columns import Moments
+from streamsketch.numerics.columns import pooled_moments
 from streamsketch.numerics.rows import row_squares
 from streamsketch.passes.directions import GramProduct, Pass, PassSettings
 from streamsketch.passes.further import Run, krylov_start
@@ -156,14 +156,13 @@ class _Counting(Algorithm[_Rank, _Moments, Observed]):
         means[columns] = rows.data  # any one entry, so that a constant feature stays exact
         means += np.bincount(columns, rows.data - means[columns], width) / counts.clip(min=1)
         squares = np.bincount(columns, (rows.data - means[columns]) ** 2, width)
-        return self._add(Moments(counts, means, squares))
+        return self._add(np.array([counts, means, squares]))
 
     def combine(self, other: Self, merge: MergeContext) -> Self:
-        return self._add(Moments(*other.state.of_entries[0]))
+        return self._add(other.state.of_entries[0])
 
-    def _add(self, new: Moments) -> Self:
-        both = Moments(*self.state.of_entries[0]).pooled(new)
-        self.state.of_entries[0] = np.array([both.weight, both.mean, both.squares])
+    def _add(self, new: Array) -> Self:
+        self.state.of_entries[0] = pooled_moments(self.state.of_entries[0], new)
         return self
 
     def result(self) -> Observed:
@@ -208,9 +207,7 @@ class _Later(Pass):
         block = dataclasses.replace(checked.block, sides=(rows,), squares=(row_squares(rows),))
 
         def commit() -> None:
-            before = driver.count
-            driver.count_in(checked)
-            driver.add(block, before)
+            driver.commit(checked._replace(block=block))
             # The exact route would let sparse rows wait until they took more room than its state.
             most = len(self.origin) ** 2 // 16
             if isinstance(driver.algorithm, Exact) and driver.pending.entries > most:

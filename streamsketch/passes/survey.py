@@ -33,7 +33,7 @@ from streamsketch.inputs.steps.statistics import FeatureMoments, FeatureStatisti
 from streamsketch.kernels.moments import nonzero_moments
 from streamsketch.numerics import cancellation
 from streamsketch.numerics.arrays import Array, Matrix, Sides
-from streamsketch.numerics.columns import Moments
+from streamsketch.numerics.columns import Moments, pooled_moments
 from streamsketch.numerics.rows import Rows
 from streamsketch.numerics.weights import Weights
 from streamsketch.storage.trees import Tree
@@ -64,7 +64,7 @@ class _Totals:
         """Take in the moments and the zeros of more values x, for a ``part`` of the features."""
         old, new = Moments(*self.values[0][part]), Moments(*values)
         self.zeros[0][part] = cancellation.pooled(self.zeros[0][part], old, zeros, new)
-        self.values[0][part] = _pooled(self.values[0][part], values)
+        self.values[0][part] = pooled_moments(self.values[0][part], values)
 
 
 class Survey(MatrixSketch[Pipeline]):
@@ -149,7 +149,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
         if Statistic.COUNTS in self._needed:
             counts = data if self._unlogged else _mapped(np.expm1, data)
             found, missing = nonzero_moments(counts, weights)
-            totals.counts[0][part] = _pooled(totals.counts[0][part], found)
+            totals.counts[0][part] = pooled_moments(totals.counts[0][part], found)
         totals.missing[0][0, : len(missing)] += missing
         totals.missing[0][1] += block.weight
         return self
@@ -157,7 +157,7 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
     def combine(self, other: Self, merge: MergeContext) -> Self:
         ours, theirs = self.state, other.state
         ours.add(np.s_[:, :], theirs.values[0], theirs.zeros[0])
-        ours.counts[0] = _pooled(ours.counts[0], theirs.counts[0])
+        ours.counts[0] = pooled_moments(ours.counts[0], theirs.counts[0])
         ours.missing[0] += theirs.missing[0]
         return self
 
@@ -196,8 +196,3 @@ class Surveying(Algorithm[SurveySettings, _Totals, Pipeline]):
 
 def _mapped(function: Elementwise, data: Matrix) -> Matrix:
     return with_values(data, in_threads(function, stored(data), np.empty_like(stored(data))))
-
-
-def _pooled(first: Array, second: Array) -> Array:
-    both = Moments(*first).pooled(Moments(*second))
-    return np.array([both.weight, both.mean, both.squares])

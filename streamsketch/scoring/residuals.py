@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from streamsketch.inputs.block import Block
+from streamsketch.inputs.steps.cells import with_values
 from streamsketch.numerics.arrays import Array, Matrix, is_dense
 from streamsketch.scoring.projection import Projector, in_runs
 
@@ -35,7 +35,7 @@ class OrthogonalProjector(Projector):
             return self._subtracted(data, scores)
         center, values = self.mean / self.scale, data.data / self.scale[data.indices]
         changes = values * (values - 2 * center[data.indices])
-        stored = sparse.csr_array((changes, data.indices, data.indptr), data.shape).sum(axis=1)
+        stored = with_values(data, changes).sum(axis=1)
         whole = stored + self._of_zeros
         squares = whole - np.einsum("ki,ki->i", scores, scores)
         near = np.flatnonzero(squares < _CANCELLED * (whole + self._of_zeros))
