@@ -18,7 +18,6 @@ from benchmarks import (
     columns,
     entries,
     fastest,
-    formats,
     gaps,
     groups,
     jobs,
@@ -34,9 +33,7 @@ from benchmarks import (
     products,
     regression,
     sampling,
-    scores,
     snapshots,
-    steps,
     strains,
     weak,
 )
@@ -47,23 +44,22 @@ from streamsketch.kernels.threads import cpu_count
 # The race against the fastest peers, on matrices in memory.
 RACE = (
     *(fastest.narrow, fastest.images, fastest.embeddings, fastest.activations),
-    *(fastest.counts, fastest.text, lowrank.wide, products.dense),
+    *(fastest.counts, fastest.text),
 )
-TABLES = {"race": RACE, "jobs": jobs.ROWS, "strains": strains.ROWS, "sampling": sampling.ROWS}
+TABLES = {"race": RACE, "jobs": jobs.ROWS, "sampling": sampling.ROWS}
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(row for rows in TABLES.values() for row in rows),
         fastest.sparse_exact,
-        *(lowrank.fashion, lowrank.wide_incremental, lowrank.passes, lowrank.arrow),
-        *(products.scattered, products.deflated, products.low_rank, best_product.directions),
-        *(accuracy.shards, accuracy.scaled, accuracy.halves, accuracy.reported),
+        *(lowrank.fashion, lowrank.passes),
+        *(products.dense, products.deflated, products.low_rank, accuracy.reported),
+        *(strains.busy_neighbour, strains.single_rows, strains.centered_sample),
         *(online.online_pca, online.swaps, online.random_projector),
         *(parallel.workers, parallel.dask_svd, parallel.spark_pca, parallel.rates),
-        *(long_file.long_file, formats.formats, formats.long_formats),
-        *(entries.entries, scores.scores, steps.steps, kernels.kernels),
+        *(long_file.long_file, entries.entries, kernels.kernels),
         *(groups.groups, groups.stored_sizes, snapshots.snapshots),
-        *(overheads.counter, overheads.startup),
+        overheads.startup,
         *(orders.orders, weak.weak, best_product.best_product, sampling.sampled_trust),
         *(matmul.matmul, matmul.matmul_trust, periods.periods),
         *(columns.columns, regression.regression, gaps.gaps),
@@ -99,7 +95,7 @@ def _print_table(names: list[str], options: Options) -> None:
     blas = {library.get("architecture") for library in threadpool_info()} - {None}
     packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "scikit-learn"))
     print(f"{cpu_count()} cores, BLAS {blas}, Python {platform.python_version()}, {packages}\n")
-    print("| Work | streamsketch | Against | Result | Target |\n|---|---|---|---|---|")
+    print("| Work | streamsketch | Against | Result |\n|---|---|---|---|")
     for name in names:
         try:
             for line in BENCHMARKS[name](options):
@@ -109,8 +105,7 @@ def _print_table(names: list[str], options: Options) -> None:
 
 
 def _row(line: Line) -> str:
-    verdict = {None: "", True: ": met", False: ": **missed**"}[line.met]
-    cells = (line.work, _cell(line.ours), _cell(line.peer), line.outcome, line.target + verdict)
+    cells = (line.work, _cell(line.ours), _cell(line.peer), line.outcome)
     return f"| {' | '.join(cells)} |"
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, faster, race
+from benchmarks.harness import Options
 from streamsketch.core import internal
 
 _OTHERS = {
@@ -49,28 +49,6 @@ def best_product(options: Options) -> Iterator[str]:
             cells += [f"{results[0].error / errors[0]:.2f}", f"{one.nbytes / 1e6:.1f}"]
             cells += [f"{error / least:.3g}×" for error in errors[2:]]
             yield f"| {name} | {size} | {' | '.join(cells)} |"
-
-
-def directions(options: Options) -> Iterator[Line]:
-    for name, (matrix, _) in _pairs(options).items():
-        if name.startswith("A late"):
-            continue
-        halves = np.hsplit(matrix, 2)
-        truth = data.scatter(matrix, True)[: halves[0].shape[1], halves[0].shape[1] :]
-
-        def run(sketch: Any, halves: Any = halves) -> Any:
-            return _fed(sketch(256, center=True), halves).finalize()
-
-        def judge(product: Any, truth: Any = truth) -> float:
-            return float(np.linalg.norm(product.to_array() - truth) / np.linalg.norm(truth))
-
-        runs = {
-            "LowRankProduct(256)": functools.partial(run, ss.LowRankProduct),
-            "LowRankProduct(256), exact route off": functools.partial(run, _in_tiers),
-            "FrequentDirections(256)": functools.partial(run, ss.FrequentDirections),
-        }
-        *ours, peer = race(runs, 1, judge)
-        yield from (faster(name, timing, peer, 4) for timing in ours)
 
 
 def _pairs(options: Options) -> dict[str, tuple[Any, Any]]:

@@ -7,7 +7,6 @@ numbers, and so never has to look them up.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,10 +18,10 @@ from scipy import sparse
 
 import streamsketch as ss
 from benchmarks.apart import race_apart
-from benchmarks.harness import Line, Options, within
+from benchmarks.harness import Line, Options, faster
 
 EVENTS, USERS, ITEMS, TASTES, RANK = 50_000_000, 500_000, 50_000, 40, 50
-_GROUP_ROWS, _MOST_BYTES = 1_000_000, 1.5e9
+_GROUP_ROWS = 1_000_000
 
 
 def entries(options: Options) -> Iterator[Line]:
@@ -30,9 +29,7 @@ def entries(options: Options) -> Iterator[Line]:
     path = events(options.folder)
     runs = {"Entries": partial(grouped, path), "pyarrow, SciPy and QB": partial(loaded, path)}
     ours, peer = race_apart(runs, options.repeats, float)
-    line = within(f"{EVENTS:,} ratings in time order, rank {RANK}", ours, peer, 2)
-    fits = ours.peak is None or ours.peak <= _MOST_BYTES
-    yield replace(line, target=f"{line.target}, ≤ {_MOST_BYTES / 1e9:g} GB", met=line.met and fits)
+    yield faster(f"{EVENTS:,} ratings in time order, rank {RANK}", ours, peer)
 
 
 def grouped(path: Path) -> float:

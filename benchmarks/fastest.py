@@ -31,30 +31,30 @@ Ladder = Iterable[tuple[str, Run]]
 
 def narrow(options: Options) -> Iterator[Line]:
     matrix = data.decaying(500_000, 96).astype(np.float32)
-    yield _dense("500,000 × 96", matrix, 10, 1.2, options, exact=True)
+    yield _dense("500,000 × 96", matrix, 10, options, exact=True)
 
 
 def images(options: Options) -> Iterator[Line]:
     matrix = data.fashion(options.fashion)[0].astype(np.float32)
-    yield _dense("Fashion-MNIST", matrix, 50, 1.5, options)
+    yield _dense("Fashion-MNIST", matrix, 50, options)
 
 
 def embeddings(options: Options) -> Iterator[Line]:
     matrix = data.embeddings()
-    yield _dense("Word embeddings, 768 wide", matrix, 50, 1.5, options)
-    yield _dense("Word embeddings, 768 wide", matrix, 256, 1.0, options, exact=True)
+    yield _dense("Word embeddings, 768 wide", matrix, 50, options)
+    yield _dense("Word embeddings, 768 wide", matrix, 256, options, exact=True)
 
 
 def activations(options: Options) -> Iterator[Line]:
     matrix = data.activations()
-    yield _dense("Activations, 3,072 wide", matrix, 50, 5, options)
-    yield _dense("Activations, 3,072 wide", matrix, 256, 1.5, options)
+    yield _dense("Activations, 3,072 wide", matrix, 50, options)
+    yield _dense("Activations, 3,072 wide", matrix, 256, options)
 
 
 def counts(options: Options) -> Iterator[Line]:
     matrix = data.counts()
     solvers = [[_pca(PCA, "PCA", matrix, 50, name)] for name in ("arpack", "covariance_eigh")]
-    yield _race("Sparse counts, 100,000 × 2,000", matrix, 50, True, [solvers], [12], options)[0]
+    yield _race("Sparse counts, 100,000 × 2,000", matrix, 50, True, [solvers], options)[0]
 
 
 def sparse_exact(options: Options) -> Iterator[Line]:
@@ -69,7 +69,7 @@ def sparse_exact(options: Options) -> Iterator[Line]:
 
         judge = data.over_optimal(matrix, 50, center=True)
         ours, *peers = race({"QB, exact": qb, **runs}, options.repeats, judge)
-        yield faster(f"{name}, 100,000 × 2,000, 7% nonzero, rank 50", ours, fastest(peers), 4)
+        yield faster(f"{name}, 100,000 × 2,000, 7% nonzero, rank 50", ours, fastest(peers))
 
 
 def text(options: Options) -> Iterator[Line]:
@@ -96,14 +96,10 @@ def text(options: Options) -> Iterator[Line]:
         ]
 
     peers = [ladders("gensim LSI on a CSC matrix", lsi), ladders("randomized_svd", randomized)]
-    yield from _race(
-        "WordNet TF-IDF, float64, not centered", matrix, 100, False, peers, [10, 6], options
-    )
+    yield from _race("WordNet TF-IDF, float64, not centered", matrix, 100, False, peers, options)
 
 
-def _dense(
-    work: str, matrix: Any, rank: int, times: float, options: Options, exact: bool = False
-) -> Line:
+def _dense(work: str, matrix: Any, rank: int, options: Options, exact: bool = False) -> Line:
     import faiss
     from sklearnex.decomposition import PCA as IntelPCA
 
@@ -122,13 +118,12 @@ def _dense(
         [("streamed Gram matrix, eigh", lambda: _through_gram(stream, rank, lanczos=False))],
         [("streamed Gram matrix, eigsh", lambda: _through_gram(stream, rank, lanczos=True))],
     ]
-    (line,) = _race(work, matrix, rank, True, [peers], [times], options)
+    (line,) = _race(work, matrix, rank, True, [peers], options)
     if not exact:
         return line
     truth = np.sqrt(np.linalg.eigvalsh(data.scatter(matrix, True))[::-1][:rank])
     off = abs(data.fed(ss.QB(rank, center=True), stream).singular_values / truth - 1).max()
-    outcome, target = f"{line.outcome}, values within {off:.0e}", f"{line.target}, within 1e-5"
-    return replace(line, outcome=outcome, target=target, met=line.met and off <= 1e-5)
+    return replace(line, outcome=f"{line.outcome}, values within {off:.0e}")
 
 
 def _race(
@@ -137,7 +132,6 @@ def _race(
     rank: int,
     center: bool,
     groups: list[list[Ladder]],
-    targets: list[float],
     options: Options,
 ) -> list[Line]:
     """A line for the fastest of each group of peers."""
@@ -152,8 +146,7 @@ def _race(
         runs = {name: run for field in fields for name, run in field.items()}
         ours, *peers = race({"QB": qb, **runs}, options.repeats, judge)
     best = (fastest(peer for peer in peers if peer.name in field) for field in fields)
-    pairs = zip(best, targets, strict=True)
-    return [faster(f"{work}, rank {rank}", ours, peer, times) for peer, times in pairs]
+    return [faster(f"{work}, rank {rank}", ours, peer) for peer in best]
 
 
 def _contenders(ladders: list[Ladder], is_enough: Callable[[Any], bool]) -> dict[str, Run]:

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from benchmarks import data
 from benchmarks.apart import in_fresh_process, race_apart
-from benchmarks.harness import Line, Options, faster, fastest, on_threads, peak_memory, within
+from benchmarks.harness import Line, Options, faster, fastest, longer, on_threads, peak_memory
 
 RANK = 8
 
@@ -33,16 +33,16 @@ def groups(options: Options) -> Iterator[Line | str]:
         error = lambda found, truth=truth: abs(found / truth - 1).max()  # noqa: E731
         ours, *peers = race_apart(runs, options.repeats, error)
         work = f"{count:,} groups in {rows:,} × {width} {dtype}, rank {RANK}"
-        yield faster(work, ours, fastest(peers), 1)
+        yield faster(work, ours, fastest(peers))
         held, states = in_fresh_process(partial(_memory, path))[2]
-        yield f"| Its memory | {held / 1e6:,.0f} MB | flushed states: {states / 1e6:,.0f} MB | | |"
+        yield f"| Its memory | {held / 1e6:,.0f} MB | flushed states: {states / 1e6:,.0f} MB | |"
     for sizes in [(1_000_000, 2000), (1_000_000, 20_000)], [(100_000, 200), (1_000_000, 2000)]:
         runs = {
             f"{k:,} groups in {n:,} rows": partial(_grouped, _events(options, n, 32, k, "float32"))
             for n, k in sizes
         }
         few, many = race_apart(runs, options.repeats)
-        yield within("Ten times the groups", many, few, 12)
+        yield longer("Ten times the groups", many, few)
 
 
 def stored_sizes(options: Options) -> Iterator[str]:

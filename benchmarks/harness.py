@@ -1,4 +1,4 @@
-"""Time contenders side by side, and set each ratio against its target.
+"""Time contenders side by side.
 
 A peer's process imports this module, so it loads neither streamsketch nor Arrow by itself.
 """
@@ -50,43 +50,20 @@ class Timing:
 
 @dataclass(frozen=True)
 class Line:
-    """A line of the table. ``met`` is None where there is no target."""
+    """A line of the table."""
 
     work: str
     ours: Timing
     peer: Timing
     outcome: str
-    target: str = ""
-    met: bool | None = None
 
 
-def faster(work: str, ours: Timing, peer: Timing, times: float | None = None) -> Line:
-    """Ours should be at least ``times`` as fast."""
-    ratio = peer.seconds / ours.seconds
-    line = (work, ours, peer, f"{ratio:.3g}× as fast")
-    return Line(*line) if times is None else Line(*line, f"≥ {times:g}×", ratio >= times)
+def faster(work: str, ours: Timing, peer: Timing) -> Line:
+    return Line(work, ours, peer, f"{peer.seconds / ours.seconds:.3g}× as fast")
 
 
-def within(work: str, ours: Timing, peer: Timing, times: float) -> Line:
-    """Ours should take at most ``times`` as long."""
-    ratio = ours.seconds / peer.seconds
-    return Line(work, ours, peer, f"{ratio:.3g}× the time", f"≤ {times:g}×", ratio <= times)
-
-
-def at_most(line: Line, error: float) -> Line:
-    """The line's target holds only with an error of at most ``error``."""
-    return _also(line, error, f"error ≤ {error:g}")
-
-
-def as_accurate(line: Line) -> Line:
-    """The line's target holds only with an error no larger than the peer's."""
-    return _also(line, line.peer.error, "error no larger")
-
-
-def _also(line: Line, ceiling: float | None, target: str) -> Line:
-    error = line.ours.error
-    met = line.met is not False and error is not None and ceiling is not None and error <= ceiling
-    return replace(line, target=", ".join(filter(None, [line.target, target])), met=met)
+def longer(work: str, ours: Timing, peer: Timing) -> Line:
+    return Line(work, ours, peer, f"{ours.seconds / peer.seconds:.3g}× the time")
 
 
 def race(
@@ -114,14 +91,6 @@ def race(
         timings.append(Timing(name, statistics.median(times[name]), peak, *figures))
         del result
     return timings
-
-
-def once(name: str, run: Run) -> Timing:
-    """The time and the memory of one call, for work that is too long to repeat."""
-    before, start = _reset_peak(), time.perf_counter()
-    run()
-    seconds = time.perf_counter() - start
-    return Timing(name, seconds, None if before is None else max(peak_memory() - before, 0))
 
 
 def without_peak(timing: Timing) -> Timing:

@@ -66,30 +66,14 @@ def noisy_embeddings(options: Options) -> Input:
     return made(options, "noisy-embeddings.parquet", write)
 
 
-def columns(options: Options, width: int = 100, rows: int = 400_000, copies: int = 1) -> Input:
-    """A float64 column for each feature. Each copy of the rows is a row group."""
+def columns(options: Options) -> Input:
+    """400,000 rows, with a float64 column for each of 100 features."""
 
     def write(path: Path) -> Any:
-        table = _table(matrix := data.decaying(rows, width))
-        with pq.ParquetWriter(path, table.schema) as writer:
-            for _ in range(copies):
-                writer.write_table(table)
+        pq.write_table(_table(matrix := data.decaying(400_000, 100)), path)
         return matrix
 
-    return made(options, f"columns-{copies * rows}x{width}.parquet", write)
-
-
-def row_groups(options: Options, count: int) -> Input:
-    """So many row groups, each of 20,000 rows and 128 float32 columns."""
-
-    def write(path: Path) -> Any:
-        table = _table(matrix := data.decaying(20_000, 128).astype(np.float32))
-        with pq.ParquetWriter(path, table.schema) as writer:
-            for _ in range(count):
-                writer.write_table(table)
-        return matrix
-
-    return made(options, f"groups-{count}.parquet", write)
+    return made(options, "columns.parquet", write)
 
 
 def pixels(options: Options, suffix: str) -> Input:

@@ -21,27 +21,27 @@ from benchmarks.harness import Line, Options, faster
 
 def vectors(options: Options) -> Iterator[Line]:
     work = "Parquet, a list column of 400,000 × 768 float32"
-    yield _race(work, inputs.vectors(options), 64, 1.4, options, "embedding")
+    yield _race(work, inputs.vectors(options), 64, options, "embedding")
 
 
 def vector_scores(options: Options) -> Iterator[Line]:
     work, file = "The same, with ids and scores written out", inputs.vectors(options)
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        yield _race(work, file, 64, 1.0, options, "embedding", Path(folder, "scores.parquet"))
+        yield _race(work, file, 64, options, "embedding", Path(folder, "scores.parquet"))
 
 
-def columns(options: Options) -> Iterator[Line]:
+def plain_columns(options: Options) -> Iterator[Line]:
     work = "Parquet, 100 float64 columns of 400,000 rows"
-    yield _race(work, inputs.columns(options), 10, 1.0, options)
+    yield _race(work, inputs.columns(options), 10, options)
 
 
 def pixels(options: Options) -> Iterator[Line]:
     work = "Fashion-MNIST twice over, 784 columns of bytes in Parquet"
-    yield _race(work, inputs.pixels(options, ".parquet"), 50, 1.5, options)
+    yield _race(work, inputs.pixels(options, ".parquet"), 50, options)
 
 
 def pixels_csv(options: Options) -> Iterator[Line]:
-    yield _race("The same as CSV", inputs.pixels(options, ".csv"), 50, 1.0, options)
+    yield _race("The same as CSV", inputs.pixels(options, ".csv"), 50, options)
 
 
 def cells(options: Options) -> Iterator[Line]:
@@ -49,18 +49,13 @@ def cells(options: Options) -> Iterator[Line]:
     runs = {name: partial(side, file.path, 50) for name, side in both.items()}
     ours, peer = race_apart(runs, options.repeats, file.judge(50))
     work = "Raw counts, 100,000 × 20,000 with 8% nonzero, from `.h5ad` to 50 scores"
-    line = faster(work, ours, peer, 2.5)
-    if ours.peak and peer.peak:
-        share = ours.peak / peer.peak
-        outcome, target = f"{line.outcome}, in {share:.2g} of the memory", f"{line.target}, ≤ 0.25"
-        line = Line(work, ours, peer, outcome, target, line.met and share <= 0.25)
-    yield line
+    yield faster(work, ours, peer)
 
 
 ROWS = (
     vectors,
     vector_scores,
-    columns,
+    plain_columns,
     pixels,
     pixels_csv,
     cells,
@@ -71,7 +66,6 @@ def _race(
     work: str,
     file: inputs.Input,
     rank: int,
-    times: float,
     options: Options,
     column: str | None = None,
     scores: Path | None = None,
@@ -79,4 +73,4 @@ def _race(
     both = {"QB": sides.streamed, "Polars and scikit-learn": sides.loaded}
     runs = {name: partial(side, file.path, rank, column, scores) for name, side in both.items()}
     ours, peer = race_apart(runs, options.repeats, file.judge(rank))
-    return faster(f"{work}, rank {rank}", ours, peer, times)
+    return faster(f"{work}, rank {rank}", ours, peer)

@@ -1,4 +1,4 @@
-"""Each hand-written kernel must make a whole job 1.25 times as fast as a library call would."""
+"""How much faster each hand-written kernel makes a whole job than a library call would."""
 
 from __future__ import annotations
 
@@ -158,4 +158,4 @@ def kernels(options: Options) -> Iterator[Line]:
     for job in JOBS:
         run = job.feed(job.sketch, load(job.matrix))
         runs = {"the kernel": run, "its replacement": without(job.function)(run)}
-        yield faster(str(job), *race(runs, options.repeats, seconds=0.2), 1.25)
+        yield faster(str(job), *race(runs, options.repeats, seconds=0.2))

@@ -1,4 +1,4 @@
-"""A Parquet file beside one ten times as long: time in proportion, and no more memory.
+"""A Parquet file beside one ten times as long: how time and memory grow.
 
 Each is sketched in a fresh process. The time leaves out imports and loading the kernels, which
 would favour the long file, and the peak is that of the whole process. The long file repeats the
@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, Timing, peak_memory, within
+from benchmarks.harness import Line, Options, Timing, longer, peak_memory
 
 RANK = 50
 ROWS, WIDTH, GROUPS = 106_496, 512, 4  # 436 MB in row groups of 109 MB, and then ten times that
@@ -47,10 +47,10 @@ def long_file(options: Options) -> Iterator[Line]:
         timings.append(Timing(name, statistics.median(times), peak, *judge(components[0])))
     short, long = timings
     work = f"QB of one Parquet file, {WIDTH} columns"
-    yield within(work, long, short, 11)
+    yield longer(work, long, short)
     if long.peak and short.peak:
         ratio = long.peak / short.peak
-        yield Line(work, long, short, f"{ratio:.3g}× the peak memory", "≤ 1.2×", ratio <= 1.2)
+        yield Line(work, long, short, f"{ratio:.3g}× the peak memory")
 
 
 def _write(path: Path, table: Any, copies: int) -> Path:

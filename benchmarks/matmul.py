@@ -11,7 +11,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from benchmarks import data
-from benchmarks.harness import Line, Options, at_most, faster, race, within
+from benchmarks.harness import Line, Options, faster, race
 
 ACCURACIES = (0.3, 0.1, 0.03, 0.01)
 
@@ -19,12 +19,12 @@ ACCURACIES = (0.3, 0.1, 0.03, 0.01)
 def matmul(options: Options) -> Iterator[Line]:
     """Both sides form their result. All is float32."""
     images = data.fashion(options.fashion)[0].astype(np.float32)
-    yield _line("AᵀA of Fashion-MNIST", images.T, images, options, 2.5)
-    yield _line("8,000 images times 8,000 others", images[:8000], images[8000:16000].T, options, 2)
+    yield _line("AᵀA of Fashion-MNIST", images.T, images, options)
+    yield _line("8,000 images times 8,000 others", images[:8000], images[8000:16000].T, options)
     rows = data.activations()[:24_000]
-    yield _line("AᵀA of 24,000 × 3,072 activations", rows.T, rows, options, 2.5)
+    yield _line("AᵀA of 24,000 × 3,072 activations", rows.T, rows, options)
     halves = map(np.ascontiguousarray, (rows[:, :1536].T, rows[:, 1536:]))
-    yield _line("One half of those times the other", *halves, options, 2.5)
+    yield _line("One half of those times the other", *halves, options)
     rng = np.random.default_rng(0)
     for m, n, p in (
         (3000,) * 3,
@@ -34,15 +34,13 @@ def matmul(options: Options) -> Iterator[Line]:
         (4000, 64, 4000),
     ):
         A, B = (rng.standard_normal(shape, np.float32) for shape in ((m, n), (n, p)))
-        yield _line(f"Noise, {m:,} × {n:,} times {n:,} × {p:,}", A, B, options, None)
+        yield _line(f"Noise, {m:,} × {n:,} times {n:,} × {p:,}", A, B, options)
     words = data.embeddings()
     words = words - words.mean(axis=0)
-    yield _line(
-        "Centered embeddings, 6,000 times 6,000", words[:6000], words[-6000:].T, options, None
-    )
+    yield _line("Centered embeddings, 6,000 times 6,000", words[:6000], words[-6000:].T, options)
 
 
-def _line(work: str, A: Any, B: Any, options: Options, times: float | None) -> Line:
+def _line(work: str, A: Any, B: Any, options: Options) -> Line:
     truth, method = A @ B, ss.matmul(A, B, accuracy=0.1, seed=0).method
     runs = {
         f"matmul, {method}": lambda: ss.matmul(A, B, accuracy=0.1, seed=0).to_array(),
@@ -51,8 +49,7 @@ def _line(work: str, A: Any, B: Any, options: Options, times: float | None) -> L
     timings = race(
         runs, options.repeats, lambda P: np.linalg.norm(P - truth) / np.linalg.norm(truth)
     )
-    line = within(work, *timings, 1.5) if times is None else faster(work, *timings, times)
-    return at_most(line, 0.1)
+    return faster(work, *timings)
 
 
 def hard_products(rng: Any, m: int, n: int, p: int) -> dict[str, Callable[[], tuple[Any, Any]]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from river import preprocessing
 
-from benchmarks.harness import Line, Options, faster, race, within
+from benchmarks.harness import Line, Options, faster, race
 from streamsketch.integrations.river import OnlinePCA, RandomProjector
 from streamsketch.numerics.arrays import Array
 
@@ -42,7 +42,7 @@ def online_pca(options: Options) -> Iterator[Line]:
         "river StandardScaler": lambda: run(preprocessing.StandardScaler()),
     }
     ours, peer = race(contenders, options.repeats, excess)
-    yield within("learn and transform 20,000 dicts of 100 features", ours, peer, 2)
+    yield faster("learn and transform 20,000 dicts of 100 features", ours, peer)
 
 
 def swaps(options: Options) -> Iterator[str]:
@@ -79,7 +79,7 @@ def random_projector(options: Options) -> Iterator[Line]:
         ),
     }
     ours, peer = race(contenders, options.repeats, distortion)
-    yield faster("project 5,000 dicts of 100 features", ours, peer, 10)
+    yield faster("project 5,000 dicts of 100 features", ours, peer)
 
 
 def _stream(length: int, decay: float = 0.5) -> tuple[Array, list[Row]]:

@@ -1,4 +1,4 @@
-"""What does not depend on the data: importing, compiling, and counting many events at once."""
+"""What does not depend on the data: importing and compiling."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import streamsketch as ss
-from benchmarks.harness import Line, Options, race, within, without_peak
+from benchmarks.harness import Line, Options, longer, race, without_peak
 
 _FIRST_CALL = """
 import numpy as np, streamsketch as ss
@@ -24,26 +24,11 @@ sketch.finalize()
 """
 
 
-def counter(options: Options) -> Iterator[Line]:
-    """A thousand counters each. The error is the root-mean-square relative error."""
-
-    def count(events: int) -> float:
-        squares = 0.0
-        for seed in range(1000):
-            morris = ss.MorrisCounter(seed=seed)
-            morris.increment(events)
-            squares += (morris.finalize().value / events - 1) ** 2
-        return float((squares / 1000) ** 0.5)
-
-    runs = {f"increment(10**{power})": functools.partial(count, 10**power) for power in (12, 3)}
-    yield within("1,000 Morris counters", *race(runs, options.repeats, float), 100)
-
-
 def startup(options: Options) -> Iterator[Line]:
     compileall.compile_dir(Path(ss.__file__).parent, quiet=1)  # as installing does for the others
     lines = ("import streamsketch", "import numpy, scipy.sparse, pyarrow")
     runs = {line: functools.partial(_python, line) for line in lines}
-    yield within("a new process", *map(without_peak, race(runs, 3 * options.repeats)), 1.5)
+    yield longer("a new process", *map(without_peak, race(runs, 3 * options.repeats)))
 
     def with_empty_cache() -> None:
         with tempfile.TemporaryDirectory() as folder:

@@ -61,7 +61,7 @@ def workers(options: Options) -> Iterator[Line]:
         judge = data.over_optimal(matrix, RANK, center=True)
         two, one, plain = map(without_peak, race(runs, options.repeats, judge))
     work = f"QB of {FILES} Parquet files, {FILES * FILE_ROWS:,} × {FILE_WIDTH:,}"
-    yield faster(work, two, one, 1.6)
+    yield faster(work, two, one)
     yield faster(work, two, plain)
 
 

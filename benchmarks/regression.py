@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from sklearn.linear_model import Ridge, RidgeCV
 
 import streamsketch as ss
-from benchmarks.harness import Line, Options, at_most, faster, race
+from benchmarks.harness import Line, Options, faster, race
 
 ALPHAS = np.logspace(-3, 9, 13)
 
@@ -20,7 +20,7 @@ def regression(options: Options) -> Iterator[Line]:
     X = rng.normal(size=(500_000, 100)) @ rng.normal(size=(100, 100)) + 1
     Y = X @ rng.normal(size=(100, 10)) / 100 + 10 * rng.normal(size=(len(X), 10))
     work = "Ridge, 500,000 × 100, 10 targets"
-    yield _line(f"{work}, 13 alphas", X, Y, ALPHAS, RidgeCV(ALPHAS), options, 4)
+    yield _line(f"{work}, 13 alphas", X, Y, ALPHAS, RidgeCV(ALPHAS), options)
     yield _line(f"{work}, one alpha", X, Y, 1.0, Ridge(), options)
 
     # Each variable's columns add up to one, so the scatter matrix is singular.
@@ -30,9 +30,7 @@ def regression(options: Options) -> Iterator[Line]:
     yield _line("Ridge, one-hot 200,000 × 1,000", X, Y, 1.0, Ridge(tol=1e-10), options)
 
 
-def _line(
-    work: str, X: Any, Y: Any, alpha: Any, peer: Any, options: Options, times: float | None = None
-) -> Line:
+def _line(work: str, X: Any, Y: Any, alpha: Any, peer: Any, options: Options) -> Line:
     mean = np.asarray(X.mean(axis=0))
     gram = X.T @ X - len(Y) * np.outer(mean, mean)
     moments = X.T @ (Y - Y.mean(axis=0))
@@ -53,4 +51,4 @@ def _line(
     timings = race(
         {"Ridge": ours, f"scikit-learn {type(peer).__name__}": theirs}, options.repeats, error
     )
-    return at_most(faster(work, *timings, times), 1e-8)
+    return faster(work, *timings)

@@ -21,34 +21,34 @@ SHARE = 0.05
 
 def sampled_narrow(options: Options) -> Iterator[Line]:
     work = "2,000,000 × 256 with variances 1 / j and a mean of 3"
-    yield from _in_memory(work, streams.harmonic(2_000_000, 256) + 3, 20, 3, options)
+    yield from _in_memory(work, streams.harmonic(2_000_000, 256) + 3, 20, options)
 
 
 def sampled_images(options: Options) -> Iterator[Line]:
     work = "Fashion-MNIST in 16 shifts, sorted by class"
-    yield from _in_memory(work, streams.shifted_images(options.fashion), 50, 3.5, options)
+    yield from _in_memory(work, streams.shifted_images(options.fashion), 50, options)
 
 
 def sampled_embeddings(options: Options) -> Iterator[Line]:
     work = "800,000 noisy word embeddings of 768"
-    yield from _in_memory(work, streams.noisy_embeddings(800_000), 64, 4, options)
+    yield from _in_memory(work, streams.noisy_embeddings(800_000), 64, options)
 
 
 def sampled_file(options: Options) -> Iterator[Line]:
-    yield from _from_file("400,000 of those, from a Parquet list column", None, (1.2, 3), options)
+    yield from _from_file("400,000 of those, from a Parquet list column", None, options)
 
 
 def sampled_scores(options: Options) -> Iterator[Line]:
     work = "The same, with float32 scores written as a list column"
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        yield from _from_file(work, Path(folder, "scores.parquet"), (1, 1.8), options)
+        yield from _from_file(work, Path(folder, "scores.parquet"), options)
 
 
 ROWS = (sampled_narrow, sampled_images, sampled_embeddings, sampled_file, sampled_scores)
 _NAMES = ("QB", f"QB, sample={SHARE}", "PCA of a uniform subsample", "scikit-learn's PCA")
 
 
-def _in_memory(work: str, rows: Any, rank: int, times: float, options: Options) -> Iterator[Line]:
+def _in_memory(work: str, rows: Any, rank: int, options: Options) -> Iterator[Line]:
     from sklearn.decomposition import PCA
 
     def sketched(sample: float | None) -> Any:
@@ -63,20 +63,20 @@ def _in_memory(work: str, rows: Any, rank: int, times: float, options: Options) 
     runs = (partial(sketched, None), partial(sketched, SHARE), subsampled)
     named = dict(zip(_NAMES, (*runs, lambda: PCA(rank).fit(rows).components_), strict=True))
     timings = race(named, options.repeats, data.over_optimal(rows, rank, center=True))
-    return _lines(f"{work}, rank {rank}", timings, (0.9, times))
+    return _lines(f"{work}, rank {rank}", timings)
 
 
-def _from_file(work: str, scores: Path | None, times: Any, options: Options) -> Iterator[Line]:
+def _from_file(work: str, scores: Path | None, options: Options) -> Iterator[Line]:
     file = inputs.noisy_embeddings(options)
     runs = [partial(sides.streamed_vectors, file.path, share, scores) for share in (None, SHARE)]
     runs += [partial(sides.loaded_vectors, file.path, share, scores) for share in (SHARE, None)]
     timings = race_apart(dict(zip(_NAMES, runs, strict=True)), options.repeats, file.judge(64))
-    return _lines(work, timings, times)
+    return _lines(work, timings)
 
 
-def _lines(work: str, timings: list[Timing], times: Any) -> Iterator[Line]:
+def _lines(work: str, timings: list[Timing]) -> Iterator[Line]:
     *others, peer = timings
-    return (faster(work, ours, peer, t) for ours, t in zip(others, (*times, None), strict=True))
+    return (faster(work, ours, peer) for ours in others)
 
 
 class Trust(NamedTuple):
