@@ -122,7 +122,15 @@ class Explained(Exception):
 
 
 class SketchError(Explained, ValueError):
-    """Base of every error that streamsketch raises."""
+    """Base of every error that streamsketch raises. It is a ``ValueError``.
+
+    Attributes
+    ----------
+    cause
+        What is wrong. ``str(cause)`` gives its text.
+    remedies
+        A tuple of things to do, of which any one will do. ``str`` gives each one's text.
+    """
 
 
 class InputError(SketchError):
@@ -144,7 +152,10 @@ class FormatError(SketchError):
 
 
 class SketchWarning(Explained, UserWarning):
-    """What was asked for is allowed, and has been done, but is probably a mistake."""
+    """What was asked for is allowed, and has been done, but is probably a mistake.
+
+    It is a ``UserWarning``, and has a ``cause`` and ``remedies`` as `SketchError` does.
+    """
 
 
 def warn(cause: Words, *remedies: Words) -> None:

@@ -46,10 +46,13 @@ def factorize(
         The number of passes after the first. By default two, or as many as ``accuracy=1e-3`` takes
         if the first pass left components unresolved.
     accuracy
-        In place of ``power``: pass until each singular value is within this share of itself.
-        Those under 1e-7 of the largest count as converged.
+        In place of ``power``: pass until the residuals of a block Krylov iteration show each
+        singular value to be within this share of itself. Those under 1e-7 of the largest count as
+        converged.
     max_passes
         The most passes to make for an accuracy. It warns if they were not enough.
+    progress
+        Show a bar, if standard error is a terminal.
     weights
         The name of a column that weighs the rows. It is not a feature.
     sample
@@ -58,7 +61,8 @@ def factorize(
         take every row, and on the exact route one is enough.
     workers
         Run every pass in so many processes, as `sketch_parallel` does. A seeded run gives the same
-        result on any number of them. Make the call under ``if __name__ == "__main__":``.
+        result on any number of them. The workers start once, and also take one array, table or
+        list of rows, in slices. Make the call under ``if __name__ == "__main__":``.
     **options
         Further arguments of `QB`. Steps in ``preprocess`` that have yet to learn do so first, in
         passes that do not count against ``power`` or ``max_passes``.
@@ -91,18 +95,21 @@ def complete(
     NaN and null are unobserved, and so is whatever sparse rows, dicts and `Entries` do not store.
     The model learns its own penalties, so a rank that is too high costs mostly time. All features
     share one variance of noise, and so should have like units. It needs about 20 (rank + 4)² bytes
-    for each feature, and nothing for a row.
+    for each feature, beside the `QB` from which it starts, and nothing for a row.
 
     Parameters
     ----------
-    source, workers
+    source, progress, workers
         As for `factorize`.
     rank
         The number of components. If rows have levels of their own, as users' ratings do, those
         take one.
     max_passes
-        The most passes to make, of which two to six find where to start. It stops once a pass
-        gains little, and warns if the last one still gained much.
+        The most passes to make. One finds the means, one a QB to start from (up to five in tiers),
+        and each later one improves the fit. It stops once a pass gains little, and warns if the
+        last one still gained much.
+    seed
+        As for a sketch.
     **reading_options
         ``by``, ``features``, ``exclude`` and ``feature_dims``, as for a sketch.
 

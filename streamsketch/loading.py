@@ -23,9 +23,9 @@ Saved = Sketch[Any] | Factorization | Product | Count | Comparison | LinearModel
 
 
 def from_bytes(data: bytes | bytearray | memoryview | pa.Buffer) -> Saved:
-    """Open what a sketch's or a result's ``to_bytes`` gave, from any buffer that holds it.
+    """Open what a sketch's or a result's ``to_bytes`` gave.
 
-    Anything else raises `FormatError`.
+    ``data`` is any buffer that holds those bytes. Anything else raises `FormatError`.
     """
     if not _is_buffer(data):
         raise _refusal(data, "bytes")
@@ -38,7 +38,7 @@ def from_bytes(data: bytes | bytearray | memoryview | pa.Buffer) -> Saved:
 
 
 def load(path: PathOrURL) -> Saved:
-    """Open a saved sketch or result, or the ``.npz`` or ``.parquet`` that ``qb -o`` wrote.
+    """Open a saved sketch or result, or a ``.npz`` or ``.parquet`` from ``streamsketch qb -o``.
 
     ``path`` may be a URL. Anything but an intact file raises `FormatError`.
     """

@@ -47,6 +47,15 @@ def compare(reference: QB | Iterable[QB], current: QB) -> Comparison:
     >>> change = ss.compare(past, today)
     >>> change.score > 1, int(change.directions[0].argmax()), round(change.variance_ratio[0])
     (True, 2, 4)
+
+    Notes
+    -----
+    Let C be the reference's covariance, c its mean variance, and M the current rows' mean square
+    about the reference's mean. The directions solve (M - C) v = θ (C + cI) v. A period's change is
+    its largest |√(1 + θ) - 1|, over √(1 / n₁ + 1 / n₂) for the two numbers of rows. Each reference
+    period is also compared with the rest, and ``score`` is the current change over the largest of
+    those. The cost for each period is cubic in the width or, if that is less, in the rows that all
+    the sketches hold.
     """
     named = _named(reference) | {"current": current}
     routes = {name: _finished(name, sketch) for name, sketch in named.items()}

@@ -30,7 +30,8 @@ class Completion(ComponentModel):
     """A probabilistic PCA that was fitted to the observed entries alone.
 
     A row's predictions are ``transform(row) @ components + mean``. Its scores come from the entries
-    that it has, and are drawn toward zero as far as those leave them uncertain.
+    that it has, and are drawn toward zero as far as those leave them uncertain. So scores vary less
+    than ``explained_variance``, and a row with no entries is predicted as ``mean``.
 
     Attributes
     ----------
@@ -40,7 +41,8 @@ class Completion(ComponentModel):
         The variance that whole rows have along each, the noise included. It falls toward
         ``noise_variance`` for components that the data does not support.
     mean
-        Each feature's mean over all rows, observed or not.
+        Each feature's mean over all rows, observed or not. A feature with no entries gets the mean
+        of all entries.
     noise_variance
         The variance of an entry that the components do not explain.
     count
@@ -62,6 +64,7 @@ class Completion(ComponentModel):
 
     @property
     def rank(self) -> int:
+        """The number of components."""
         return len(self.components)
 
     @property
@@ -70,7 +73,7 @@ class Completion(ComponentModel):
         return self._features.names
 
     def fill(self, X: Any) -> Array:
-        """The observations as dense rows in the order of `features`, with each gap predicted."""
+        """The observations ``X`` as dense rows in the order of `features`, with gaps predicted."""
         block = self._scorer.read(X)
         what = f"a dense array of {len(block):,} x {len(self.mean):,}"
         limits.check_memory(8 * len(block) * len(self.mean), what, "fill fewer rows at a time")

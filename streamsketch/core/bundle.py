@@ -83,7 +83,8 @@ class Bundle(Composite[dict[str, Any]]):
 
     Each batch is converted and validated once for all members that read it alike, and a batch
     that any member refuses reaches none. ``B`` goes to the products only. An empty counter with
-    no input settings of its own takes those of the first other member.
+    no input settings of its own takes those of the first other member. ``count`` and ``skipped``
+    are those of the member that took the most.
 
     Parameters
     ----------
@@ -127,6 +128,7 @@ class Bundle(Composite[dict[str, Any]]):
         super().__init__(sketches)
 
     def __getitem__(self, name: str) -> Any:
+        """The member of that ``name``: the sketch itself, and not a copy."""
         if name not in self._members:
             raise KeyError(f"no member is named {name!r}; there are {listed(self._members)}")
         return self._members[name]

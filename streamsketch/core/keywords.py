@@ -43,8 +43,8 @@ SHARED: dict[str, tuple[Any, str]] = {
     "seed": (None, "An int, a NumPy ``Generator`` or ``SeedSequence``; by default fresh entropy."),
     "by": ("rows", '``"rows"`` or ``"columns"``: which of the two are the observations.'),
     "features": (None, "Names or glob patterns of the columns that form A; by default all."),
-    "targets": (None, "Those of the columns that form B. They are not features."),
-    "exclude": (None, "Those of the columns to leave out, which need not be numeric."),
+    "targets": (None, "Names or glob patterns of the columns that form B. They are not features."),
+    "exclude": (None, "Names or glob patterns of columns to leave out, which need not be numeric."),
     "feature_dims": (
         None,
         "How many of an array's last axes hold the features, such as 2 for maps.",

@@ -29,7 +29,7 @@ class Savable:
         return archive.pack(self._saved())
 
     def save(self, path: PathOrURL) -> None:
-        """Write it for `load`. A crash leaves any older file at ``path`` whole."""
+        """Write it to a ``path`` or URL, for `load`. A crash leaves any older file there whole."""
         write_atomically(path, self.to_bytes())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,7 +54,10 @@ class Savable:
 
 
 def unpickle(version: int, tree: Tree) -> Any:
-    """Rebuild a sketch or a result. Pickles name this function, and there is no need to call it."""
+    """Rebuild a sketch or a result from its ``tree``, which is in that ``version`` of the format.
+
+    Pickles name this function, and there is no need to call it.
+    """
     archive.check_version(version)
     kind = _KINDS.get(tree["type"])
     if kind is None or inspect.isabstract(kind):

@@ -47,6 +47,8 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     Threads may share a sketch: each update, merge and read takes effect whole, and `consume` lets
     others in between batches. They take turns, so for speed give each its own, and merge those.
+
+    Sketches and results can be pickled. In a notebook, they show their main figures as a table.
     """
 
     _metadata: dict[str, Any]
@@ -62,9 +64,10 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             An array or a tensor, a sparse matrix, an Arrow table or batch, a data frame, a dict,
             or a list of rows or of dicts.
         B
-            For products only: the matching rows of the second matrix.
+            For products and `Ridge` only: the matching rows of the second matrix.
         weights
-            One number, or one for each observation. Weight w counts as the row seen w times.
+            One number, or one for each observation. A weight w of 1 or more counts as the row seen
+            w times.
         keys
             For projected products only: an integer or a string that names each row.
         """
@@ -85,12 +88,19 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     ) -> None:
         """Take a whole stream, a batch at a time.
 
-        ``source`` is an iterable of batches or of ``(A, B)`` pairs, an Arrow reader, table or
-        dataset, a data frame, an array in memory or on disk, or file paths. If a batch is
-        refused or interrupted, those before it stay in the sketch.
+        If a batch is refused or interrupted, those before it stay in the sketch.
 
-        ``weights`` is the name of a column that weighs the rows. For a projected product, ``keys``
-        is that of a column that names them. Neither column is a feature.
+        Parameters
+        ----------
+        source
+            An iterable of batches or of ``(A, B)`` pairs, an Arrow reader, table or dataset, a data
+            frame, an array in memory or on disk, or file paths.
+        progress
+            Show a bar, if standard error is a terminal.
+        keys
+            For projected products: the column that names each row. It is not a feature.
+        weights
+            The column that weighs each row. It is not a feature.
         """
         if self._takes_pairs and is_pair(source):
             raise InputError(
@@ -102,7 +112,20 @@ class Sketch(Savable, ABC, Generic[Outcome]):
             self._consume(source, RowColumns(keys, weights), advance)
 
     def merge(self, other: Self) -> None:
-        """Absorb ``other``, which is left untouched. If they share rows, it warns."""
+        """Absorb ``other``, which is left untouched. If they share rows, it warns.
+
+        Named features are lined up by name. The two sketches' settings must match, or `MergeError`
+        names the one that does not. Only these may differ, and this sketch keeps its own:
+
+        - ``features``, ``exclude``, ``missing`` and a leading ``FillMean``, if the features come
+          out the same.
+        - ``precision``, ``power``, ``exact_width`` and ``sample``.
+        - ``oversample`` and ``method``, if both QBs are on the exact route.
+        - A `Ridge`'s ``alpha`` and ``folds``. One with a single alpha can absorb one with a list,
+          but not the reverse.
+
+        Seeds may differ too, except in an oblivious QB or a projection with ``keys``.
+        """
         self._merge(other, warn_of_repeats)
 
     @abstractmethod
@@ -111,7 +134,10 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     @exclusive
     def spawn(self, n: int) -> list[Self]:
-        """``n`` empty sketches with the same settings and independent sampling randomness."""
+        """``n`` empty sketches with the same settings and independent sampling randomness.
+
+        An unchanged sketch spawns the same shards again, so spawn all of them in one call.
+        """
         n = settings.whole("n", n, least=0)
         need = n * len(self._drivers) * limits.EMPTY_SKETCH_BYTES
         limits.check_memory(need, f"a list of {n:,} empty sketches", "make fewer")
@@ -125,7 +151,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
 
     @exclusive
     def flush(self) -> None:
-        """Fold pending rows in, so that the sketch is as small as it gets.
+        """Fold pending rows in, so that the sketch is as small as it gets before it is saved.
 
         A `QB` keeps its first rows as they are, while they take less room than its state would.
         """
@@ -134,7 +160,7 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     @property
     @exclusive
     def count(self) -> int:
-        """The exact number of observations taken."""
+        """The exact number of observations taken; in a `Bundle`, by the member with the most."""
         return max(driver.count for driver in self._drivers)
 
     @property
@@ -153,7 +179,11 @@ class Sketch(Savable, ABC, Generic[Outcome]):
     def metadata(self) -> dict[str, Any]:
         """Your own dict of JSON values, such as a stream's offset, which is saved with the sketch.
 
-        A merge keeps the receiver's, and `spawn` gives empty ones.
+        ``a.merge(b)`` and ``ss.merge([a, b])`` keep that of ``a``, and `spawn` gives empty ones.
+
+        It takes text, finite numbers, booleans, None, lists, and dicts whose keys are text. Tuples
+        come back as lists, and NumPy's numbers as Python's. Anything else is refused when the
+        sketch is saved or pickled, and any older file stays.
         """
         return cast(dict[str, Any], vars(self).setdefault("_metadata", {}))
 
@@ -364,10 +394,12 @@ def warn_of_repeats() -> bool:
 
 
 def merge(sketches: Iterable[AnySketch]) -> AnySketch:
-    """Merge sketches into a new one, and touch none of them.
+    """Merge ``sketches`` into a new one, as `Sketch.merge` does, and touch none of them.
 
     They are taken one at a time, so a generator of shards is never all in memory.
 
+    Examples
+    --------
     >>> import streamsketch as ss
     >>> shards = ss.ExactProduct().spawn(2)
     >>> shards[0].update([1, 2])

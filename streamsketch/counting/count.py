@@ -20,9 +20,15 @@ from streamsketch.storage.trees import Tree, from_names, require
 class Count(Result):
     """An approximate count, or an array of them with ``per="feature"``.
 
-    ``error`` is the standard deviation of ``value``. After merges it is usually too high, and
-    after decay or fractional weights it assumes that each feature's share of the stream has been
-    steady. ``features`` names the entries, if the features had names.
+    Attributes
+    ----------
+    value
+        The unbiased estimate.
+    error
+        The standard deviation of ``value``. After merges it is usually too high, and after decay
+        or fractional weights it assumes that each feature's share of the stream has been steady.
+    features
+        The names of the entries, or None if the features had none.
     """
 
     value: float | Array

@@ -119,12 +119,15 @@ class MorrisCounter(MatrixSketch[Count]):
     unbiased, with variance (b - 1) n (n - 1) / 2. Registers take one byte, and widen rather than
     wrap; ``relative_error=0.2`` counts to four billion in that byte.
 
+    Merges, decay and fractional weights round at random, which keeps the mean. The result's
+    ``error`` counts that rounding, also where merged counters shared a seed.
+
     Parameters
     ----------
     relative_error
         The standard deviation of one register as a share of the count, from 0.001 up.
     base
-        The base b itself, in place of ``relative_error``. The classical counter has 2.
+        The base b itself, in place of 1 + 2 ``relative_error``². The classical counter has 2.
     replicas
         Independent registers to average, which divides the variance.
     per
@@ -188,6 +191,7 @@ class MorrisCounter(MatrixSketch[Count]):
 
     @exclusive
     def finalize(self) -> Count:
+        """The count so far. The counter is unchanged, and may go on."""
         self._driver.require_data()
         return cast(Count, self._driver.algorithm.result())  # no rows wait; it needs no features
 

@@ -34,6 +34,9 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
     groups' sketches, in the order of the keys. A key is a tuple if there are several columns. Null
     is a key too, and sorts first. All groups have the same features and the same learned steps.
 
+    ``grouped[key]``, ``len``, ``in`` and iteration work as on a dict. The copies take rows without
+    key columns. A group's randomness follows from the seed and its key.
+
     Parameters
     ----------
     template
@@ -41,7 +44,14 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         to 1,024 features takes the exact route in every group, unless ``exact_width`` is lower.
     columns
         The name of the key column, or a list of names. They are not features. They may hold
-        integers, text, booleans, dates or times. Keys from a CSV file are text.
+        integers, text, booleans, dates or times, and may be an AnnData's annotations.
+
+        - A column keeps its kind, so ``7`` after ``"7"`` is refused, though in JSON Lines both may
+          be read as text. Keys from a CSV file are trimmed text.
+        - Text must match exactly, and sorts as text.
+        - Times are kept to the microsecond, and those with a zone come back in UTC.
+        - An empty cell of a CSV file is null, and so is a key that a dict lacks. If the first
+          dicts all lack it, that warns.
 
     Examples
     --------
@@ -104,9 +114,11 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
 
     @exclusive
     def get(self, key: Any, default: Any = None) -> Any:
+        """A copy of the sketch for ``key``, or ``default`` if there is no such group."""
         return self[key] if key in self else default  # noqa: SIM401
 
     def keys(self) -> KeysView[Any]:
+        """The groups' keys, in sorted order."""
         return KeysView(cast(Any, self))
 
     def values(self) -> ValuesView[Member]:
@@ -114,13 +126,14 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
         return ValuesView(cast(Any, self))
 
     def items(self) -> ItemsView[Any, Member]:
+        """Each key, with a copy of its group's sketch."""
         return ItemsView(cast(Any, self))
 
     # As a sketch
 
     @exclusive
     def update(self, A: Any, B: Any = None, *, weights: Any = None, keys: Any = None) -> None:
-        """Take a table or dicts that have the key columns. See `Sketch.update`."""
+        """Take a table or dicts that have the key columns. The arguments are `Sketch.update`'s."""
         super().update(A, B, weights=weights, keys=keys)
         self._make_room()
 
@@ -137,7 +150,7 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
 
     @exclusive
     def rollup(self, columns: str | Sequence[str]) -> Self:
-        """A new `Grouped` on some of the key columns, with the groups that agree in them merged."""
+        """A new `Grouped` on these key ``columns``, with the groups that agree in them merged."""
         cure = "for one sketch of all the groups, use ss.merge(grouped.values())"
         names = keys.checked_columns(columns, cure)
         if absent := [name for name in names if name not in self._key_columns]:
@@ -149,14 +162,18 @@ class Grouped(Sketch[dict[Any, Any]], Generic[Member]):
 
     @exclusive
     def to_arrow(self) -> pa.Table:
-        """A row for each group: its keys, its ``count``, and its flushed ``sketch`` as bytes."""
+        """A row for each group: its keys, its ``count``, and its flushed ``sketch`` as bytes.
+
+        The table holds no ``metadata`` and no count of skipped rows; `save` keeps those.
+        """
         return tables.to_table(self._state)
 
     @classmethod
     def from_arrow(cls, table: Any) -> Grouped[Any]:
-        """Undo `to_arrow`, from any table or reader. Rows that have the same key are merged.
+        """Undo `to_arrow`, from any ``table`` or reader. Rows that have the same key are merged.
 
-        Every column but ``sketch`` and ``count`` is a key. The first row gives the settings.
+        Every column but ``sketch`` and ``count`` is a key. The first row gives the settings. A
+        damaged cell, or one that does not merge with the first, is refused with its row number.
         """
         return from_table(table, warn_of_repeats)
 

@@ -42,7 +42,9 @@ def sketch(
     """Sketch ``data`` on the current Dask scheduler, and return the merged sketch.
 
     A partition's randomness comes from its index and the tree is fixed, so a seeded run repeats
-    on any cluster, and a task that runs again changes nothing.
+    on any cluster, and a task that runs again changes nothing. Shards merge on the workers, eight
+    at a time, so the longest chain of merges is about 7 log₈ of the number of partitions. Dask's
+    own errors in computing a partition are raised unchanged.
 
     Parameters
     ----------
@@ -50,9 +52,15 @@ def sketch(
         Gives the settings and the seed, and is left as it was. Any rows that it already holds
         are in the result, once. Steps that have yet to learn do so first, in runs of their own.
     data
-        A Dask array, a tuple ``(A, B)`` of them, a Dask data frame, or a list of delayed objects
-        that each give a batch, a pair, a list of those, or a function that opens a stream. The
-        array may be inside an xarray ``DataArray`` or an AnnData.
+        One of these:
+
+        - A Dask array of NumPy or SciPy sparse blocks, which may be inside an xarray ``DataArray``
+          or an AnnData. If chunks cut through observations, Dask first joins them, which moves
+          data.
+        - A tuple ``(A, B)`` of arrays. B is rechunked to match A.
+        - A Dask data frame, of which only the columns in use are read.
+        - A list of delayed objects that each give a batch, a pair, a list of those, or a function
+          that opens a stream. An iterator is refused, since a retry would find it half read.
     keys
         For projected products: the column that names each row. It is not a feature.
     weights
@@ -82,8 +90,14 @@ def factorize(
 ) -> Factorization:
     """`streamsketch.factorize`, with every pass on the current Dask scheduler.
 
-    ``data`` is as for `sketch`, and the other arguments are as for `streamsketch.factorize`. It is
-    computed again in each pass, so persist one that is costly to make.
+    Parameters
+    ----------
+    data
+        As for `sketch`. It is computed again in each pass, so persist it if it is costly to make.
+    rank, power, accuracy, max_passes, weights
+        As for `streamsketch.factorize`.
+    **options
+        Further arguments of `QB`.
     """
     goal = Goal.checked(rank, options, power, accuracy, max_passes)
     template = goal.template()

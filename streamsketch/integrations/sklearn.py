@@ -80,6 +80,16 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     Attributes
     ----------
+    components_
+        The principal directions, one to a row, largest first.
+    explained_variance_, explained_variance_ratio_, singular_values_
+        The variance along each, its share of the total, and its singular value.
+    mean_, var_
+        Each feature's mean and variance.
+    noise_variance_
+        The mean variance outside the components, from all rows, as in ``PCA``.
+    n_features_in_, feature_names_in_, batch_size_
+        As in ``IncrementalPCA``.
     scale_
         What each feature is divided by; ones without ``scale``.
     sketch_
@@ -162,9 +172,10 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     def partial_fit(
         self, X: Any, y: Any = None, check_input: bool = True, sample_weight: Any = None
     ) -> Self:
-        """Learn one more batch, dense or sparse. If it is refused, the estimator is as it was.
+        """Learn one more batch ``X``, dense or sparse. If it is refused, nothing changes.
 
-        ``y`` and ``check_input`` are ignored: every batch is checked.
+        ``y`` and ``check_input`` are ignored: every batch is checked. ``sample_weight`` is as for
+        `fit`.
         """
         warn_of_other_order(X, sample_weight=sample_weight)
         if self.__sklearn_is_fitted__():
@@ -214,13 +225,13 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
         return self
 
     def transform(self, X: Any) -> Array:
-        """The coordinates of each row. Sparse input is never made dense."""
+        """The coordinates of each row of ``X``. Sparse input is never made dense."""
         self._fitted()
         scores = list(map(self._scores, _matrices.parts_of(X)[0]))
         return scores[0] if len(scores) == 1 else np.concatenate(scores)
 
     def inverse_transform(self, X: Any) -> Array:
-        """The rows that have these coordinates. Numbered columns may come in any order."""
+        """The rows that have the coordinates ``X``. Numbered columns may come in any order."""
         if table := returned.by_number(X, self.n_components_):
             X = table.data if is_dense(table.data) else table.data.toarray()
         if not self._fit.scales:
@@ -274,10 +285,12 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
 
     @property
     def n_components_(self) -> int:
+        """The number of components that it gives."""
         return self._fitted().n_components
 
     @property
     def n_samples_seen_(self) -> int:
+        """The number of rows learned, each counted once whatever its ``sample_weight``."""
         return self._fitted().sketch.count
 
     def __sklearn_is_fitted__(self) -> bool:

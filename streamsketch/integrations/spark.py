@@ -51,6 +51,11 @@ def sketch(
     A partition's randomness comes from its index and the tree is fixed, so a task that runs
     again changes nothing, and a seeded run repeats as long as the partitions do.
 
+    Rows reach Python through ``mapInArrow``. Shards merge on the executors in two rounds of 32, so
+    the driver receives and merges one for every 1,024 partitions. Those wait on the executors'
+    disks, and reach the driver in jobs of at most half of ``spark.driver.maxResultSize``, so a
+    sketch may be larger than that setting. A setting below ``256k`` is refused before any work.
+
     Parameters
     ----------
     template
@@ -59,7 +64,8 @@ def sketch(
         that have yet to learn do so first, in jobs of their own.
     frame
         A PySpark data frame of numeric, array and ML vector columns. Element j of an array or a
-        vector is the feature ``name[j]``. Sparse vectors stay sparse.
+        vector is the feature ``name[j]``. Sparse vectors stay sparse, and a null array or vector
+        follows ``missing``.
     keys
         For projected products: the column that names each row. It is not a feature.
     weights
@@ -81,8 +87,14 @@ def factorize(
 ) -> Factorization:
     """`streamsketch.factorize`, with every pass on the frame's executors.
 
-    ``frame`` is as for `sketch`, and the other arguments are as for `streamsketch.factorize`. It is
-    computed again in each pass, so cache one that is costly to make.
+    Parameters
+    ----------
+    frame
+        As for `sketch`. It is computed again in each pass, so cache it if it is costly to make.
+    rank, power, accuracy, max_passes, weights
+        As for `streamsketch.factorize`.
+    **options
+        Further arguments of `QB`.
     """
     goal = Goal.checked(rank, options, power, accuracy, max_passes)
     template = goal.template()

@@ -35,13 +35,29 @@ class _Parts(NamedTuple):
 
 
 class CX(_Parts):
-    """A ≈ ``A[:, indices] @ X``, as a named tuple. ``names`` are those columns' names, or None."""
+    """A ≈ ``A[:, indices] @ X``, as the named tuple ``(indices, names, X)``.
+
+    `Factorization.cx` picks the columns by pivoted QR of B. It fits X by least squares, and takes
+    what the factorization omitted for independent noise in each column.
+
+    Attributes
+    ----------
+    indices
+        The positions of the chosen columns.
+    names
+        Their names, or None if they had none.
+    X
+        A row for each chosen column, and a column for each column of A.
+    """
 
     _errors = math.nan, math.nan
 
     @property
     def error(self) -> float:
-        """An estimate of ‖A - A[:, indices] @ X‖. It is NaN unless `Factorization.cx` made this."""
+        """An estimate of ‖A - A[:, indices] @ X‖.
+
+        It is NaN in a tuple that was built or changed by hand, or whose pickle did not record it.
+        """
         return self._errors[0]
 
     @property

@@ -48,10 +48,13 @@ class QB(MatrixSketch[Factorization]):
         Data up to this wide takes the exact route if its first rows show weak components. With 0
         the width alone decides. It need not match in a merge, where the receiver's value holds.
     sample
-        After the first 4,096 rows, multiply only about this share of them, with long rows more
-        likely. Every row is still checked, and ``count``, ``mean``, ``scale`` and the total
+        After the first 4,096 rows, multiply only about this share of them. Half of a row's chance
+        is the same for all, and half grows with its squared distance from the mean. A row that is
+        an outlier only outside the leading directions, as in a feature of small units, counts as
+        far too. Every row is still checked, and ``count``, ``mean``, ``scale`` and the total
         variance stay exact. The result's ``variance_error`` and ``resolved`` tell what it cost. It
-        need not match in a merge, where the receiver's value holds for later rows.
+        need not match in a merge, where the receiver's value holds for later rows, and rows that
+        were all multiplied add no error.
     projection
         The oblivious method's family of random maps; see `ProjectedProduct`.
     power
@@ -135,6 +138,7 @@ class QB(MatrixSketch[Factorization]):
 
     @property
     def rank(self) -> int:
+        """The number of components that `finalize` gives by default."""
         return int(self._driver.settings.rank)
 
     @exclusive
@@ -182,10 +186,14 @@ class QB(MatrixSketch[Factorization]):
         return result
 
     def resized(self, rank: int, *, oversample: int | None = None) -> Self:
-        """A copy with another rank, which merges with sketches that were built with that rank.
+        """A copy with another ``rank``, which merges with sketches that were built with that rank.
 
         ``oversample`` is by default the new rank's usual one. The copy can hold more directions
         only if none has been dropped, as on the exact route. An oblivious QB cannot be resized.
+
+        The exact route uses float32 only where that is safe for the components that it was built
+        to give. If rounding may have moved a further one's variance by over 2e-5 of itself,
+        ``variance_error`` says how far.
 
         Examples
         --------

@@ -43,7 +43,14 @@ def sketch_parallel(
     Each source goes into a shard of its own, and the shards are merged in the order of the
     sources, so a seeded run gives the same result on any number of workers. Workers start by
     importing the main script: make this call under ``if __name__ == "__main__":``.
-    For up to 2 GiB of local Parquet, threads may take their place, since those start at once.
+
+    At most two tasks for each worker are running or waiting to be merged. The calling process does
+    the merges, while the workers go on. Tasks are not retried: a dead worker is an error that names
+    the unfinished sources.
+
+    For up to 2 GiB of local ``.parquet`` files the workers are threads, which start at once and
+    give the same result. They are still processes if the program runs a thread of its own, as a
+    notebook does, if a setting of the sketch is a function, or with ``STREAMSKETCH_LIMIT_BLAS=0``.
 
     Parameters
     ----------
@@ -53,13 +60,17 @@ def sketch_parallel(
     sources
         A path, or an iterable of: paths, folders and globs; batches, ``(A, B)`` pairs and lists
         of those; or picklable functions of no arguments that return what `consume` takes.
-        Parquet, HDF5, zarr and AnnData files are split. Workers read files and call functions
-        themselves. One tensor, array on disk, AnnData or corpus is cut into slices for them.
+        Workers read files and call functions themselves. Parquet, HDF5, zarr, AnnData, safetensors
+        and vector files are split into pieces of about 1/64 of all the bytes and at most 256 MiB,
+        as far as their row groups or chunks allow. One tensor, array on disk, AnnData or corpus is
+        cut into slices.
     workers
-        How many work at once; by default one for each core. With ``executor``, the number of
-        tasks that it runs at once.
+        How many work at once; by default one for each core, and on Windows at most 61. With
+        ``executor``, the number of tasks that it runs at once.
     executor
-        A ``concurrent.futures`` executor to use instead of new processes. It is left running.
+        A ``concurrent.futures`` executor to use instead of new processes. It is left running. A
+        ``ThreadPoolExecutor`` copies no data and accepts lambdas, but while its tasks run, the cap
+        on BLAS's threads holds for the whole process.
     progress
         Show a bar, if standard error is a terminal.
     keys

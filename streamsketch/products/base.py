@@ -27,6 +27,7 @@ class ProductSketch(MatrixSketch[Product]):
 class SizedProductSketch(ProductSketch):
     @property
     def size(self) -> int:
+        """The ``size`` with which it was built, or to which it was resized."""
         return int(self._driver.settings.size)
 
 

@@ -165,7 +165,8 @@ class DeflatedProduct(SizedProductSketch):
         How many of them hold the dominant part; by default a quarter.
     scale
         Divide each feature and target by its standard deviation, or by 1 if it is constant. All
-        products are then in float64, whatever ``precision`` says.
+        products are then in float64, whatever ``precision`` says. The sketch chooses what to keep
+        by the deviations so far, and reports the result and its errors in the final ones.
     precision
         ``"single"`` multiplies dense rows in float32, which is faster, and ``error`` counts the
         rounding. ``"auto"`` does so only for float32 input, and only while the rounding stays
@@ -203,6 +204,7 @@ class DeflatedProduct(SizedProductSketch):
 
     @property
     def rank(self) -> int:
+        """The number of rows that hold the dominant part."""
         return int(self._driver.settings.rank)
 
 

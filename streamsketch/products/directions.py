@@ -57,6 +57,8 @@ class FrequentDirections(SizedProductSketch):
     those amounts is the result's ``spectral_bound``. For a Gram matrix that is at most
     ‖A - Aₖ‖² / (size - k) for every k < size, also after merges. The estimate is biased low.
 
+    It is slow: it decomposes a matrix every ``size`` rows, and treats sparse rows as dense.
+
     Parameters
     ----------
     size
@@ -87,6 +89,8 @@ class FrequentDirections(SizedProductSketch):
         Its bounds are those of the new size. A larger size is refused once more than rounding
         has been taken off the singular values.
 
+        Examples
+        --------
         >>> import streamsketch as ss
         >>> sketch = ss.FrequentDirections(2)
         >>> sketch.update([[3, 0], [0, 1]])

@@ -63,18 +63,24 @@ def matmul(
 
     Parameters
     ----------
+    A, B
+        The two matrices, dense or sparse. A has a column for each row of B.
     size
-        It warns if the error is then over half of the product. If it is not under the shared
-        dimension, the default method returns A and B themselves as the factors.
+        The ``size`` of the method's sketch. It warns if the error is then over half of the product.
+        If it is not under the shared dimension, the default method returns A and B themselves as
+        the factors.
     accuracy
         In place of ``size`` and ``method``: the Frobenius error over the norm of ``A @ B``. It is
         met at least 19 times in 20, by the cheapest of a sample, a low rank and the exact product.
         The result's ``method`` tells which. Two dense float32 matrices give a float32 result,
-        unless its rounding could miss the accuracy.
+        unless its rounding could miss the accuracy. The exact product's ``error`` is 0, and does
+        not count that rounding.
     method
         ``"lowrank"`` has the least error, and ``"deflated"``, the default, the least without bias.
         ``"sampled"`` keeps real rows, ``"projected"`` is linear, ``"directions"`` has a certain
         bound, and ``"exact"`` suits a small result.
+    seed
+        As for a sketch.
     **options
         Further arguments of that method's sketch. With ``accuracy``, those of `ExactProduct`.
 

@@ -76,7 +76,8 @@ class MedianProduct(Composite[Product]):
         """A sketch whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
 
         Each replica is a `ProjectedProduct`, built with ``options``, that is within a third of
-        that with probability 2/3.
+        that with probability 2/3, and so has 54 / eps² rows. There are as many replicas as the
+        binomial tail needs, of order log(1 / delta).
         """
         from scipy.special import bdtrc
 
@@ -87,6 +88,7 @@ class MedianProduct(Composite[Product]):
 
     @property
     def replicas(self) -> int:
+        """The number of copies."""
         return len(self._members)
 
     @exclusive

@@ -55,7 +55,8 @@ class ProjectedProduct(SizedProductSketch):
         The number of rows of S.
     projection
         ``"sparse"`` (four nonzeros to a column), ``"countsketch"`` (one, and the fastest),
-        ``"hadamard"``, ``"rademacher"`` or ``"gaussian"``.
+        ``"hadamard"``, ``"rademacher"`` or ``"gaussian"``. They are equally accurate on average,
+        but one collision of two heavy rows can spoil ``"countsketch"``.
 
     Examples
     --------
@@ -85,7 +86,7 @@ class ProjectedProduct(SizedProductSketch):
     def for_accuracy(cls, eps: float, delta: float, **options: Any) -> Self:
         """A sketch whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
 
-        Its size is 2 / (eps² delta).
+        Its size is 2 / (eps² delta). The ``options`` go to the constructor.
         """
         return cls(size_for(eps, delta, 2), **options)
 

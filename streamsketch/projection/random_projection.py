@@ -46,7 +46,7 @@ class RandomProjection(Savable):
         The length of a projected row.
     projection
         The family of maps; see `ProjectedProduct`.
-    features, exclude, missing, preprocess
+    seed, features, exclude, missing, preprocess
         As on the sketches. With ``missing="skip"``, a row with a gap becomes NaN. The steps must
         have learned already.
 
@@ -86,10 +86,11 @@ class RandomProjection(Savable):
 
     @property
     def n_components(self) -> int:
+        """The length of a projected row."""
         return self._map.size
 
     def transform(self, X: Any) -> Array:
-        """Project one observation or a batch, given as to ``update``."""
+        """Project ``X``, which is one observation or a batch, given as to `Sketch.update`."""
         block = self._read(X)
         if not block.offered:
             return np.empty((0, self.n_components))

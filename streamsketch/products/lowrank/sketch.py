@@ -98,7 +98,14 @@ class LowRankProduct(SizedProductSketch):
         The rank of the result. The sketch holds a few times as many rows.
     scale
         Divide each feature and target by its standard deviation, or by 1 if it is constant. All
-        products are then in float64, whatever ``precision`` says.
+        products are then in float64, whatever ``precision`` says. The sketch chooses what to keep
+        by the deviations so far, and reports the result and its errors in the final ones.
+
+        The probes cannot follow each target's scale exactly. So ``error_bound`` widens by as much
+        as the scales moved unevenly: a little on steady data, and several times on heavy-tailed or
+        sparse data. ``error`` assumes that the error so far is spread evenly over the targets. It
+        is too low if the error lies in a few targets whose scales stay while the others' grow.
+        Without ``center``, it is too high if large targets were long constant and then varied.
     precision
         ``"auto"`` multiplies float32 input in float32 while rounding stays under a hundredth of
         the error. ``"double"`` never does, and ``"single"`` does so for any dense input.
@@ -131,6 +138,8 @@ class LowRankProduct(SizedProductSketch):
         A larger size is refused unless the sketch still holds the whole product, up to rounding.
         It does so for narrow data, and for wide data of which nothing has been truncated.
 
+        Examples
+        --------
         >>> import streamsketch as ss
         >>> sketch = ss.LowRankProduct(1, seed=0)
         >>> sketch.update([[2, 0], [0, 1]], [[4, 0], [0, 3]])

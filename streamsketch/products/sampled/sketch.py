@@ -76,6 +76,10 @@ class SampledProduct(SizedProductSketch):
     With norm probabilities the mean squared error is about (W² - ‖AᵀB‖²) / size, where
     W = Σ ‖aᵢ‖‖bᵢ‖ ≤ ‖A‖‖B‖. It is the cheapest sketch: one sweep of row norms.
 
+    It also sums one number exactly, the product's component along the first row's term, so that a
+    sample that missed a few rare rows does not claim to be exact. That check is weaker if the first
+    row is unlike the rest.
+
     Parameters
     ----------
     size
@@ -85,8 +89,8 @@ class SampledProduct(SizedProductSketch):
         gives a positive score to each row of ``A``, or of ``A`` and ``B`` if it takes two. It
         gets arrays or CSR matrices with observations as rows, before weights and centering.
     replace
-        Without replacement, heavy rows are kept for certain and a stream of at most ``size``
-        rows is exact.
+        Draw with replacement. Without it, heavy rows are kept for certain and a stream of at most
+        ``size`` rows is exact.
 
     Examples
     --------
@@ -125,7 +129,8 @@ class SampledProduct(SizedProductSketch):
     ) -> Self:
         """A sample whose error exceeds ``eps`` ‖A‖‖B‖ with probability at most ``delta``.
 
-        Its size is 1 / (eps² delta). Without replacement the proven bound needs twice that.
+        Its size is 1 / (eps² delta). With ``replace=False`` the proven bound needs twice that.
+        The ``options`` go to the constructor.
         """
         probabilities = options.get("probabilities", "norm")
         settings.choice("for_accuracy's probabilities", probabilities, ["norm"])
@@ -137,6 +142,8 @@ class SampledProduct(SizedProductSketch):
         A smaller copy is a subsample: unbiased, and as accurate as one that had its size from the
         start. A larger size is refused once an observation has been left to chance.
 
+        Examples
+        --------
         >>> import streamsketch as ss
         >>> sample = ss.SampledProduct(3, seed=0)
         >>> sample.update([[1], [2], [2]])
