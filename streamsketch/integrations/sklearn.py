@@ -82,14 +82,20 @@ class StreamingPCA(IncrementalPCA):  # type: ignore[misc]
     ----------
     components_
         The principal directions, one to a row, largest first.
-    explained_variance_, explained_variance_ratio_, singular_values_
-        The variance along each, its share of the total, and its singular value.
-    mean_, var_
-        Each feature's mean and variance.
+    explained_variance_
+        The variance along each component.
+    explained_variance_ratio_
+        Its share of the total variance.
+    singular_values_
+        Each component's singular value.
+    mean_
+        Each feature's mean.
+    var_
+        Each feature's variance.
     noise_variance_
         The mean variance outside the components, from all rows, as in ``PCA``.
-    n_features_in_, feature_names_in_, batch_size_
-        As in ``IncrementalPCA``.
+    n_features_in_
+        The number of features. As in ``IncrementalPCA``, ``feature_names_in_`` has their names.
     scale_
         What each feature is divided by; ones without ``scale``.
     sketch_
