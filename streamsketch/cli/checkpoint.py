@@ -34,7 +34,8 @@ _SAMPLES, _SAMPLE_BYTES = 64, 2**14
 class Run:
     """The sketch has taken all the files before number ``file``, and ``rows`` rows of that one.
 
-    ``as_stored`` marks a run of an older release, which took a loom file's genes as observations.
+    With ``as_stored``, the run takes a loom file's genes as observations. That holds for a
+    checkpoint that lacks the field.
     """
 
     sketch: Sketch[Any]
@@ -50,7 +51,7 @@ class Run:
 class Checkpoint:
     """The checkpoint at ``path`` of a run over ``inputs``, with the ``options`` that shape it.
 
-    A checkpoint from an earlier release may lack an option, whose value is then in ``defaults``.
+    An option that the checkpoint lacks has its value in ``defaults``.
     """
 
     def __init__(

@@ -54,14 +54,20 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     qb = command("qb", "Factor the data at low rank: a truncated SVD or, with --center, PCA.")
     qb.add_argument("--rank", type=_whole(1), required=True, metavar="K", help="components to find")
-    summary = "read again until each singular value is within this share of itself, as in 1e-4"
+    summary = (
+        "read again until each singular value is within this share of itself, as in 1e-4; "
+        "--checkpoint, --save and --sample apply only to the first pass, and --workers to all"
+    )
     qb.add_argument("--accuracy", type=_fraction, metavar="X", help=summary)
     summary = (
         "adaptive (the default) lets the data choose, exact gives the true SVD at any width that "
         "fits in memory, and oblivious has a bound in advance but is less accurate"
     )
     qb.add_argument("--method", choices=("adaptive", "exact", "oblivious"), help=summary)
-    summary = "further directions to hold; by default a third of the rank, and at least 10"
+    summary = (
+        "further directions to hold; by default a third of the rank (all of it for oblivious), "
+        "and at least 10"
+    )
     qb.add_argument("--oversample", type=_whole(0), metavar="P", help=summary)
     summary = "multiply only about this share of the rows, as in 0.05: faster, and less accurate"
     qb.add_argument("--sample", type=_share, metavar="X", help=summary)
@@ -69,7 +75,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_scores(qb, "--scores")
 
     transform = command("transform", "Write each row's scores under a fitted model.")
-    _add_path(transform, "model", "MODEL", "a saved QB, Ridge or result, or what qb -o wrote")
+    summary = "a saved QB, Ridge, Factorization, Completion or LinearModel, or what qb -o wrote"
+    _add_path(transform, "model", "MODEL", summary)
     _add_files(transform)
     _add_scores(transform, "-o --output", required=True)
 
@@ -83,26 +90,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         default="deflated",
         help="lowrank has the least error, deflated (the default) the least without bias, sampled "
         "keeps real rows, projected takes keyed updates, directions has a certain bound, "
-        "and exact suits narrow data",
+        "and exact suits narrow data; only deflated, lowrank and exact take --scale",
     )
     _add_names(product, "--targets", "the columns of B, written as for --features")
     _add_top(product)
     _add_reading(product)
 
     merge = command("merge", "Merge saved sketches into one.")
-    merge.add_argument(
-        "sketches", nargs="+", metavar="SKETCH", help="saved sketches, or folders or globs of them"
+    summary = "saved sketches or tables of groups, or folders or globs of them; not results"
+    merge.add_argument("sketches", nargs="+", metavar="SKETCH", help=summary)
+    summary = (
+        "where to save the merged sketch; it may be an input, for a running total; for groups, "
+        "a .parquet path gets a table"
     )
-    summary = "where to save the merged sketch; for groups, a .parquet path gets a table"
     _add_path(merge, "-o --output", "SKETCH", summary, dest="save", required=True)
     _add_names(merge, "--group-by", "roll groups up to these of their key columns")
-    merge.add_argument(
-        "--allow-repeats", action="store_true", help="merge sketches that hold the same rows"
-    )
+    summary = "merge sketches that hold the same rows, such as a total and a part: they count twice"
+    merge.add_argument("--allow-repeats", action="store_true", help=summary)
 
     show = command("show", "Report a saved sketch or result.")
-    _add_path(show, "sketch", "SKETCH", "a saved sketch or result")
-    show.add_argument("--member", metavar="NAME", help="show only this member of a Bundle")
+    summary = "a saved sketch or result, a table of groups, or what qb -o wrote"
+    _add_path(show, "sketch", "SKETCH", summary)
+    summary = "show only this member of a Bundle, which needs it for --plot and for .parquet"
+    show.add_argument("--member", metavar="NAME", help=summary)
     _add_top(show)
     _add_results(show)
 
@@ -174,13 +184,16 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="FILE",
         help="Parquet, Arrow, CSV, JSON Lines, NumPy, HDF5, AnnData, zarr, Matrix Market or other "
-        "files, or folders, globs or URLs of them; - is CSV or an Arrow stream on standard input",
+        "files, or folders, globs or URLs of them, each given once; FILE::name picks an array; "
+        "- is CSV, JSON Lines or an Arrow stream on standard input",
     )
     add(
         "--entries",
         type=_entries,
         metavar="ROW,COLUMN[,VALUE]",
-        help="the files are a long table, with a line for each entry of the matrix, in any order",
+        help="the files are a long table, with a line for each entry of the matrix, in any order; "
+        "it is sorted in one process, and again when a run goes on from a checkpoint; not with "
+        "--keep, --weights, --group-by, --by columns or --feature-dims",
     )
     add("--workers", type=_whole(1), metavar="N", help="read the files in N processes")
 
@@ -188,7 +201,8 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
 def _add_scores(parser: argparse.ArgumentParser, flags: str, required: bool = False) -> None:
     summary = "write each row's scores as .parquet, .arrow, .csv or .npy"
     _add_path(parser, flags, "SCORES", summary, *SUFFIXES, dest="scores", required=required)
-    _add_names(parser, "--keep", "columns to copy beside the scores, such as id,label")
+    summary = "columns to copy beside the scores, such as id,label; qb leaves them out of the fit"
+    _add_names(parser, "--keep", summary)
     add = parser.add_argument
     add("--whiten", action="store_true", help="give each component's scores unit variance")
     add("--normalize", action="store_true", help="then give each row's scores unit length")
@@ -204,7 +218,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--by",
         choices=("rows", "columns"),
         default="rows",
-        help="whether each row or each column of a matrix file is an observation (default: rows)",
+        help="whether each row or each column of a matrix file is an observation (default: rows); "
+        "by columns, a product is A @ A.T, and tables, --targets and --keep are refused",
     )
     add(
         "--feature-dims",
@@ -213,18 +228,21 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         help="how many of an array's last axes hold the features: 2 for (time, lat, lon)",
     )
     add("--center", action="store_true", help="subtract each column's mean")
-    add("--scale", action="store_true", help="divide each column by its standard deviation")
-    _add_names(
-        parser, "--features", "names or globs of the columns of A, as in a,b,'x*' (default: all "
-        "numeric columns)"
-    )  # fmt: skip
-    _add_names(parser, "--exclude", "columns to leave out, written as for --features")
+    summary = "divide each column by its standard deviation, or by 1 if it is constant"
+    add("--scale", action="store_true", help=summary)
+    summary = (
+        "names or globs of the columns of A, as in a,b,'x*'; by default the numeric columns that "
+        "are not targets, which leaves out a text column of only nulls and, unless --missing is "
+        "zero or mean, a column that is empty throughout a CSV file"
+    )
+    _add_names(parser, "--features", summary)
+    _add_names(parser, "--exclude", "columns of any type to leave out, written as for --features")
     add(
         "--missing",
         choices=("error", "zero", "mean", "skip"),
         default="error",
-        help="refuse an empty cell or NaN, read it as zero or as its column's mean, or skip its "
-        "row (default: error)",
+        help="refuse an empty cell or NaN, read it as zero or as its column's mean (which takes "
+        "one more pass), or skip its row (default: error)",
     )
     add(
         "--preprocess",
@@ -232,12 +250,17 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action="extend",
         metavar="STEPS",
         help="steps to apply to each row, in order, as in l1=1e4,log1p,variable=2000,scale=10; "
-        "the others are l2, idf, weight=FILE.npy and select=FILE",
+        "the others are l2, idf, weight=FILE.npy and select=FILE, whose file has a name on each "
+        "line or is a .npy mask",
     )
     add("--weights", metavar="NAME", help="the column that weighs the rows, and is no feature")
-    summary = "make a sketch for each value of these columns; --save to .parquet writes a table"
+    summary = (
+        "make a sketch for each value of these columns (exact names, not globs); --save to "
+        ".parquet writes a table; not with --scores, --plot, --accuracy, --top or -o"
+    )
     _add_names(parser, "--group-by", summary)
-    add("--seed", type=_whole(0), metavar="N", help="make the run repeatable")
+    summary = "make the run repeatable; the products directions and exact use no randomness"
+    add("--seed", type=_whole(0), metavar="N", help=summary)
     summary = "keep progress here, so that the same command goes on after being killed"
     _add_path(parser, "--checkpoint", "PATH", summary)
     _add_path(parser, "--save", "SKETCH", "save the sketch, for merge and show")
@@ -252,7 +275,11 @@ def _add_top(parser: argparse.ArgumentParser) -> None:
 def _add_results(parser: argparse.ArgumentParser) -> None:
     summary = "write the result as .npz or .parquet"
     _add_path(parser, "-o --output", "RESULT", summary, ".npz", ".parquet")
-    _add_path(parser, "--plot", "PNG", "draw the spectrum (the plot extra)", ".png")
+    summary = (
+        "draw the spectrum and, if the features have two axes, the leading maps; it needs the "
+        "plot extra, and is not for counters"
+    )
+    _add_path(parser, "--plot", "PNG", summary, ".png")
     parser.add_argument("--json", action="store_true", help="print JSON instead of the report")
 
 

@@ -178,7 +178,7 @@ def count_rows(
 
 
 def as_stored(path: Location) -> Location:
-    """The path by which a loom file is read as genes × cells, as older checkpoints read it."""
+    """The path by which a loom file is read as genes × cells, for a checkpoint that did so."""
     with naming(path):
         file, kind, request = _identify(Piece(path), Request())
         is_hdf5 = kind.open_matrix is layouts.open_hdf5

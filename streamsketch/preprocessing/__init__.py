@@ -8,9 +8,6 @@ and is applied again to whatever is scored.
 >>> pca = ss.factorize([[3, 4], [0, 2], [8, 6]], 1, center=True, preprocess=[Normalize(), Scale()])
 >>> pca.preprocess, pca.passes
 ([Normalize(), <Scale(), learned>], 2)
-
-The steps themselves are in ``inputs/steps/``, where a batch is read. This package has what needs
-a whole stream: the pass in which they learn.
 """
 
 from streamsketch.inputs.steps.base import Step, unpickle

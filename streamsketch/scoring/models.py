@@ -39,27 +39,41 @@ class ComponentModel(Model):
         """The coordinates of observations, which are given as in the fit.
 
         Columns and keys that the model does not use are ignored. With ``missing="skip"``, an
-        observation with a gap gets NaN, so that the others keep their places.
+        observation with a gap gets NaN, so that the others keep their places. A `Completion` uses
+        each observation's observed entries.
 
         Parameters
         ----------
+        X
+            One raw observation or a batch. The model applies its own steps, means and scales.
         whiten
-            Divide each component's scores by their standard deviation. One that has none gives 0.
+            Divide each component's scores by their standard deviation or, if the model is not
+            centered, by their root mean square. A component with no variance gives 0.
         normalize
             Then give each observation's scores unit length. Those that are all zero stay so.
         dtype
             ``float64``, the default, ``float32`` or ``float16``. For ``float32``, dense float32
             rows are multiplied in that type where it keeps scores within 1e-5 standard deviations.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each observation, or with ``by="columns"`` a column. One alone gives a vector.
         """
         style, block = Style.checked(whiten, normalize, dtype), self._scorer.read(X)
         out = np.ascontiguousarray(self._scorer.of_block(block, style).T)
         return out[0] if block.given[0].vector else self._oriented(out)
 
     def residuals(self, X: Any) -> Array:
-        """Each observation's distance from the model, after any steps and scaling.
+        """Each observation's distance from the model, after any steps, centering and scaling.
 
-        The observations are given as to `transform`, and one alone gives one number. Keys that the
-        model has never seen are ignored. A `Completion` measures over the observed entries.
+        Keys that the model has never seen are ignored. A `Completion` measures over the observed
+        entries.
+
+        Parameters
+        ----------
+        X
+            Raw observations, as for `transform`. One alone gives one number.
 
         Examples
         --------
@@ -86,21 +100,30 @@ class ComponentModel(Model):
         """The coordinates of a whole stream, as a ``pyarrow.RecordBatchReader``.
 
         It has a row for each observation, in order: the kept columns, then ``component_0`` and
-        so on, which are null where a row was skipped. The first batch is read at once.
+        so on. The scores are null for a row that was skipped, and for a CSV row whose cells are all
+        empty. The first batch is read at once.
+
+        A kept column takes the type of its first values, widened to suit the first 32 MB of output
+        unless the source is an iterator or a pipe. A later value that this type would change is
+        refused. Each file may have its own categories, so their codes have at least 32 bits.
 
         Parameters
         ----------
         source
-            Anything that ``consume`` takes.
+            Anything that ``consume`` takes. Files come in sorted order. If that puts ``emb_10``
+            before ``emb_2``, and no column is kept, there is a warning.
         keep
-            Names or glob patterns of columns to pass through as they are. Those of a CSV file
-            are text. AnnData always gives ``obs_names``, and ``keep`` chooses among its ``obs``.
+            Names or glob patterns of columns to pass through as they are. None may be named like a
+            score. Those of a CSV file are text. AnnData always gives ``obs_names``, and ``keep``
+            chooses among its ``obs``, whose categories become plain values.
         whiten, normalize, dtype
             As for `transform`.
         as_list
             The name of one column of fixed-size lists, in place of a column for each component.
         residual
             Add a last column, ``residual``, of `residuals`. It is neither whitened nor normalized.
+        progress
+            Show a progress bar on a terminal.
 
         Examples
         --------
@@ -128,9 +151,18 @@ class ComponentModel(Model):
     ) -> None:
         """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory.
 
-        The file is replaced atomically, and may not be an input. ``.npy`` holds only the scores and
-        any residual, with NaN for null. In ``.csv``, text that could be a formula gets a leading
-        apostrophe.
+        ``.npy`` holds only the scores and any residual, with NaN for null, and refuses ``keep``.
+        Neither it nor ``.csv`` holds lists. In ``.csv``, text that begins with ``=``, ``+``, ``-``,
+        ``@``, a tab or a carriage return, and is not a plain number, gets a leading apostrophe and
+        a warning, so that a spreadsheet does not run it.
+
+        Parameters
+        ----------
+        path
+            A path or a URL, whose suffix picks the format. The file is replaced atomically, and may
+            not be an input.
+        source, keep, whiten, normalize, dtype, as_list, residual, progress
+            As for `scores`.
         """
         scorer = self._scorer.styled(Style.checked(whiten, normalize, dtype, as_list, residual))
         output.write(scorer.keeping(keep), source, path, progress)
@@ -139,9 +171,15 @@ class ComponentModel(Model):
         """The ``n`` highest predictions among the features that one observation lacks.
 
         They come as an Arrow table of ``feature`` and ``value``, highest first. Positions stand in
-        for absent names, and the values are in the units that any steps give. A dict, a short
-        Series or a sparse row lacks what it does not store. A dense row lacks its NaNs and, for a
-        `Factorization`, its zeros.
+        for absent names, and the values are in the units that any steps give.
+
+        Parameters
+        ----------
+        row
+            One raw observation. A dict, a short Series or a sparse row lacks what it does not
+            store. A dense row lacks its NaNs and, for a `Factorization`, its zeros.
+        n
+            The most features to return.
 
         Examples
         --------

@@ -23,21 +23,33 @@ from streamsketch.kernels.threads import new_lock
 class Entries:
     """Sparse rows made from a long table that has a line for each entry, in any order.
 
-    Give it wherever a source goes. When it is first read, it groups the table by row in bounded
-    memory, through a temporary file. Later passes read that file and not the table, and the file
-    goes when this object does. Rows and features come in the order of their keys.
+    Give it wherever a source goes. Rows and features come in the order of their keys. A row's
+    entries must all be in one `Entries`, so split shards by row key, never by time.
+
+    At first use it sorts the table into temporary files in ``TMPDIR``, which take up to 24 bytes
+    for each entry, beside the row keys. Only the column keys must fit in memory. Later passes read
+    those files, and do not see changes to the table. The files are deleted with this object, or
+    after an error.
 
     Parameters
     ----------
     source
-        A table, files, a database cursor, a stream of tables, dicts or tuples, or a function that
-        returns one of those.
+        A table, files, an array, a database cursor, a stream of tables, dicts or tuples, or a
+        function that returns one of those.
     row, column
-        The names of the two columns of keys, or their positions in tuples or an array. Keys are
-        integers or strings. Each row key is an observation, and begins its line of
-        `Factorization.scores`. Each column key names a feature.
+        The names of the two columns of keys, or their positions in tuples or an array. Each row
+        key is an observation, and begins its line of `Factorization.scores`. Each column key names
+        a feature.
     value
         The name of the column of numbers. Repeats add up. By default each entry counts as 1.
+        A null follows the sketch's ``missing``: ``"skip"`` drops the whole row, and ``"zero"`` and
+        ``"mean"`` add nothing to other values of its cell.
+
+    Notes
+    -----
+    Keys are integers or strings, and never null. In a text file they are integers only if all are
+    written plainly and fit one 64-bit type, so ``007`` stays text. A fitted model takes ``7`` and
+    ``"7"`` for the same column key. A fit or a merge keeps them apart, and warns.
 
     Examples
     --------

@@ -28,9 +28,29 @@ _LONGEST_REPR = 60
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Step(ABC):
-    """A change that is made to every row. Use it for annotations and ``isinstance``.
+    """The base class of the steps, for annotations and ``isinstance``.
 
-    Two steps are equal if their arguments are, and all that they have learned.
+    A step changes a copy of every row. Steps are immutable, and two are equal if their arguments
+    are, and all that they have learned. If a step drops columns that had no names, a result's
+    ``features`` holds the numbers of those that are left. If it refuses a value, the error names
+    the row, the feature and the step.
+
+    Notes
+    -----
+    **Learning.** A step that has learned has ``features``, which are those that earlier steps let
+    through, and arrays with an entry for each. They do not depend on batches, order or workers, up
+    to rounding.
+
+    **Passes.** `MostVariable` and `Scale` learn in one pass, and so do `FillMean`, `Idf` and
+    `Scale` with only `Weight` or `Select` between them. A step needs a further pass if its input
+    cannot be worked out from the statistics before it, as in ``[Idf(), Normalize(), Scale()]``. A
+    result's ``passes`` includes these passes, but ``power`` and ``max_passes`` do not.
+
+    **Dicts.** A key that a dict lacks is zero, and not missing. When rows are scored, keys that
+    the model does not know are dropped before the steps, and do not count towards a row's norm.
+
+    **Keyed updates** add up parts of a row, so they take only the linear steps, `Weight` and
+    `Select`.
     """
 
     # Whether the step commutes with adding rows up, as keyed updates do.
@@ -207,7 +227,15 @@ def from_tree(tree: Tree) -> Step:
 
 
 def unpickle(version: int, tree: Tree) -> Step:
-    """Rebuild a step. Pickles name this function, and there is no need to call it."""
+    """Rebuild a step. Pickles name this function, and there is no need to call it.
+
+    Parameters
+    ----------
+    version
+        The version of the saved format.
+    tree
+        The step's type, its arguments and what it has learned.
+    """
     archive.check_version(version)
     return from_tree(tree)
 
@@ -235,7 +263,7 @@ def _restored(tree: Any) -> Any:
 
 def _fingerprint(tree: Any) -> Any:
     if isinstance(tree, dict):
-        # These two tell only how the rows came, and an older release did not save them.
+        # These two tell only how the rows came, and a saved step may lack them.
         kept = (pair for pair in tree.items() if pair[0] not in ("raw", "null_lists"))
         return [(name, _fingerprint(value)) for name, value in kept]
     if isinstance(tree, np.ndarray):

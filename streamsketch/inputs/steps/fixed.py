@@ -246,6 +246,15 @@ class Weight(_ByFeature):
         An array that broadcasts to the features' shape; a ``DataArray`` or a ``Series`` does so by
         its dimensions and labels. Or a mapping from names to numbers, which leaves the other
         features as they are.
+
+    Notes
+    -----
+    Labels that match no feature, as 7 does not match ``"7"``, go by position, with a warning.
+
+    A plain array goes by position, in the order of the first batch. Later batches, and those that
+    are scored, are put in that order by their names or coordinates. Shards whose columns came in
+    different orders do not merge if that changed what the steps did. `RandomProjection` remembers
+    no batch, so give it names if the order of the columns can change.
     """
 
     carries = Statistic.NONZERO | Statistic.MOMENTS
@@ -303,7 +312,8 @@ class Select(_ByFeature):
     ----------
     features
         Names, or the numbers of columns, in the order in which to keep them. Or a Boolean mask
-        that broadcasts to the features' shape.
+        that broadcasts to the features' shape, and is matched with them as the array of `Weight`
+        is. Zeros and ones that repeat are refused, since they are probably meant as a mask.
     """
 
     carries = Statistic.ALL

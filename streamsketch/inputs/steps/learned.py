@@ -29,8 +29,12 @@ class FillMean(Learning):
     """Replace a missing value by its feature's mean, or by 0 if the feature has no values.
 
     It must be the first step, and for A it takes the place of ``missing``. A key that a dict lacks
-    counts as zero, and not as missing. There is a warning if it fills over a tenth of the cells of
-    a fit or of what is scored, or is given `Entries` that lack cells.
+    counts as zero, and not as missing. A gap in the targets is refused, as is a null in a map
+    column, which has no keys to fill. To skip such rows, give this step and ``missing="skip"``.
+
+    There is a warning if it fills over a tenth of the cells of a fit or of what is scored, or is
+    given `Entries` that lack cells. Cells count by their row's weight, empty and dropped features
+    do not count, and a `Grouped` is judged as a whole.
     """
 
     needs = Statistic.MOMENTS
@@ -118,7 +122,8 @@ class Idf(Learning):
 class Scale(Learning):
     """Divide each feature by its standard deviation (divisor n - 1), or by 1 if it is constant.
 
-    Centering is left to the sketch's ``center=True``, so that sparse rows stay sparse.
+    Centering is left to the sketch's ``center=True``, so that sparse rows stay sparse. Weighted
+    rows get the divisor of a result's variances. A key that the step never saw has a scale of 1.
 
     Parameters
     ----------
@@ -184,7 +189,12 @@ class MostVariable(Learning):
 
     The rows must be logged counts, as after `Log1p`. These are the genes that scanpy's
     ``highly_variable_genes(n_top_genes=n)`` picks. As there, features that tie for the last place
-    are all kept, and a constant feature never is.
+    are all kept, and a constant feature never is. A key that the step never saw is dropped.
+
+    Parameters
+    ----------
+    n
+        How many features to keep.
 
     References
     ----------

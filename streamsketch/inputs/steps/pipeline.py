@@ -273,7 +273,7 @@ def saved(settings: Tree) -> Tree:
 
 
 def restored(settings: Tree) -> Tree:
-    """Undo `saved`. Settings that an older release saved may have no ``preprocess``."""
+    """Undo `saved`. Saved settings that lack ``preprocess`` have no steps."""
     return settings | {"preprocess": from_trees(settings.get("preprocess"))}
 
 
