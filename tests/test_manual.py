@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
+from streamsketch.integrations import river, sklearn
 from tests.support.cli import succeed
 from tests.support.scripts import run
 
@@ -64,19 +65,26 @@ def test_commands_run(tmp_path, monkeypatch):
         succeed("", *shlex.split(line), stdin=Path("data.csv").read_bytes())
 
 
+def anchors(text):
+    """Those of a page's headings, and of the names whose docstrings the site puts there."""
+    titles = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+    return slugs + re.findall(r"^::: (.*)", text, re.MULTILINE)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         linked = page.parent / target if target else page
         assert linked.exists(), target
         if anchor:
-            titles = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+            assert anchor in anchors(linked.read_text("utf-8"))
 
 
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in ss.__all__ if f"`{name}" not in page] == []
+    names = [*ss.__all__, *ss.preprocessing.__all__, *river.__all__, *sklearn.__all__]
+    assert [name for name in names if f"`{name}`" not in page] == []
 
 
 def test_the_report_is_as_shown():
