@@ -25,87 +25,6 @@ from streamsketch.kernels import (
     sums,
     syrk,
 )
-from streamsketch.kernels.buffers import is_by_rows
-from streamsketch.numerics.rows import row_squares
-
-
-def _squares_and_dots(matrix: Any, direction: Any) -> tuple[Any, Any]:
-    if matrix.dtype == np.float64 and is_by_rows(matrix):
-        return np.vecdot(matrix, matrix), matrix @ direction
-    squares = np.einsum("ij,ij->i", matrix, matrix, dtype=np.float64)
-    return squares, np.einsum("ij,j->i", matrix, direction) if direction.any() else 0 * squares
-
-
-def _squares_and_sums(matrix: Any, weights: Any) -> tuple[Any, Any]:
-    is_double = matrix.dtype == np.float64
-    totals = weights @ matrix if is_double else np.einsum("i,ij->j", weights, matrix)
-    return row_squares(matrix), totals
-
-
-def _deviation_sums(matrix: Any, weights: Any, vectors: Any) -> tuple[Any, Any]:
-    by_row, by_column = np.empty((len(vectors) - 1, len(matrix))), np.zeros((2, matrix.shape[1]))
-    for start in range(0, len(matrix), 128):  # so that the temporaries stay in cache
-        own = slice(start, start + 128)
-        gaps = matrix[own] - vectors[0]
-        by_row[1:, own] = vectors[2:] @ gaps.T
-        by_column[0] += weights[own] @ gaps
-        by_row[0, own] = np.square(gaps, out=gaps) @ vectors[1]
-        by_column[1] += weights[own] @ gaps
-    return by_row, by_column
-
-
-def _sparse_squares(matrix: Any) -> Any:
-    parts = (np.square(matrix.data, dtype=np.float64), matrix.indices, matrix.indptr)
-    squares = sparse.csr_array(parts, matrix.shape)
-    squares.check_format()
-    if not squares.has_canonical_format:
-        return np.full(matrix.shape[0], sums.UNSORTED)
-    return squares.sum(axis=1)
-
-
-def _signs(size: int, buckets: Any, values: Any) -> Any:
-    starts = np.arange(len(buckets) + 1) * buckets.shape[1]
-    return sparse.csc_array((values.ravel(), buckets.ravel(), starts), (size, len(buckets)))
-
-
-def _add_dense(out: Any, matrix: Any, buckets: Any, values: Any, base: Any = None) -> None:
-    signs = _signs(len(out), buckets, values)
-    product = (signs if is_by_rows(matrix) else signs.toarray()) @ matrix  # or SciPy would copy
-    np.add(out if base is None else base, product, out=out)
-
-
-def _add_sparse(out: Any, matrix: Any, buckets: Any, values: Any, old: Any) -> None:
-    out += (_signs(len(out), buckets, values).tocsr() @ matrix).toarray()
-
-
-def _upper_gram(matrix: Any, weights: Any) -> Any:
-    """By BLAS on dense tiles, which at a few percent of entries is faster than SciPy's product."""
-    total = np.zeros((matrix.shape[1],) * 2)
-    for start in range(0, len(weights), 4096):
-        tile = matrix[start : start + 4096].astype(np.float64).toarray()
-        tile *= np.sqrt(weights[start : start + 4096, None])
-        total += tile.T @ tile
-    return np.triu(total)
-
-
-def _normals(keys: Any, count: int) -> Any:
-    out = np.empty((len(keys), count + count % 2))
-    places = np.arange(out.shape[1], dtype=np.uint64)
-    for start in range(0, len(keys), 128):  # so that the temporaries stay in cache
-        part = slice(start, start + 128)
-        uniforms = draws.uniform(keys[part, None], places)
-        radius, angle = np.sqrt(-2 * np.log(uniforms[:, ::2])), 2 * np.pi * uniforms[:, 1::2]
-        out[part, ::2], out[part, 1::2] = radius * np.cos(angle), radius * np.sin(angle)
-    return out[:, :count]
-
-
-def _hash_texts(text: Any, starts: Any) -> Any:
-    lengths = np.diff(starts)
-    out = draws.bits(np.uint64(0), lengths.astype(np.uint64))
-    for place in range(lengths.max()):
-        longer = np.flatnonzero(lengths > place)
-        out[longer] = draws.bits(out[longer], text[starts[longer] + place].astype(np.uint64))
-    return out
 
 
 def _copy_rows(out: Any, slots: Any, matrix: Any, chosen: Any, factors: Any) -> None:
@@ -135,20 +54,15 @@ def _uncompiled(kernel: Any) -> Any:
     return np.errstate(over="ignore")(kernel.__wrapped__)
 
 
+_WITH_STAND_INS = (
+    *(sums.squares_and_dots, sums.squares_and_sums, sums.sparse_squares, deviations.deviation_sums),
+    *(scatter_add.add_dense, scatter_add.add_sparse, spmm.times_dense, sparse_syrk.upper_gram),
+    *(syrk.suits, draws.normals, draws.hash_texts),
+)
 REPLACEMENTS: dict[Callable[..., Any], Callable[..., Any]] = {
-    sums.squares_and_dots: _squares_and_dots,
-    sums.squares_and_sums: _squares_and_sums,
-    deviations.deviation_sums: _deviation_sums,
-    sums.sparse_squares: _sparse_squares,
-    scatter_add.add_dense: _add_dense,
-    scatter_add.add_sparse: _add_sparse,
-    spmm.times_dense: lambda matrix, dense: matrix @ dense,
-    sparse_syrk.upper_gram: _upper_gram,
-    syrk.suits: lambda data: False,  # which leaves the rows to BLAS, as at other widths
+    **{function: vars(function)["plain"] for function in _WITH_STAND_INS},
     decoding.unpack_runs: lambda *_: False,  # declining leaves the rows to Arrow
     decoding.parse_numbers: lambda *_: None,
-    draws.normals: _normals,
-    draws.hash_texts: _hash_texts,
     sampling.copy_rows: _copy_rows,
     sampling.varopt: _uncompiled(sampling.varopt),
     moments.nonzero_moments: _nonzero_moments,

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamsketch.kernels.buffers import Array, as_lines, read_only
-from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.jit import kernel, stand_in
 from streamsketch.kernels.pool import run_split
 
 PROBES = 4
@@ -18,6 +18,19 @@ _PART_ENTRIES, _MOST_PARTS = 2**17, 12
 _RUN = 512  # rows of a matrix stored by columns, whose sums stay in the first cache
 
 
+def _plain_deviation_sums(matrix: Array, weights: Array, vectors: Array) -> tuple[Array, Array]:
+    by_row, by_column = np.empty((1 + PROBES, len(matrix))), np.zeros((2, matrix.shape[1]))
+    for start in range(0, len(matrix), 128):  # so that the temporaries stay in cache
+        own = slice(start, start + 128)
+        gaps = matrix[own] - vectors[0]
+        by_row[1:, own] = vectors[2:] @ gaps.T
+        by_column[0] += weights[own] @ gaps
+        by_row[0, own] = np.square(gaps, out=gaps) @ vectors[1]
+        by_column[1] += weights[own] @ gaps
+    return by_row, by_column
+
+
+@stand_in(_plain_deviation_sums)
 def deviation_sums(matrix: Array, weights: Array, vectors: Array) -> tuple[Array, Array]:
     """The five sums of each row, and the two of each column, as arrays of so many rows.
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.kernels.buffers import Array, read_only
-from streamsketch.kernels.jit import jitable, kernel
+from streamsketch.kernels.jit import jitable, kernel, stand_in
 from streamsketch.kernels.pool import run_split
 
 
@@ -32,6 +32,18 @@ def uniform(key: Any, counter: Any) -> Any:
     return ((bits(key, counter) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+def _plain_normals(keys: Array, count: int) -> Array:
+    out = np.empty((len(keys), count + count % 2))
+    places = np.arange(out.shape[1], dtype=np.uint64)
+    for start in range(0, len(keys), 128):  # so that the temporaries stay in cache
+        part = slice(start, start + 128)
+        uniforms = uniform(keys[part, None], places)
+        radius, angle = np.sqrt(-2 * np.log(uniforms[:, ::2])), 2 * np.pi * uniforms[:, 1::2]
+        out[part, ::2], out[part, 1::2] = radius * np.cos(angle), radius * np.sin(angle)
+    return out[:, :count]
+
+
+@stand_in(_plain_normals)
 def normals(keys: Array, count: int) -> Array:
     """For each key, a row of ``count`` standard normals, by the Box-Muller transform."""
     out = np.empty((len(keys), count + count % 2))
@@ -49,6 +61,16 @@ def _box_muller(keys: Array, out: Array, start: int, stop: int) -> None:
             out[i, j + 1] = radius * math.sin(angle)
 
 
+def _plain_hash_texts(text: Array, starts: Array) -> Array:
+    lengths = np.diff(starts)
+    out: Array = bits(np.uint64(0), lengths.astype(np.uint64))
+    for place in range(lengths.max(initial=0)):
+        longer = np.flatnonzero(lengths > place)
+        out[longer] = bits(out[longer], text[starts[longer] + place].astype(np.uint64))
+    return out
+
+
+@stand_in(_plain_hash_texts)
 def hash_texts(text: Array, starts: Array) -> Array:
     """A 64-bit hash of the bytes ``text[starts[i] : starts[i + 1]]``, for each i."""
     out = np.empty(len(starts) - 1, np.uint64)

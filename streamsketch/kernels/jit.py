@@ -1,8 +1,9 @@
-"""Decorators that put off importing numba, and compiling, until a kernel is first called."""
+"""Decorators that put off compiling a kernel until its first call, or let NumPy stand in for it."""
 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import signal
@@ -11,12 +12,42 @@ from collections.abc import Callable, Iterator
 from importlib import resources
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they can be vectorized. NaN and infinity keep their meaning.
 _FASTMATH = {"reassoc", "contract"}
 _unregistered: list[Callable[..., Any]] = []
 _lock = threading.RLock()
+_is_uncompiled = contextvars.ContextVar("is_uncompiled", default=False)
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """Have this thread use each kernel's `stand_in`, so that it never waits for the compiler."""
+    token = _is_uncompiled.set(True)
+    try:
+        yield
+    finally:
+        _is_uncompiled.reset(token)
+
+
+def stand_in(plain: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Give a kernel's wrapper the NumPy or SciPy code that does its work under `uncompiled`."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            if not _is_uncompiled.get():
+                return function(*args)
+            with np.errstate(all="ignore"):  # like the kernels, which may sweep unchecked rows
+                return plain(*args)
+
+        vars(call)["plain"] = plain
+        return cast(Function, call)
+
+    return decorate
 
 
 def jitable(function: Function) -> Function:

@@ -7,9 +7,10 @@ every i and z, ``values[i, z] * A[i]`` is added to ``out[buckets[i, z]]``.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from streamsketch.kernels.buffers import Array, Matrix, as_lines, csr_parts, has_lines, is_by_rows
-from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.jit import kernel, stand_in
 from streamsketch.kernels.pool import run_split
 from streamsketch.kernels.threads import thread_count
 
@@ -18,6 +19,21 @@ _CACHED_ENTRIES = 2**21
 _STRIP_ROWS, _STRIP_WIDTH, _LEAST_STRIP_WIDTH = 256, 1024, 512
 
 
+def _formed(size: int, buckets: Array, values: Array) -> Matrix:
+    """S as a sparse matrix of ``size`` rows."""
+    starts = np.arange(len(buckets) + 1) * buckets.shape[1]
+    return sparse.csc_array((values.ravel(), buckets.ravel(), starts), (size, len(buckets)))
+
+
+def _plain_add_dense(
+    out: Array, matrix: Array, buckets: Array, values: Array, base: Array | None = None
+) -> None:
+    signs = _formed(len(out), buckets, values)
+    product = (signs if is_by_rows(matrix) else signs.toarray()) @ matrix  # or SciPy would copy
+    np.add(out if base is None else base, product, out=out)
+
+
+@stand_in(_plain_add_dense)
 def add_dense(
     out: Array, matrix: Array, buckets: Array, values: Array, base: Array | None = None
 ) -> Array | None:
@@ -55,6 +71,15 @@ def add_dense(
     return squares
 
 
+def _plain_add_sparse(
+    out: Array, matrix: Matrix, buckets: Array, values: Array, old: Array
+) -> None:
+    if old.size:
+        old[...] = out[np.repeat(buckets.T, np.diff(matrix.indptr), axis=1), matrix.indices]
+    out += (_formed(len(out), buckets, values).tocsr() @ matrix).toarray()
+
+
+@stand_in(_plain_add_sparse)
 def add_sparse(out: Array, matrix: Matrix, buckets: Array, values: Array, old: Array) -> None:
     """Add ``S @ matrix`` to ``out``, for a CSR matrix.
 

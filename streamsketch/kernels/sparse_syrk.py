@@ -14,7 +14,7 @@ import numpy as np
 
 from streamsketch.kernels import simd
 from streamsketch.kernels.buffers import Array, Matrix, csr_parts, read_only
-from streamsketch.kernels.jit import jitable, kernel
+from streamsketch.kernels.jit import jitable, kernel, stand_in
 from streamsketch.kernels.pool import run_split
 
 _RUN = 256  # rows that are summed before they join the result, which keeps rounding small
@@ -22,6 +22,17 @@ _BAND_ENTRIES = 2**19
 _AHEAD = 2  # how many rows ahead to prefetch
 
 
+def _plain_upper_gram(matrix: Matrix, weights: Array) -> Array:
+    """By BLAS on dense tiles, which at a few percent of entries is faster than SciPy's product."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for start in range(0, len(weights), 4096):
+        tile = matrix[start : start + 4096].astype(np.float64).toarray()
+        tile *= np.sqrt(weights[start : start + 4096, None])
+        total += tile.T @ tile
+    return np.triu(total)
+
+
+@stand_in(_plain_upper_gram)
 def upper_gram(matrix: Matrix, weights: Array) -> Array:
     """The upper triangle of AᵀWA, in float64. The entries under the diagonal are zero."""
     width, lengths = matrix.shape[1], np.diff(matrix.indptr).astype(np.int64)

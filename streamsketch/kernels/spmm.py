@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsketch.kernels import simd
 from streamsketch.kernels.buffers import Array, Matrix, csr_parts, read_only
-from streamsketch.kernels.jit import jitable, kernel
+from streamsketch.kernels.jit import jitable, kernel, stand_in
 from streamsketch.kernels.pool import run_split
 
 
@@ -15,6 +15,7 @@ def is_tall(matrix: Matrix) -> bool:
     return bool(matrix.nnz >= 128 * matrix.shape[1])
 
 
+@stand_in(lambda matrix, dense: np.asarray(matrix @ dense, dense.dtype))
 def times_dense(matrix: Matrix, dense: Array) -> Array:
     """``matrix @ dense``, in the type of ``dense``."""
     short = dense.shape[1] * dense.itemsize < simd.BYTES

@@ -6,9 +6,10 @@ All sums are in float64. A row's sum of squares is finite only if the whole row 
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
-from streamsketch.kernels.buffers import Array, Matrix, as_lines, csr_parts, read_only
-from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.buffers import Array, Matrix, as_lines, csr_parts, is_by_rows, read_only
+from streamsketch.kernels.jit import kernel, stand_in
 from streamsketch.kernels.pool import run_split
 
 # The marks that `sparse_squares` gives to rows that are unsafe for the other kernels.
@@ -18,6 +19,14 @@ MALFORMED = -2.0
 _PART_ENTRIES, _MOST_PARTS = 2**17, 16
 
 
+def _plain_squares_and_dots(matrix: Array, direction: Array) -> tuple[Array, Array]:
+    if matrix.dtype == np.float64 and is_by_rows(matrix):
+        return np.vecdot(matrix, matrix), matrix @ direction
+    squares = np.einsum("ij,ij->i", matrix, matrix, dtype=np.float64)
+    return squares, np.einsum("ij,j->i", matrix, direction) if direction.any() else 0 * squares
+
+
+@stand_in(_plain_squares_and_dots)
 def squares_and_dots(matrix: Array, direction: Array) -> tuple[Array, Array]:
     """Each dense row's sum of squares, and ``matrix @ direction``."""
     squares, dots = np.zeros((2, len(matrix)))
@@ -57,6 +66,12 @@ def _dots_by_columns(
             own_dots[i] += np.float64(column[i]) * factor
 
 
+def _plain_squares_and_sums(matrix: Array, weights: Array) -> tuple[Array, Array]:
+    sums = weights @ matrix if matrix.dtype == np.float64 else np.einsum("i,ij->j", weights, matrix)
+    return squares_and_dots(matrix, np.zeros(matrix.shape[1]))[0], sums
+
+
+@stand_in(_plain_squares_and_sums)
 def squares_and_sums(matrix: Array, weights: Array) -> tuple[Array, Array]:
     """Each row's sum of squares, and ``weights @ matrix``, for contiguous dense rows."""
     parts = min(max(matrix.size // _PART_ENTRIES, 1), _MOST_PARTS, -(-len(matrix) // 32))
@@ -86,6 +101,18 @@ def _squares_and_sums(
             squares[e], squares[f], squares[g], squares[h] = pp, qq, rr, ss
 
 
+def _plain_sparse_squares(matrix: Matrix) -> Array:
+    parts = (np.square(matrix.data, dtype=np.float64), matrix.indices, matrix.indptr)
+    try:
+        (squares := sparse.csr_array(parts, matrix.shape)).check_format()
+    except ValueError:
+        return np.full(matrix.shape[0], MALFORMED)
+    if not squares.has_canonical_format:
+        return np.full(matrix.shape[0], UNSORTED)
+    return np.asarray(squares.sum(axis=1))
+
+
+@stand_in(_plain_sparse_squares)
 def sparse_squares(matrix: Matrix) -> Array:
     """Each CSR row's sum of squares, or a negative mark if its indices are not canonical."""
     out = np.empty(matrix.shape[0])

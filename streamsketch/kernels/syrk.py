@@ -16,7 +16,7 @@ import numpy as np
 
 from streamsketch.kernels import simd
 from streamsketch.kernels.buffers import Array, Matrix, read_only
-from streamsketch.kernels.jit import jitable, kernel
+from streamsketch.kernels.jit import jitable, kernel, stand_in
 from streamsketch.kernels.pool import run_split
 
 WIDTHS = range(32, 401)  # the widths at which the whole product stays in each core's cache
@@ -24,6 +24,7 @@ _TILE = 6
 _RUN = 129  # rows that are packed at a time; an odd stride between panels avoids cache conflicts
 
 
+@stand_in(lambda data: False)  # which leaves the rows to BLAS, as at other widths
 def suits(data: Matrix) -> bool:
     """Whether these rows are laid out for the kernel, and many enough to be worth compiling it.
 
