@@ -55,9 +55,10 @@ class LinearModel(Model):
         The penalty with which it was fitted.
     cv_error
         For each alpha of a list, the root-mean-square error on held-out rows, over all targets.
-        For a single alpha it is None.
+        For a single alpha, or a single row, it is None.
     r2
-        For each target, the share of its variance that is explained in the rows that were fitted.
+        For each target, the share of its variance that is explained in the rows that were fitted,
+        as in scikit-learn's ``score``.
     count
         The number of observations.
     targets
@@ -93,7 +94,7 @@ class LinearModel(Model):
     def predict(self, X: Any) -> Array:
         """A row of predictions for each observation, or one number for each if there is one target.
 
-        Observations are given as in the fit, and a single one gives just its own predictions.
+        ``X`` has observations as in the fit, and a single one gives just its own predictions.
         Columns and keys that are not features, such as the targets, are ignored. With
         ``missing="skip"``, an observation with a gap gets NaN.
         """
@@ -128,7 +129,10 @@ class LinearModel(Model):
         as_list: str | None = None,
         progress: bool = False,
     ) -> None:
-        """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory."""
+        """Write `scores` as ``.parquet``, ``.arrow``, ``.csv`` or ``.npy``, in bounded memory.
+
+        The suffix of ``path`` chooses the format, and the other arguments are those of `scores`.
+        """
         output.write(self._styled(keep, dtype, as_list), source, path, progress)
 
     def __repr__(self) -> str:

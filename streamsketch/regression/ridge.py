@@ -25,9 +25,9 @@ from streamsketch.inputs.batch import Batch
 from streamsketch.inputs.block import Block
 from streamsketch.inputs.values.foreign import has
 from streamsketch.kernels.threads import serial_blas
-from streamsketch.numerics.arrays import is_dense
+from streamsketch.numerics.arrays import Array, is_dense
 from streamsketch.numerics.gram import TILE_ROWS
-from streamsketch.regression import folds
+from streamsketch.regression import folds, normal_equations
 from streamsketch.regression.fitting import Fit, Fitting, cv_errors
 from streamsketch.regression.folds import Fold
 from streamsketch.regression.model import LinearModel
@@ -72,7 +72,8 @@ class Ridge(MatrixSketch[LinearModel]):
     folds
         The number of random folds, which are kept only for a list of alphas.
     scale
-        Penalize the coefficients of the standardized features. ``coef`` is still in raw units.
+        Penalize the coefficients of the standardized features, whose deviations have the divisor
+        n - 1. ``coef`` is still in raw units.
     center
         Fit an intercept, which is not penalized.
 
@@ -209,10 +210,7 @@ class Regressing(Algorithm[RidgeSettings, _State, LinearModel]):
         tally, errors, (features, targets) = self.tally, None, self.context.features
         if not (parts := [fold for fold in self.state.folds if fold.weight]):
             raise SketchError("this Ridge has no data: every row has weight 0")
-        moments = cast(Spreads, tally.moments)  # its zero squares may only have underflowed
-        varies = [moments.varies(s, tally.weight) | (moments.squares[s] == 0) for s in (0, 1)]
-        single = tally.single_weight / tally.weight
-        kind = Fitting(self.context.centered, self.settings.scale, np.concatenate(varies), single)
+        kind = self._fitting()
         with serial_blas(self.wants_serial_blas()):
             if isinstance(alpha, tuple):
                 errors = cv_errors(parts, kind, alpha) if len(parts) > 1 else None
@@ -222,6 +220,24 @@ class Regressing(Algorithm[RidgeSettings, _State, LinearModel]):
         self._warn_of_mistakes(fit)
         labels = tally.count, targets.names, copy.deepcopy(features), self.context.reader
         return LinearModel(coef.T.copy(), alpha, errors, r2, fit.origin, *labels)
+
+    def quick_fit(self) -> tuple[Array, Array]:
+        """Just the coefficients and the intercepts, for one alpha, no scaling, and some weight."""
+        (fold,), kind, alpha = self.state.folds, self._fitting(), cast(float, self.settings.alpha)
+        used, targets = np.flatnonzero(kind.varies[: fold.features]), slice(fold.features, None)
+        coef = np.zeros((fold.features, len(fold.mean[targets])))
+        if (found := normal_equations.solve(fold.scatter, used, targets, alpha)) is not None:
+            coef[used] = found
+        elif len(used):
+            coef = Fit(fold, kind).coef(alpha)
+        return coef, fold.mean[targets] - fold.mean[: fold.features] @ coef
+
+    def _fitting(self) -> Fitting:
+        tally = self.tally
+        moments = cast(Spreads, tally.moments)  # its zero squares may only have underflowed
+        varies = [moments.varies(s, tally.weight) | (moments.squares[s] == 0) for s in (0, 1)]
+        single = tally.single_weight / tally.weight
+        return Fitting(self.context.centered, self.settings.scale, np.concatenate(varies), single)
 
     def _warn_of_mistakes(self, fit: Fit) -> None:
         count, (features, targets) = self.tally.count, self.context.features

@@ -6,7 +6,7 @@ import pytest
 from river import compose, preprocessing, stats
 
 import streamsketch as ss
-from streamsketch.integrations.river import OnlinePCA, SubspaceAnomaly
+from streamsketch.integrations.river import OnlinePCA, OnlineRidge, RandomProjector, SubspaceAnomaly
 from tests.advice.small import FRAME, X, dicts, with_cell
 from tests.support.advice import refused
 
@@ -98,3 +98,34 @@ def test_text():
 def test_a_key_that_holds_a_vector():
     with refused(lambda: taught({"v": row} for row in X), "'v' holds a sequence") as advice:
         advice.follow("give each number its own key", mean(taught(dicts(X))), MEAN)
+
+
+def level(pairs, model=None):
+    """The prediction, after these pairs, for a row that is all that the model has seen."""
+    model = OnlineRidge() if model is None else model
+    for x, y in pairs:
+        model.learn_one(x, y)
+    return model.predict_one(x)
+
+
+def test_a_row_without_a_target():
+    pairs = [({"a": 1}, y) for y in (1, None, 3)]
+    with refused(lambda: level(pairs), "missing") as advice:
+        known = [(x, y) for x, y in pairs if y is not None]
+        advice.follow("learn only the rows whose target is known", level(known), 2)
+
+
+def test_several_targets():
+    with refused(lambda: level([({"a": 1}, [4, 5])]), "shape") as advice:
+        found = [level([({"a": 1}, y)]) for y in (4, 5)]
+        advice.follow(
+            "give one number for each row, and each further target its own", found, [4, 5]
+        )
+
+
+def test_too_wide_for_a_regression():
+    pairs = [(dict.fromkeys(range(5000), 1.0), y) for y in (1, 3)]
+    with refused(lambda: level(pairs), "5,000 features") as advice:
+        code = advice.quoting("as in ").partition("as in ")[2]
+        model = eval(code, {"RandomProjector": RandomProjector, "OnlineRidge": OnlineRidge})
+        advice.follow("shorten the rows first, as in RandomProjector", level(pairs, model), 2)

@@ -10,7 +10,7 @@ from scipy.linalg import subspace_angles
 from sklearn.metrics import roc_auc_score
 
 import streamsketch as ss
-from streamsketch.integrations.river import OnlinePCA, RandomProjector, SubspaceAnomaly
+from streamsketch.integrations.river import OnlinePCA, OnlineRidge, RandomProjector, SubspaceAnomaly
 from tests.support.river import (
     ESTIMATORS,
     FRAMES,
@@ -32,6 +32,8 @@ from tests.support.river import (
         *(OnlinePCA(3), OnlinePCA(2, half_life=300), SubspaceAnomaly(3), RandomProjector(3)),
         *(OnlinePCA(3, align=True), OnlinePCA(2, window_size=120, align=True)),
         SubspaceAnomaly(3, window_size=600),
+        *(OnlinePCA(3, whiten=True), OnlinePCA(3, whiten=True, align=True, half_life=300)),
+        *(OnlineRidge(), OnlineRidge(0, half_life=300), OnlineRidge(window_size=120)),
     ],
 )
 def test_passes_every_check_of_river(model, monkeypatch):

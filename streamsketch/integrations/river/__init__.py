@@ -1,38 +1,114 @@
-"""Estimators for river: online PCA, an anomaly detector on top of it, and a random projector."""
+"""Estimators for river: a regression, a PCA, an anomaly detector and a random projector."""
 
 from __future__ import annotations
 
 import functools
-import math
 import numbers
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from river import base
 
 from streamsketch.checks import settings
-from streamsketch.errors import MergeError, SketchError
+from streamsketch.errors import SketchError
 from streamsketch.integrations import _pickles
-from streamsketch.integrations.river._boundary import frame_like, read_frame, read_row, series_like
+from streamsketch.integrations.river._boundary import (
+    frame_like,
+    read_frame,
+    read_labelled,
+    read_row,
+    read_target,
+    read_weight,
+    series_like,
+)
 from streamsketch.integrations.river._columns import CachedProjection
-from streamsketch.integrations.river._tracker import Tracker
+from streamsketch.integrations.river._learner import Learner
+from streamsketch.integrations.river._models import RidgeTracker, SubspaceTracker
 from streamsketch.lowrank.qb import QB
-from streamsketch.numerics.arrays import Array, Matrix
 from streamsketch.numerics.randomness import Seed, plain_seed
+from streamsketch.regression.ridge import Ridge
 
 # Stored pickles name these classes by this module, so they must stay in it.
-__all__ = ["OnlinePCA", "RandomProjector", "SubspaceAnomaly"]
+__all__ = ["OnlinePCA", "OnlineRidge", "RandomProjector", "SubspaceAnomaly"]
 
 Frame = TypeVar("Frame")
 
-# Since river 0.28, any transformer that has `transform_many` takes batches.
+# Since river 0.28, any estimator that has the methods for batches takes them.
 if TYPE_CHECKING or not hasattr(base, "MiniBatchTransformer"):
     _Transformer = base.Transformer
+    _Regressor = base.Regressor
 else:
-    _Transformer = base.MiniBatchTransformer
+    _Transformer, _Regressor = base.MiniBatchTransformer, base.MiniBatchRegressor
 
 
-class _Estimator(base.Estimator):
+class OnlineRidge(Learner[RidgeTracker], _Regressor):
+    """Ridge regression of a stream whose features may come and go. It has no learning rate.
+
+    At each refresh it finds the exact minimum of Σ w (y - intercept - coef · x)² + alpha ‖coef‖²
+    over the rows so far. Refreshes come as in `OnlinePCA`, and the model is fixed between them. An
+    absent feature is zero, and so is every prediction before any learning. It takes at most 4,096
+    features; put a `RandomProjector` before it if there are more.
+
+    Parameters
+    ----------
+    alpha
+        The penalty, as in scikit-learn. It suits features of like size, so scale others first.
+    half_life, window_size
+        As in `OnlinePCA`. With either, the coefficients follow a stream that changes.
+
+    Examples
+    --------
+    >>> from streamsketch.integrations.river import OnlineRidge
+    >>> model = OnlineRidge(0)
+    >>> for t in range(3):
+    ...     model.learn_one({"t": t}, 1 + 2 * t)
+    >>> round(model.predict_one({"t": 10}), 9)
+    21.0
+    """
+
+    _must_match = ("alpha", "half_life")
+
+    def __init__(
+        self, alpha: float = 1.0, *, half_life: float | None = None, window_size: int | None = None
+    ) -> None:
+        if not isinstance(cast(object, alpha), numbers.Real):
+            raise SketchError(f"alpha must be one finite number of at least 0, not {alpha!r:.60}")
+        self.alpha: float = alpha
+        super().__init__(half_life, window_size)
+
+    def _blank_tracker(self) -> RidgeTracker:
+        return RidgeTracker(Ridge(self.alpha), self.half_life, self.window_size)
+
+    @property
+    def sketch(self) -> Ridge:
+        """A copy of the `Ridge` of every row learned so far, or of those in the window.
+
+        Its ``finalize`` gives the coefficients, for this alpha or any other.
+        """
+        return self._tracker.sketch()
+
+    def learn_one(self, x: dict[Any, Any], y: float, w: float = 1.0) -> None:
+        """Learn a row with the target ``y`` and the weight ``w``. A refusal changes nothing."""
+        values = read_row(x, weight := read_weight(w))
+        self._tracker.add_row(tuple(x), values, weight, read_target(y, weight))
+
+    def learn_many(self, X: Any, y: Any, w: Any = 1.0) -> None:
+        """Learn all the rows of a pandas, Polars or Arrow frame or, if one is refused, none.
+
+        ``y`` has a target for each row. ``w`` is one weight for all, or has one for each.
+        """
+        self._tracker.add_rows(read_labelled(X, w, y))
+
+    def predict_one(self, x: dict[Any, Any]) -> float:
+        """A row's prediction. Features that no refresh has seen are ignored."""
+        return float(self._tracker.predictions(*self._located_row(x)))
+
+    def predict_many(self, X: Any) -> Any:
+        """The prediction for each row, in a column of the frame's kind."""
+        return series_like(X, self._tracker.predictions(*self._located_frame(X)), "prediction")
+
+
+class _Reducer(base.Estimator):
     def __init__(self, n_components: int, seed: Seed) -> None:
         self.n_components = settings.whole("n_components", n_components)
         self.seed = None if seed is None else plain_seed(seed)
@@ -42,83 +118,38 @@ class _Estimator(base.Estimator):
         yield {"n_components": 3}
 
 
-class _Learner(_Estimator):
+class _SubspaceLearner(_Reducer, Learner[SubspaceTracker]):
+    _must_match = ("n_components", "half_life")
+
     def __init__(
-        self,
-        n_components: int,
-        half_life: float | None,
-        window_size: int | None,
-        seed: Seed,
-        align: bool = False,
+        self, n_components: int, half_life: float | None, window_size: int | None, seed: Seed
     ) -> None:
-        super().__init__(n_components, seed)
-        if half_life is not None and window_size is not None:
-            raise SketchError("half_life and window_size are two ways to forget", "give only one")
-        self.half_life = _checked_half_life(half_life)
-        self.window_size = (
-            None if window_size is None else settings.whole("window_size", window_size)
-        )
+        _Reducer.__init__(self, n_components, seed)
+        Learner.__init__(self, half_life, window_size)
+
+    def _blank_tracker(self) -> SubspaceTracker:
         sketch = QB(self.n_components, center=True, seed=self.seed)
-        self._tracker = Tracker(sketch, self.half_life, self.window_size, align)
+        return SubspaceTracker(sketch, self.half_life, self.window_size)
 
     @property
     def sketch(self) -> QB:
         """A copy of the centered `QB` of every row learned so far, or of those in the window."""
         return self._tracker.sketch()
 
-    def learn_one(self, x: dict[Any, Any]) -> None:
-        """Learn a row. If it is refused, the estimator is as it was."""
-        values = read_row(x)
-        self._tracker.add_row(tuple(x), values)
+    def learn_one(self, x: dict[Any, Any], *, w: float = 1.0) -> None:
+        """Learn a row with the weight ``w``. A refusal changes nothing."""
+        values = read_row(x, weight := read_weight(w))
+        self._tracker.add_row(tuple(x), values, weight)
 
-    def learn_many(self, X: Any) -> None:
-        """Learn all the rows of a pandas, Polars or Arrow frame or, if one is refused, none."""
-        self._tracker.add_rows(*read_frame(X))
+    def learn_many(self, X: Any, *, w: Any = 1.0) -> None:
+        """Learn all the rows of a pandas, Polars or Arrow frame or, if one is refused, none.
 
-    def merge(self, other: Self) -> None:
-        """Absorb what ``other`` has learned, and refresh. ``other`` is left untouched."""
-        if other is self:
-            raise MergeError("an estimator cannot be merged into itself; that counts rows twice")
-        if type(other) is not type(self):
-            raise MergeError(
-                f"cannot merge a {type(other).__name__} into this {type(self).__name__}",
-                "give an estimator of the same class",
-            )
-        for name in ("n_components", "half_life"):
-            if (ours := getattr(self, name)) != (theirs := getattr(other, name)):
-                raise MergeError(
-                    f"cannot merge: {name} is {ours!r} here and {theirs!r} in the other",
-                    "build the shards with clone()",
-                )
-        if self.window_size or other.window_size:
-            raise MergeError(
-                "an estimator with a window_size cannot be merged, since two streams have no "
-                "common latest rows",
-                "for a PCA of both, use ss.merge([a.sketch, b.sketch])",
-            )
-        self._tracker.merge(other._tracker)
-
-    def _located_row(self, x: dict[Any, Any]) -> tuple[Matrix, Array]:
-        """The row's values, and the positions of their features in the subspace."""
-        values = read_row(x)
-        order, positions = self._tracker.locate(tuple(x))
-        return values[order], positions
-
-    def _located_frame(self, X: Any) -> tuple[Matrix, Array]:
-        names, rows = read_frame(X)
-        order, positions = self._tracker.locate(names)
-        return rows, positions[order.argsort()]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return _pickles.stamped(vars(self) | {"_tracker": self._tracker.to_state()})
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"window_size": None} | _pickles.unstamped(state))
-        align = state.get("align", False)
-        self._tracker = Tracker.from_state(state["_tracker"], self.half_life, align)
+        ``w`` is one weight for all, or has one for each row.
+        """
+        self._tracker.add_rows(read_labelled(X, w))
 
 
-class OnlinePCA(_Learner, _Transformer):
+class OnlinePCA(_SubspaceLearner, _Transformer):
     """Principal component analysis of a stream whose features may come and go.
 
     The output has the keys ``component_0``, ``component_1`` and so on from the first row, with
@@ -131,12 +162,16 @@ class OnlinePCA(_Learner, _Transformer):
     n_components
         The number of components.
     half_life
-        The number of rows after which a row counts half. By default nothing is forgotten.
+        The number of rows, at least 1, after which a row counts half. By default none fades.
     window_size
         Or learn from only the latest rows: at least so many, and at most a quarter more.
     align
         Turn each new basis as near to the last as it can go, which a model downstream needs where
-        variances are alike. The outputs span the principal subspace, but are then correlated.
+        variances are alike. The outputs span the principal subspace, but are then correlated,
+        unless they are whitened.
+    whiten
+        Give outputs of unit variance, as a model that learns by gradient steps needs. With
+        ``align``, it is the whitened outputs that are kept near to their last values.
     seed
         Makes results repeatable.
 
@@ -150,7 +185,7 @@ class OnlinePCA(_Learner, _Transformer):
     10.0
     """
 
-    align = False  # for pickles from before it was an argument
+    align = whiten = False  # for pickles from before they were arguments
 
     def __init__(
         self,
@@ -159,23 +194,29 @@ class OnlinePCA(_Learner, _Transformer):
         half_life: float | None = None,
         window_size: int | None = None,
         align: bool = False,
+        whiten: bool = False,
         seed: Seed = None,
     ) -> None:
-        self.align = settings.flag("align", align)
-        super().__init__(n_components, half_life, window_size, seed, self.align)
+        self.align, self.whiten = settings.flag("align", align), settings.flag("whiten", whiten)
+        super().__init__(n_components, half_life, window_size, seed)
+
+    def _blank_tracker(self) -> SubspaceTracker:
+        tracker = super()._blank_tracker()
+        tracker.align, tracker.whiten = self.align, self.whiten
+        return tracker
 
     def transform_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """A row's coordinates. Features that no refresh has seen are ignored."""
-        coordinates = self._tracker.subspace.coordinates(*self._located_row(x))
+        coordinates = self._tracker.subspace.outputs(*self._located_row(x))
         return dict(zip(_keys("component", self.n_components), coordinates.tolist(), strict=True))
 
     def transform_many(self, X: Frame) -> Frame:
         """The coordinates of each row, in a frame of the same kind."""
-        coordinates = self._tracker.subspace.coordinates(*self._located_frame(X))
+        coordinates = self._tracker.subspace.outputs(*self._located_frame(X))
         return cast(Frame, frame_like(X, coordinates, _keys("component", self.n_components)))
 
 
-class SubspaceAnomaly(_Learner, base.AnomalyDetector):
+class SubspaceAnomaly(_SubspaceLearner, base.AnomalyDetector):
     """Score a row by its distance from the principal subspace of the stream.
 
     It learns as `OnlinePCA` does. The score is in the units of the data, so scale the features
@@ -216,16 +257,21 @@ class SubspaceAnomaly(_Learner, base.AnomalyDetector):
     def score_one(self, x: dict[Any, Any]) -> float:
         """A row's score. The higher it is, the more anomalous the row."""
         score = self._tracker.subspace.score(*self._located_row(x))
-        return score if self._tracker.count else 0.0
+        return score if self._tracker.has_learned else 0.0
 
     def explain_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """Each feature's part of the row's squared score, largest first.
 
         The parts are not negative, and add up to ``score_one(x) ** 2``. A learned feature that the
         row lacks is listed too, since it counts as zero.
+
+        A feature never seen has its whole square. The rest of d² goes to each known feature in
+        proportion to how far d² would fall if that alone were corrected. So a single large fault
+        comes first, unless the subspace leaves only one dimension. What T² adds goes to each
+        feature in proportion to its square in the whitened row.
         """
         values, names, subspace = read_row(x), tuple(x), self._tracker.subspace
-        if not self._tracker.count:
+        if not self._tracker.has_learned:
             return dict.fromkeys(names, 0.0)
         order, positions = self._tracker.locate(names)
         parts, known = subspace.contributions(values[order], positions), len(subspace.mean)
@@ -235,10 +281,10 @@ class SubspaceAnomaly(_Learner, base.AnomalyDetector):
     def score_many(self, X: Any) -> Any:
         """The score of each row, in a column of the frame's kind."""
         scores = self._tracker.subspace.scores(*self._located_frame(X))
-        return series_like(X, scores if self._tracker.count else 0 * scores, "score")
+        return series_like(X, scores if self._tracker.has_learned else 0 * scores, "score")
 
 
-class RandomProjector(_Estimator, _Transformer):
+class RandomProjector(_Reducer, _Transformer):
     """Shorten rows by a random map that keeps lengths and inner products on average.
 
     It is `streamsketch.RandomProjection` as a transformer, with the output keys ``projection_0``,
@@ -293,14 +339,3 @@ class RandomProjector(_Estimator, _Transformer):
 def _keys(prefix: str, n: int) -> tuple[str, ...]:
     # Text, since Polars and Arrow allow no other column names, and rows must match batches.
     return tuple(f"{prefix}_{k}" for k in range(n))
-
-
-def _checked_half_life(value: Any) -> float | None:
-    if value is None:
-        return None
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not real or not 1 <= value < math.inf:
-        raise SketchError(
-            f"half_life must be a finite number of rows, at least 1, or None, not {value!r}"
-        )
-    return int(value) if isinstance(value, numbers.Integral) else float(value)

@@ -6,7 +6,7 @@ import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +14,12 @@ from river.utils import dataframe
 
 from streamsketch.checks import limits
 from streamsketch.errors import InputError
+from streamsketch.inputs import row_labels
 from streamsketch.inputs.named import Names
-from streamsketch.inputs.reader import Reader
+from streamsketch.inputs.reader import Reader, checked_weights
 from streamsketch.inputs.values.foreign import is_cell
+from streamsketch.inputs.values.numbers import as_floats
+from streamsketch.kernels.jit import uncompiled
 from streamsketch.numerics.arrays import Array, Matrix
 
 _PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
@@ -25,7 +28,28 @@ _SAFE_NORM = math.sqrt(limits.MAX_SQUARE) / 2
 _READER = Reader()
 
 
-def read_row(x: Mapping[Any, Any]) -> Array:
+class Labelled(NamedTuple):
+    """A frame to learn from, with a weight for each row, and a target for each or none."""
+
+    names: Names
+    rows: Matrix
+    weights: Array
+    targets: Array
+
+
+def read_weight(w: Any) -> float:
+    if type(w) in _PLAIN and 0 <= w <= limits.MAX_WEIGHT:
+        return float(w)
+    return float(checked_weights(w, 1)[0])
+
+
+def read_target(y: Any, weight: float) -> float:
+    if type(y) in _PLAIN and abs(y) < _SAFE_NORM / (1 + weight) ** 0.5:
+        return float(y)
+    return float(_targets([y], np.array([weight]))[0])
+
+
+def read_row(x: Mapping[Any, Any], weight: float = 1.0) -> Array:
     """The values of a dict, in its order. Whatever a sketch would refuse is refused here."""
     if not isinstance(x, dict | Mapping):
         raise InputError(
@@ -34,24 +58,55 @@ def read_row(x: Mapping[Any, Any]) -> Array:
         )
     values = tuple(x.values())
     try:
-        if _PLAIN.issuperset(map(type, values)) and math.hypot(*values) < _SAFE_NORM:
+        is_plain = _PLAIN.issuperset(map(type, values))
+        if is_plain and math.hypot(*values) < _SAFE_NORM / (1 + weight) ** 0.5:
             return np.frombuffer(struct.pack(f"{len(values)}d", *values))
     except OverflowError:
         pass
     for name, value in x.items():
         if not (is_cell(value) or isinstance(value, Mapping)):
             raise InputError(f"the key {name!r} holds a sequence", "give each number its own key")
-    with _cure_in_pipeline():
-        row: Array = _READER.read([x]).sides[0][0]  # in a list, so that it is one observation
+    with _cure_in_pipeline(), uncompiled():  # in a list, so that it is one observation
+        row: Array = _READER.read([x], weights=weight).sides[0][0]
     return row
 
 
-def read_frame(X: Any) -> tuple[Names, Matrix]:
+def read_frame(X: Any, weights: Array | None = None) -> tuple[Names, Matrix]:
     """A frame's feature names and its checked values, which may share its memory."""
     _wrapped(X)
-    with _cure_in_pipeline():
-        block = _READER.read(X)
+    with _cure_in_pipeline(), uncompiled():
+        block = _READER.read(X, weights=weights)
     return block.given[0].names or (), block.sides[0].astype(np.float64, copy=False)
+
+
+def read_labelled(X: Any, w: Any, *y: Any) -> Labelled:
+    """A frame, its weights and, if the estimator is supervised, its targets."""
+    _wrapped(X)
+    weights = checked_weights(w, len(X))
+    targets = _targets(y[0], weights) if y else np.zeros(0)
+    names, rows = read_frame(X, weights)
+    row_labels.warn_of_other_order(X, w=w, y=y[0] if y else None)
+    return Labelled(names, rows, weights, targets)
+
+
+@uncompiled()
+def _targets(y: Any, weights: Array) -> Array:
+    try:
+        values = as_floats(y).astype(np.float64)
+    except InputError as error:
+        raise InputError(f"the target y must be a real number: {error.cause}") from None
+    if values.shape not in ((len(weights),), (len(weights), 1)):
+        raise InputError(
+            f"y has shape {values.shape}, for {len(weights):,} row{'s' * (len(weights) != 1)}",
+            "give one number for each row, and each further target its own estimator",
+        )
+    if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        what = "missing" if np.isnan(values.flat[bad[0]]) else "infinite"
+        raise InputError(
+            f"the target y is {what}" + f" in row {bad[0]}" * (len(values) > 1),
+            "learn only the rows whose target is known",
+        )
+    return np.asarray(_READER.read(values.reshape(-1, 1), weights=weights).sides[0][:, 0])
 
 
 def frame_like(X: Any, values: Array, columns: Sequence[str]) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from streamsketch.inputs.named import NamedMatrix, Names
+from streamsketch.kernels.jit import uncompiled
 from streamsketch.kernels.threads import new_lock
 from streamsketch.numerics.arrays import Array, Matrix
 from streamsketch.projection.random_projection import RandomProjection
@@ -30,6 +31,7 @@ class CachedProjection:
     def __deepcopy__(self, memo: object) -> CachedProjection:
         return CachedProjection(self._map.n_components, self.seed)
 
+    @uncompiled()
     def project_rows(self, names: Names, rows: Matrix) -> Array:
         return self._map.transform(NamedMatrix(rows, names))
 

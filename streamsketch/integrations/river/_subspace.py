@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from streamsketch import tuning
+from streamsketch.kernels.jit import uncompiled
 from streamsketch.lowrank.factorization import Factorization
 from streamsketch.numerics.arrays import Array, Matrix, is_dense, sum_squares
 from streamsketch.numerics.rows import row_squares
@@ -29,7 +30,8 @@ class Subspace:
 
     Any further axes have no variance and are not in use. They give zero, but keep their last
     direction, so that they have the same sign when they are used again. ``noise`` is the mean
-    variance along the directions left out.
+    variance along the directions left out. ``whitening``, if there is one, is the symmetric matrix
+    that makes the coordinates uncorrelated and of unit variance.
 
     Methods take values with the positions of their features. A position past the end is a
     feature that the sketch has not seen: its mean and its loadings are zero.
@@ -39,6 +41,9 @@ class Subspace:
     axes: Array
     variances: Array
     noise: float
+    whitening: Array | None = None
+
+    SAVED: ClassVar = ("mean", "axes", "variances", "noise", "whitening")
 
     @classmethod
     def blank(cls, n_components: int) -> Subspace:
@@ -47,21 +52,34 @@ class Subspace:
     def emptied(self, positions: Array) -> Subspace:
         """A blank subspace over the features at ``positions``, whose axes keep their directions."""
         axes = np.pad(self.axes, ((0, 1), (0, 0))).take(positions, axis=0, mode="clip")
-        return Subspace(np.zeros(len(positions)), axes, np.zeros(0), 0.0)
+        return Subspace(np.zeros(len(positions)), axes, np.zeros(0), 0.0, self.whitening)
 
-    def followed_by(self, result: Factorization, rows: float, align: bool) -> Subspace:
+    def followed_by(
+        self, result: Factorization, rows: float, align: bool, whiten: bool
+    ) -> Subspace:
         """The subspace of ``result``, fitted to about ``rows`` rows, turned to match this one."""
         spread = np.sqrt(result.explained_variance)
         rounding = 1e-10 * spread[0] + 1e-14 * np.linalg.norm(result.mean)
         rank = int(np.count_nonzero(spread > rounding))
         axes = np.pad(self.axes, ((0, len(result.mean) - len(self.axes)), (0, 0)))
         overlaps = (result.components[:rank] @ axes[:, :rank]).T
+        if align and whiten and self.whitening is not None:
+            # The covariances of the old outputs with the new whitened scores, in any unit.
+            overlaps = self.whitening[:rank] @ (result.components[:rank] @ axes).T * spread[:rank]
+            overlaps /= abs(overlaps).max(initial=0.0) or 1.0
         turn = _procrustes(overlaps) if align else _matching(overlaps, spread[:rank], rows)
         axes[:, :rank] = (turn @ result.components[:rank]).T
         noise = 0.0
         if 0 < rank < len(axes) and result.relative_error > 1e-6:
             noise = result._unexplained / (len(axes) - rank)
-        return Subspace(result.mean, axes, turn**2 @ spread[:rank] ** 2, noise)
+        unused = (0, axes.shape[1] - rank)
+        whitening = np.pad(turn / spread[:rank] @ turn.T, unused) if whiten else None
+        return Subspace(result.mean, axes, turn**2 @ spread[:rank] ** 2, noise, whitening)
+
+    def outputs(self, values: Matrix, positions: Array) -> Array:
+        """The `coordinates`, after any whitening."""
+        along = self.coordinates(values, positions)
+        return along if self.whitening is None else along @ self.whitening
 
     def coordinates(self, values: Matrix, positions: Array) -> Array:
         """The coordinates along the axes of one row, or of each row of a matrix."""
@@ -75,6 +93,7 @@ class Subspace:
         distance = square if accurate else self._by_residual(values, positions)
         return math.sqrt(distance + self._excess(along))
 
+    @uncompiled()
     def scores(self, values: Matrix, positions: Array) -> Array:
         along = self.coordinates(values, positions)
         squares, accurate = self._by_pythagoras(values, positions, row_squares(values), along)

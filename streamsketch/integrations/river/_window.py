@@ -9,35 +9,40 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from streamsketch.core import internal
 from streamsketch.core.sketch import merge
 from streamsketch.inputs.named import NamedMatrix
 from streamsketch.lowrank.qb import QB
+from streamsketch.numerics.arrays import Array
+from streamsketch.regression.ridge import Ridge
 
+Kept = TypeVar("Kept", QB, Ridge)
 _PANES = 4
 
 
-def lean(sketch: QB) -> QB:
-    """Tune for frequent refreshes: choose the route by width alone, and measure no floor."""
-    return internal.tuned(sketch, exact_width=0, measures_floor=False)
+def lean(sketch: Kept) -> Kept:
+    """Tune a QB for frequent refreshes: choose the route by width alone, and measure no floor."""
+    if isinstance(sketch, QB):
+        internal.tuned(sketch, exact_width=0, measures_floor=False)
+    return sketch
 
 
 @dataclass
-class Window:
+class Window(Generic[Kept]):
     """``panes`` are oldest first, and the last is being filled. ``seen`` counts all rows ever."""
 
     size: int
-    template: QB
-    panes: list[QB]
+    template: Kept
+    panes: list[Kept]
     seen: int = 0
 
     def __post_init__(self) -> None:
-        for sketch in (self.template, *self.panes):
-            lean(sketch)
+        self.template, self.panes = lean(self.template), list(map(lean, self.panes))
 
     @classmethod
-    def blank(cls, size: int, template: QB) -> Window:
+    def blank(cls, size: int, template: Kept) -> Window[Kept]:
         return cls(size, copy.deepcopy(template), [internal.shard(template, 0)])
 
     @property
@@ -47,11 +52,13 @@ class Window:
         ends = (pane * self.size // _PANES for pane in range(1, _PANES + 1))
         return next(end for end in ends if end > place) - place
 
-    def take(self, rows: NamedMatrix) -> QB | None:
+    def take(
+        self, rows: NamedMatrix, targets: tuple[Array, ...], weights: Array | None
+    ) -> Kept | None:
         """Add at most `rows_to_fill` rows. If the pane is then full, return the window's sketch."""
         length = rows.data.shape[0]
         is_full = length == self.rows_to_fill
-        self.panes[-1].update(rows)
+        self.panes[-1].update(rows, *targets, weights=weights)
         self.seen += length
         if not is_full:
             return None
