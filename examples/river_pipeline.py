@@ -1,6 +1,6 @@
 """A river pipeline under progressive validation: each row is predicted before it is learned.
 
-The data is river's bundled set of web pages, some of which are phishing.
+The data is river's bundled set of image segments, with 18 correlated features and seven classes.
 """
 
 from __future__ import annotations
@@ -13,18 +13,19 @@ from streamsketch.integrations.river import OnlinePCA, RandomProjector
 
 
 def accuracy(model: Any) -> float:
-    return float(
-        evaluate.progressive_val_score(datasets.Phishing(), model, metrics.Accuracy()).get()
-    )
+    segments = datasets.ImageSegments()
+    return float(evaluate.progressive_val_score(segments, model, metrics.Accuracy()).get())
 
 
 def compare() -> dict[str, float]:
-    scale, classify = preprocessing.StandardScaler, linear_model.LogisticRegression
+    scale, classify = preprocessing.StandardScaler, linear_model.SoftmaxRegression
+    steady = OnlinePCA(14, whiten=True, align=True, seed=0)
     models = {
-        "the commoner class": dummy.PriorClassifier(),
-        "3 random projections": scale() | RandomProjector(3, seed=0) | classify(),
-        "3 principal components": scale() | OnlinePCA(3, seed=0) | classify(),
-        "all 9 features": scale() | classify(),
+        "the commonest class": dummy.PriorClassifier(),
+        "14 random projections": scale() | RandomProjector(14, seed=0) | classify(),
+        "14 principal components": scale() | OnlinePCA(14, seed=0) | classify(),
+        "all 18 features": scale() | classify(),
+        "14 whitened and aligned": scale() | steady | classify(),
     }
     return {name: accuracy(model) for name, model in models.items()}
 

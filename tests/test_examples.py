@@ -14,10 +14,10 @@ def example(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))
 
 
-def test_three_components_keep_most_of_the_accuracy():
+def test_whitened_components_beat_all_the_features():
     accuracy = example("river_pipeline")["compare"]()
-    assert accuracy["3 principal components"] > accuracy["all 9 features"] - 0.05
-    assert accuracy["3 principal components"] > accuracy["the commoner class"] + 0.25
+    assert max(accuracy, key=accuracy.get) == "14 whitened and aligned"
+    assert accuracy["14 principal components"] > accuracy["the commonest class"] + 0.25
 
 
 def test_each_topic_is_one_of_the_themes():

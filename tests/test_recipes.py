@@ -269,3 +269,16 @@ def test_what_changed_today(language):
     assert_allclose(names["pca"].explained_variance, expected)
     assert names["change"].score > 1 and names["change"].directions[0].argmax() == 7
     assert Path("change.png").stat().st_size
+
+
+def test_a_live_model():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 2)) * [5, 2] + 10
+    y = X @ [2, 3] + rng.normal(size=600)
+    trips = pd.DataFrame({"id": "trip", "km": X[:, 0], "stops": X[:, 1], "minutes": y})
+    trips[:200].to_csv("east.csv", index=False)
+    trips[200:].to_csv("west.csv", index=False)
+    ages = np.concatenate([np.arange(200)[::-1], np.arange(400)[::-1]])
+    wanted, names = Ridge().fit(X, y, 0.5 ** (ages / 5000)), follow("A live model")
+    assert_allclose(names["fit"].coef[0], wanted.coef_)
+    assert names["total"].predict_one({}) == pytest.approx(wanted.intercept_)
