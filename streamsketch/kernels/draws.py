@@ -7,6 +7,8 @@ Steele, Lea and Flood, "Fast splittable pseudorandom number generators", 2014.
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
 from typing import Any
 
@@ -15,6 +17,8 @@ import numpy as np
 from streamsketch.kernels.buffers import Array, read_only
 from streamsketch.kernels.jit import jitable, kernel, stand_in
 from streamsketch.kernels.pool import run_split
+
+_FEW_TEXTS = 32  # so few are hashed sooner one by one than by NumPy's calls on all of them
 
 
 @jitable
@@ -61,10 +65,22 @@ def _box_muller(keys: Array, out: Array, start: int, stop: int) -> None:
             out[i, j + 1] = radius * math.sin(angle)
 
 
+def _int_bits(key: int, counter: int) -> int:
+    """`bits` of Python's integers, which is many times as fast as that of NumPy's scalars."""
+    z = (key + (counter + 1) * 0x9E3779B97F4A7C15) % 2**64
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB % 2**64
+    return z ^ (z >> 31)
+
+
 def _plain_hash_texts(text: Array, starts: Array) -> Array:
     lengths = np.diff(starts)
+    if len(lengths) <= _FEW_TEXTS:
+        texts = (text[start:stop].tolist() for start, stop in itertools.pairwise(starts))
+        hashes = (functools.reduce(_int_bits, each, _int_bits(0, len(each))) for each in texts)
+        return np.fromiter(hashes, np.uint64, len(lengths))
     out: Array = bits(np.uint64(0), lengths.astype(np.uint64))
-    for place in range(lengths.max(initial=0)):
+    for place in range(lengths.max()):
         longer = np.flatnonzero(lengths > place)
         out[longer] = bits(out[longer], text[starts[longer] + place].astype(np.uint64))
     return out

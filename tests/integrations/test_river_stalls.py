@@ -12,7 +12,7 @@ from scipy import sparse
 import streamsketch as ss
 from streamsketch.integrations.river import OnlinePCA, OnlineRidge, RandomProjector, SubspaceAnomaly
 from streamsketch.kernels import jit
-from tests.support.river import FRAMES, dicts, frame, sample
+from tests.support.river import FRAMES, answers, assert_close, dicts, frame, sample
 
 FORGETTING = [{}, {"half_life": 3000}, {"window_size": 8000}]
 
@@ -77,3 +77,14 @@ def test_other_sketches_still_use_kernels(used):
     assert used == []
     ss.QB(2).update(sample(10))
     assert used
+
+
+@pytest.mark.parametrize("count", [1, 32, 33, 500])
+def test_the_projector_draws_what_the_kernels_draw(count):
+    row = {"é" * (j % 40) + str(j): j + 1.0 for j in range(count)}
+    projector, expected = (
+        RandomProjector(16, seed=0),
+        ss.RandomProjection(16, seed=0).transform(row),
+    )
+    assert_close(answers(projector, [row])[0], expected)
+    assert_close(projector.transform_many(pd.DataFrame([row])).iloc[0], expected)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import numpy as np
-from scipy import sparse
 
+from streamsketch.inputs.identity import name_ids
 from streamsketch.inputs.named import NamedMatrix, Names
 from streamsketch.kernels.jit import uncompiled
 from streamsketch.kernels.threads import new_lock
@@ -54,6 +54,7 @@ class CachedProjection:
             return self._columns(names)
         return self._table.take(slots, axis=0)
 
+    @uncompiled()
     def _remember(self, names: Names) -> None:
         new = tuple(name for name in names if name not in self._slots)
         if len(self._slots) + len(new) > self._capacity:
@@ -62,6 +63,6 @@ class CachedProjection:
         if stop > len(self._table):
             added = min(2 * stop, self._capacity) - len(self._table)
             self._table = np.pad(self._table, ((0, added), (0, 0)))
-        identity = np.eye(len(new)) if len(new) <= 128 else sparse.eye_array(len(new), format="csr")
-        self._table[start:stop] = self.project_rows(new, identity)
+        self._table[start:stop] = self._map._map.matrix(name_ids(new)).T
+        self._map._notice(new)
         self._slots.update(zip(new, range(start, stop), strict=True))
