@@ -38,9 +38,13 @@ def fit(
 
     Parameters
     ----------
+    steps
+        One step or several, in their order.
     source
         Anything that ``consume`` takes, or a function that returns the stream afresh at each call.
         It may be one that can be read only once, if one pass is enough.
+    progress
+        Show a progress bar on a terminal.
     weights
         The name of a column that weighs the rows. It is not a feature.
     **reading_options
