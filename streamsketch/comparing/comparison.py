@@ -29,8 +29,8 @@ class Comparison(Result):
     Attributes
     ----------
     directions
-        Unit rows in feature space, largest change first. They need not be orthogonal. Each one's
-        largest loading is positive.
+        Unit rows in feature space, largest change first, as many as the current sketch's rank or
+        the features allow. They need not be orthogonal. Each one's largest loading is positive.
     variance_ratio
         Along each direction, the current rows' mean square over the reference's. Both are taken
         about the reference's mean, so a shift counts too. It is infinite where only the current
@@ -72,7 +72,7 @@ class Comparison(Result):
         """A matplotlib figure of the ratios and of each period's change (the plot extra).
 
         If the features have two axes, it shows the mean's shift and the leading directions as
-        images. Otherwise it shows the largest loadings of the first direction.
+        images. Otherwise it shows the largest entries of the shift and of the first direction.
         """
         from streamsketch.display import figures
 

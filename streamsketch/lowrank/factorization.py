@@ -68,7 +68,8 @@ class Factorization(ComponentModel):
         be mixed with noise, or stand in the place of stronger ones that were missed.
     sampled
         The share of the observations that were multiplied. Where it is under 1, the singular
-        values, the variances and ``error`` are estimates.
+        values, the variances and ``error`` are estimates. It is 1 without ``sample``, and after a
+        further pass.
     """
 
     components: Array
@@ -93,6 +94,7 @@ class Factorization(ComponentModel):
 
     @property
     def rank(self) -> int:
+        """The number of components. It is under that asked only for too few rows or features."""
         return len(self.singular_values)
 
     @property
@@ -122,6 +124,7 @@ class Factorization(ComponentModel):
 
     @property
     def explained_variance_ratio(self) -> Array:
+        """Each `explained_variance` as a share of the total variance."""
         return self._squares / (self._energy or 1.0)
 
     @property
@@ -174,6 +177,7 @@ class Factorization(ComponentModel):
     def inverse_transform(self, Z: Any, *, whiten: bool = False) -> Array:
         """The observations that have these coordinates. Numbered columns may come in any order.
 
+        The coordinates must not be normalized, and the rows come back as they are after any steps.
         Give ``whiten`` as to `transform`. A component that whitens to 0 then adds nothing.
         """
         table = returned.by_number(Z, self.rank, may_guess=self._reader.by == "rows")
@@ -204,7 +208,7 @@ class Factorization(ComponentModel):
         return self._features.in_raw_shape(self.components)
 
     def cx(self, n: int) -> CX:
-        """``n`` actual columns of A, and the X for which A ≈ A[:, indices] @ X."""
+        """A `CX`: ``n`` actual columns of A, and the X for which A ≈ ``A[:, indices] @ X``."""
         indices = choose_columns(self.B, n, most=min(self.count, len(self.mean)))
         squares, rest, energy = self.singular_values**2, self.error**2, self._energy
         if self._reader.by == "columns":
@@ -228,7 +232,7 @@ class Factorization(ComponentModel):
     def plot(self) -> Figure:
         """A matplotlib figure of the spectrum and the explained variance (the plot extra).
 
-        If the features have two axes, it also shows the leading `maps`.
+        If the features have two axes, it also shows the first six `maps`, in the grid's own shape.
         """
         from streamsketch.display import figures
 

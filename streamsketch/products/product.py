@@ -30,7 +30,16 @@ from streamsketch.inputs.steps import pipeline
 from streamsketch.inputs.steps.base import Step
 from streamsketch.numerics.arrays import Array, read_only, sum_squares
 from streamsketch.numerics.weights import Weights
-from streamsketch.products.accuracy import Bound, Spread, bound_from_tree, bound_to_tree, inner
+from streamsketch.products import spectrum
+from streamsketch.products.accuracy import (
+    Bound,
+    MedianBound,
+    ProbedBound,
+    Spread,
+    bound_from_tree,
+    bound_to_tree,
+    inner,
+)
 from streamsketch.storage.trees import Tree, from_names, from_tree, require
 
 if TYPE_CHECKING:
@@ -52,22 +61,34 @@ class Origin:
 
 
 class Product(Result, LinearOperator):  # type: ignore[misc]
-    """An estimate of a matrix product, kept as ``left @ right``. It is a SciPy LinearOperator.
+    """An estimate of a matrix product, kept as ``left @ right``.
+
+    It is a SciPy ``LinearOperator``, so ``product @ x`` works without forming it.
 
     Attributes
     ----------
-    left, right
-        The factors, read-only.
-    features, targets
-        The names of the estimate's rows and columns, or None if they had none.
+    left
+        The first factor, read-only.
+    right
+        The second factor. It is an identity matrix if ``left`` is the estimate itself.
+    shape
+        The numbers of the estimate's rows and columns.
+    features
+        The names of its rows, or None if they had none.
+    targets
+        The names of its columns, or None.
     count
         The number of observations that were multiplied.
     weight
         Their total weight.
-    mean, target_mean
-        What was taken off each column of A and of B; zeros if the sketch did not center.
-    scale, target_scale
-        What each was then divided by; ones if the sketch did not scale.
+    mean
+        What was taken off each column of A; zeros if the sketch did not center.
+    target_mean
+        The same for B.
+    scale
+        What each column of A was then divided by; ones if the sketch did not scale.
+    target_scale
+        The same for B.
     indices
         For a sample, the stream position of the observation in each column of ``left``. Merged
         shards are numbered one after another, and -1 marks a row added by a centered merge.
@@ -308,17 +329,52 @@ class Product(Result, LinearOperator):  # type: ignore[misc]
         )
 
     def plot(self) -> Figure:
-        """A matplotlib figure of the estimate's spectrum beside its error (the plot extra)."""
+        """A matplotlib figure of the spectrum and the error's spectral norm (the plot extra).
+
+        Each singular value is within that norm of the true one, so those far above it can be
+        trusted. It is at most `error`, and often far less. What is drawn depends on the method:
+
+        - For a sample or a projection it is an estimate, made by giving the terms random signs.
+        - For `FrequentDirections` it is `spectral_bound`.
+        - For a low-rank product it is a likely range. That ends at the weakest direction that was
+          kept, or at twice that if the product was never formed.
+        - For a sample that `matmul` has multiplied out it is a wide range, as the terms are gone.
+        """
         from streamsketch.display import figures
 
-        core = self.left
-        if self._right is not None:
-            core = np.linalg.qr(core).R @ np.linalg.qr(self._right.T).R.T
+        factors = None if self._right is None else spectrum.compressed(self.left, self._right)
+        core = self.left if factors is None else factors[0] @ factors[1]
         values = np.linalg.svd(core, compute_uv=False)
-        return figures.spectrum_and_error(values, self.error, self.relative_error)
+        label, low, high = self._spectral_error(values, factors)
+        return figures.spectrum_and_error(values, self.relative_error, label, low, high)
+
+    def _spectral_error(
+        self, values: Array, factors: tuple[Array, Array] | None
+    ) -> tuple[str, float, float]:
+        """What is known of the error's spectral norm: in a word, and as the ends of a range."""
+        if not (high := self.error):
+            return "exact", 0.0, 0.0
+        if self.spectral_bound is not None:
+            return "upper bound", self.spectral_bound, self.spectral_bound
+        low = self.error / math.sqrt(min(self.shape))
+        is_random = self.method not in (None, "lowrank") or isinstance(self._bound, MedianBound)
+        if is_random and factors:
+            if share := spectrum.resampled_share(*factors, self._spread.weights):
+                return "estimate", share * self.error, share * self.error
+        elif is_random and values.any():
+            high = spectrum.most_in_sum(self.left, values, self.error)
+        elif self.method == "lowrank" and factors and values.any():
+            # Any other norm shows that the error is more than what truncation left out.
+            norm = math.hypot(math.sqrt(self._squared_norm), self.error)
+            if math.isclose(self._norm or 0.0, norm, rel_tol=1e-3):
+                high = float(np.linalg.norm(factors[0][:, -1]) * np.linalg.norm(factors[1][-1]))
+                if isinstance(self._bound, ProbedBound):  # it may have missed a stronger direction
+                    high = 2 * max(high, low)
+        return "likely range", low, min(max(high, low), self.error)
 
     def _reassessed(self, spread: Spread, bound: Bound) -> Product:
         """The same estimate, with another spread and another bound for its error."""
+        spread = replace(spread, weights=self._spread.weights)  # they tell which terms are random
         changes: dict[str, Any] = {"spread": spread, "bound": bound, "method": None}
         return Product(**self._arguments() | changes)
 

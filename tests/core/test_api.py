@@ -130,9 +130,9 @@ def test_a_random_projection_is_keyed_by_name(family):
 
 def test_plots_show_the_result():
     result = fed(ss.QB(4, seed=0), rows(100)).finalize()
-    spectrum, shares = result.plot().axes
+    spectrum, _, sums = result.plot().axes
     assert_allclose(spectrum.lines[0].get_ydata(), result.singular_values)
-    assert_allclose(shares.lines[0].get_ydata(), result.explained_variance_ratio.cumsum())
+    assert_allclose(sums.lines[0].get_ydata(), result.explained_variance_ratio.cumsum())
     product = fed(ss.SampledProduct(8, seed=0), rows(100)).finalize()
     drawn = product.plot().axes[0].lines[0].get_ydata()
     assert_allclose(drawn, np.linalg.svd(product.to_array(), compute_uv=False)[:8])

@@ -152,7 +152,7 @@ def test_the_plot_shows_the_leading_maps(held):
     panels = [axes for axes in figure.axes if axes.get_title().startswith("component")]
     drawn = [(axes.images or axes.collections)[0].get_array() for axes in panels]
     assert_array_equal(drawn, result.maps()[:6])
-    assert len(ss.factorize(FLAT, 2).plot().axes) == 2
+    assert len(ss.factorize(FLAT, 2).plot().axes) == 3
 
 
 SAME_PLACES = {
