@@ -55,8 +55,8 @@ def spectrum_and_shares(
     for axes in figure.axes:
         _count_along(axes, "component", len(values))
     if resolved is not None and resolved < len(values):
+        band: dict[str, Any] = {"fill": False, "edgecolor": "C3", "hatch": "//", "alpha": 0.35}
         for axes in figure.axes:
-            band = {"facecolor": "none", "edgecolor": "C3", "hatch": "//", "alpha": 0.35}
             axes.axvspan(resolved - 0.5, len(values) - 0.5, label="unresolved", **band)
         sums.legend(loc="lower right", framealpha=1)
     return figure
