@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import itertools
 import re
 from typing import Any
 
@@ -50,13 +51,15 @@ class PublicView(griffe.Extension):
         for path, own in members.items():
             public[path].members, public[path].bases = own, []
             _spell_out(public[path])
+        links = {path.rpartition(".")[2]: path for path in reversed(public)}  # the top level wins
+        links |= {path: path for path in public}
+        for path in {path.rpartition(".")[0] for path in public}:
+            _tidy_docstring(mod.modules_collection[path], links)
         for path, each in public.items():
-            links = {name.rpartition(".")[2]: name for name in reversed(public)}
-            links |= {name: name for name in public}
-            links |= {name: f"{path}.{name}" for name in each.members}
+            nearby = links | {name: f"{path}.{name}" for name in each.members}
             for shown in (each, *each.members.values()):
-                _tidy_docstring(shown, links)
                 _tidy_signature(shown, public)
+                _tidy_docstring(shown, nearby)
 
 
 def _members(cls: Any, public: dict[str, Any]) -> dict[str, Any]:
@@ -145,6 +148,14 @@ def _tidy_docstring(shown: Any, links: dict[str, str]) -> None:
     if "\nExamples\n" not in text:
         text = text.replace("\n\n>>> ", "\n\nExamples\n--------\n>>> ", 1)
     shown.docstring = _written(shown, text)
+    for section in shown.docstring.parsed if text else ():
+        if section.kind is griffe.DocstringSectionKind.parameters:
+            # Griffe repeats the text of an entry such as "A, B" for each name.
+            groups = itertools.groupby(section.value, lambda each: each.description)
+            section.value = [
+                griffe.DocstringParameter(", ".join(each.name for each in group), description=words)
+                for words, group in groups
+            ]
 
 
 def _tidy_signature(shown: Any, public: dict[str, Any]) -> None:
