@@ -25,7 +25,7 @@ _is_uncompiled = contextvars.ContextVar("is_uncompiled", default=False)
 
 @contextlib.contextmanager
 def uncompiled() -> Iterator[None]:
-    """Have this thread use each kernel's `stand_in`, so that it never waits for the compiler."""
+    """Have this thread run the `stand_in` of each kernel that has one, which needs no compiling."""
     token = _is_uncompiled.set(True)
     try:
         yield
@@ -38,11 +38,11 @@ def stand_in(plain: Callable[..., Any]) -> Callable[[Function], Function]:
 
     def decorate(function: Function) -> Function:
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: Any, **options: Any) -> Any:
             if not _is_uncompiled.get():
-                return function(*args)
+                return function(*args, **options)
             with np.errstate(all="ignore"):  # like the kernels, which may sweep unchecked rows
-                return plain(*args)
+                return plain(*args, **options)
 
         vars(call)["plain"] = plain
         return cast(Function, call)

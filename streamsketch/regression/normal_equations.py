@@ -1,7 +1,7 @@
 """Ridge coefficients by one Cholesky factor, for a caller that solves after every block of rows.
 
 That is many times as fast as `solving`, but squares the condition number. So it declines unless
-the penalized system, scaled to a unit diagonal, leaves the solution about seven digits.
+there is a penalty, and the system, scaled to a unit diagonal, leaves about seven digits.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ _MOST_CONDITION = 1e9
 
 def solve(scatter: Scatter, features: Array, targets: slice, alpha: float) -> Array | None:
     """The coefficients of those columns of [X Y], with a row for each, or None to decline."""
+    if not (len(features) and alpha):
+        return None
     X, Y = scatter.rows[:, features], scatter.rows[:, targets]
     if not len(scatter.matrix) and len(X) < len(features):  # (XᵀX + α)⁻¹Xᵀ = Xᵀ(XXᵀ + α)⁻¹
         dual = _penalized(X @ X.T, Y, alpha)
@@ -32,7 +34,7 @@ def _penalized(gram: Array, right: Array, alpha: float) -> Array | None:
     """(gram + α)⁻¹ right, if that is well conditioned."""
     from scipy.linalg import lapack
 
-    if not (len(gram) and alpha):
+    if not len(gram):
         return None
     norms = np.sqrt(gram.diagonal().clip(min=0) + alpha)
     system = scaled(gram, norms)

@@ -129,3 +129,10 @@ def test_too_wide_for_a_regression():
         code = advice.quoting("as in ").partition("as in ")[2]
         model = eval(code, {"RandomProjector": RandomProjector, "OnlineRidge": OnlineRidge})
         advice.follow("shorten the rows first, as in RandomProjector", level(pairs, model), 2)
+
+
+def test_other_arguments_for_what_was_learned():
+    model = taught(dicts(X))
+    with refused(lambda: model.clone({"n_components": 1}, include_attributes=True)) as advice:
+        found = taught(dicts(X), model.clone({"n_components": 1}))
+        advice.follow("clone it without include_attributes, and learn", mean(found), MEAN)

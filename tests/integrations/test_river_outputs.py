@@ -9,7 +9,7 @@ from river import anomaly, evaluate, linear_model, metrics, preprocessing
 
 import streamsketch as ss
 from streamsketch.integrations.river import OnlinePCA, OnlineRidge, SubspaceAnomaly
-from tests.support.river import LEARNERS, answers, axes, dicts, frame, sample, taught
+from tests.support.river import LEARNERS, answers, dicts, frame, sample, taught
 
 FORGETTING = [{}, {"half_life": 40}, {"window_size": 64}]
 
@@ -90,10 +90,12 @@ def test_whitening_only_rescales_and_leaves_absent_components_at_zero():
 @pytest.mark.parametrize("forgetting", [{}, {"window_size": 64}])
 def test_aligned_whitened_outputs_move_as_little_as_any_can(forgetting):
     data = sample(80) * 1e-12
+    probes = data.mean(axis=0) + 1e-14 * np.eye(9, 8)
     data[64:] = data[64:, ::-1]
     model = taught(OnlinePCA(4, whiten=True, align=True, **forgetting), dicts(data[:64]))
-    before = axes(model, 8)
-    after = axes(taught(model, dicts(data[64:])), 8)
+    before = np.diff(answers(model, dicts(probes)), axis=0)
+    after = np.diff(answers(taught(model, dicts(data[64:])), dicts(probes)), axis=0)
+    before, after = (np.linalg.solve(np.diff(probes, axis=0), each) for each in (before, after))
     held = data[-forgetting.get("window_size", 80) :]
     # No rotation of the new outputs is nearer if their covariance with the old is symmetric.
     cross = before.T @ np.cov(held.T) @ after
@@ -117,3 +119,47 @@ def test_a_classifier_behind_whitened_outputs_needs_no_scaler_and_beats_the_raw_
         )
     )
     assert 1 - white < min(0.05, (1 - plain) / 2, (1 - scaled) / 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_variances_from_few_rows_do_not_throw_a_regression(seed):
+    data = np.random.default_rng(seed).normal(size=(200, 30))
+    stream = list(zip(dicts(data), data.sum(axis=1), strict=True))
+    white, plain = (
+        evaluate.progressive_val_score(
+            stream,
+            OnlinePCA(30, whiten=whiten, align=True) | linear_model.LinearRegression(),
+            metrics.MAE(),
+        ).get()
+        for whiten in (True, False)
+    )
+    assert white < 1.5 * plain
+
+
+def test_a_far_row_is_cut_to_the_length_that_no_learned_row_exceeds():
+    data = sample(64)
+    data[-1, 7] += 1e6
+    model = taught(OnlinePCA(8, whiten=True), dicts(data))
+    assert_allclose(np.cov(answers(model, dicts(data)).T), np.eye(8), atol=1e-6)
+    far = data.mean(axis=0) + np.array([[1e-3], [1e3], [1e60]]) * np.eye(8)[0]
+    near, *cut = model.transform_many(frame(far)).to_numpy()
+    assert_allclose(cut, [8 * near / np.linalg.norm(near)] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("width", [4, 300])
+def test_a_huge_constant_feature_hides_no_component(width):
+    data = sample(64, width)
+    stamped = [x | {"time": 1.7e15} for x in dicts(data)]
+    found, expected = (
+        answers(taught(OnlinePCA(2, seed=0), rows), rows) for rows in (stamped, dicts(data))
+    )
+    assert_allclose(abs(found), abs(expected), atol=1e-3)
+
+
+def test_a_clone_keeps_what_was_learned_only_with_the_same_arguments():
+    rows = dicts(sample(20))
+    model = taught(OnlinePCA(2).clone({"whiten": True}, include_attributes=True), rows[:16])
+    assert_allclose(answers(model, rows[:16]).std(axis=0, ddof=1), 1)
+    assert (answers(model.clone(include_attributes=True), rows) == answers(model, rows)).all()
+    with pytest.raises(ss.SketchError, match="cannot change"):
+        model.clone({"whiten": False}, include_attributes=True)

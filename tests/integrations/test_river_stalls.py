@@ -65,8 +65,10 @@ def test_each_estimator_on_each_kind_of_frame(kind, used):
 
 
 def test_copies_and_pickles(used):
-    (model := OnlinePCA(2, window_size=100)).learn_many(frame(sample(333)))
-    pickle.dumps(copy.deepcopy(model))
+    model = OnlinePCA(2, window_size=600)
+    for j in range(700):
+        model.learn_one({j % 300: 1.0})
+    pickle.loads(pickle.dumps(copy.deepcopy(model)))
     assert used == []
 
 

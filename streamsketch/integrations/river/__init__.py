@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import numbers
+import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -47,7 +48,7 @@ class OnlineRidge(Learner[RidgeTracker], _Regressor):
     At each refresh it finds the exact minimum of Σ w (y - intercept - coef · x)² + alpha ‖coef‖²
     over the rows so far. Refreshes come as in `OnlinePCA`, and the model is fixed between them. An
     absent feature is zero, and so is every prediction before any learning. It takes at most 4,096
-    features; put a `RandomProjector` before it if there are more.
+    features, or so many in a window and a quarter; put a `RandomProjector` before it for more.
 
     Parameters
     ----------
@@ -71,7 +72,8 @@ class OnlineRidge(Learner[RidgeTracker], _Regressor):
     def __init__(
         self, alpha: float = 1.0, *, half_life: float | None = None, window_size: int | None = None
     ) -> None:
-        if not isinstance(cast(object, alpha), numbers.Real):
+        is_real = isinstance(cast(object, alpha), numbers.Real) and not isinstance(alpha, bool)
+        if not (is_real and 0 <= alpha <= sys.float_info.max):
             raise SketchError(f"alpha must be one finite number of at least 0, not {alpha!r:.60}")
         self.alpha: float = alpha
         super().__init__(half_life, window_size)
@@ -171,7 +173,8 @@ class OnlinePCA(_SubspaceLearner, _Transformer):
         unless they are whitened.
     whiten
         Give outputs of unit variance, as a model that learns by gradient steps needs. With
-        ``align``, it is the whitened outputs that are kept near to their last values.
+        ``align``, it is the whitened outputs that are kept near to their last values. After n
+        rows, a row's outputs are cut to a length of √n, which no learned row exceeds.
     seed
         Makes results repeatable.
 

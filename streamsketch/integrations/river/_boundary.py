@@ -106,7 +106,10 @@ def _targets(y: Any, weights: Array) -> Array:
             f"the target y is {what}" + f" in row {bad[0]}" * (len(values) > 1),
             "learn only the rows whose target is known",
         )
-    return np.asarray(_READER.read(values.reshape(-1, 1), weights=weights).sides[0][:, 0])
+    try:
+        return np.asarray(_READER.read(values.reshape(-1, 1), weights=weights).sides[0][:, 0])
+    except InputError as error:
+        raise error.at("the target y") from None
 
 
 def frame_like(X: Any, values: Array, columns: Sequence[str]) -> Any:

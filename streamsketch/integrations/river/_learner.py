@@ -19,7 +19,10 @@ Tracking = TypeVar("Tracking", bound=Tracker[Any])
 
 
 class Learner(base.Estimator, Generic[Tracking]):
-    """A subclass sets its own arguments first, since `_blank_tracker` reads them."""
+    """An estimator whose `Tracker` holds all that it has learned.
+
+    A subclass sets its own arguments before it calls this constructor, which builds the tracker.
+    """
 
     _must_match: ClassVar[tuple[str, ...]]  # the arguments that shards must have in common
 
@@ -34,6 +37,21 @@ class Learner(base.Estimator, Generic[Tracking]):
 
     def _blank_tracker(self) -> Tracking:
         raise NotImplementedError
+
+    def clone(self, new_params: Any = None, include_attributes: bool = False) -> Self:
+        """A new estimator with the same arguments, except for ``new_params``, as in river.
+
+        With ``include_attributes`` it has learned what this one has, so no argument may change.
+        """
+        blank = super().clone(new_params)
+        if not (include_attributes and self._tracker.count):
+            return blank
+        if blank._get_params() != self._get_params():
+            raise SketchError(
+                f"the arguments of a {type(self).__name__} cannot change once it has learned",
+                "clone it without include_attributes, and learn the rows again",
+            )
+        return super().clone(new_params, include_attributes)
 
     def merge(self, other: Self) -> None:
         """Absorb what ``other`` has learned, and refresh. ``other`` is left untouched."""

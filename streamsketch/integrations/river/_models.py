@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from typing import Any, cast
 
@@ -44,11 +43,13 @@ class SubspaceTracker(Tracker[QB]):
     def _refit(self) -> None:
         # Exponential weights are worth 2 / ln 2 rows for each row of the half-life.
         rows = min(self.count, 2.9 * (self._half_life or math.inf))
-        # There is no result before the first feature, or once a stream has been constant for so
-        # many half-lives that its variance underflows. The last subspace then stands.
-        with contextlib.suppress(SketchError):
+        try:
             result = finished(self._sketch).result()
-            self.subspace = self.subspace.followed_by(result, rows, self.align, self.whiten)
+        except SketchError:
+            # There is no result before the first feature or weight, or once a stream has been
+            # constant for so many half-lives that its variance underflows.
+            return
+        self.subspace = self.subspace.followed_by(result, rows, self.align, self.whiten)
 
 
 class RidgeTracker(Tracker[Ridge]):

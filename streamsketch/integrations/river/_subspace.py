@@ -42,8 +42,9 @@ class Subspace:
     variances: Array
     noise: float
     whitening: Array | None = None
+    rows: float = math.inf  # about how many it was fitted to
 
-    SAVED: ClassVar = ("mean", "axes", "variances", "noise", "whitening")
+    SAVED: ClassVar = ("mean", "axes", "variances", "noise", "whitening", "rows")
 
     @classmethod
     def blank(cls, n_components: int) -> Subspace:
@@ -58,28 +59,37 @@ class Subspace:
         self, result: Factorization, rows: float, align: bool, whiten: bool
     ) -> Subspace:
         """The subspace of ``result``, fitted to about ``rows`` rows, turned to match this one."""
-        spread = np.sqrt(result.explained_variance)
-        rounding = 1e-10 * spread[0] + 1e-14 * np.linalg.norm(result.mean)
-        rank = int(np.count_nonzero(spread > rounding))
+        spread, components = np.sqrt(result.explained_variance), result.components
+        of_mean = np.sqrt(np.einsum("kj,kj,j->k", components, components, result.mean**2))
+        real = spread > 1e-10 * spread[0] + 1e-14 * of_mean  # the rest are rounding
+        spread, components, rank = spread[real], components[real], int(real.sum())
         axes = np.pad(self.axes, ((0, len(result.mean) - len(self.axes)), (0, 0)))
-        overlaps = (result.components[:rank] @ axes[:, :rank]).T
+        overlaps = (components @ axes[:, :rank]).T
         if align and whiten and self.whitening is not None:
             # The covariances of the old outputs with the new whitened scores, in any unit.
-            overlaps = self.whitening[:rank] @ (result.components[:rank] @ axes).T * spread[:rank]
+            overlaps = self.whitening[:rank] @ (components @ axes).T * spread
             overlaps /= abs(overlaps).max(initial=0.0) or 1.0
-        turn = _procrustes(overlaps) if align else _matching(overlaps, spread[:rank], rows)
-        axes[:, :rank] = (turn @ result.components[:rank]).T
+        turn = _procrustes(overlaps) if align else _matching(overlaps, spread, rows)
+        axes[:, :rank] = (turn @ components).T
         noise = 0.0
         if 0 < rank < len(axes) and result.relative_error > 1e-6:
             noise = result._unexplained / (len(axes) - rank)
         unused = (0, axes.shape[1] - rank)
-        whitening = np.pad(turn / spread[:rank] @ turn.T, unused) if whiten else None
-        return Subspace(result.mean, axes, turn**2 @ spread[:rank] ** 2, noise, whitening)
+        whitening = np.pad(turn / spread @ turn.T, unused) if whiten else None
+        return Subspace(result.mean, axes, turn**2 @ spread**2, noise, whitening, rows)
 
     def outputs(self, values: Matrix, positions: Array) -> Array:
-        """The `coordinates`, after any whitening."""
+        """The `coordinates`, after any whitening.
+
+        Each of n fitted rows has a whitened length under √n, since its leverage is at most 1. A
+        longer row shows that the fit has not yet seen its direction vary, and is cut to √n.
+        """
         along = self.coordinates(values, positions)
-        return along if self.whitening is None else along @ self.whitening
+        if self.whitening is None:
+            return along
+        along = along @ self.whitening
+        excess = np.hypot.reduce(abs(along), axis=-1, keepdims=True) / math.sqrt(self.rows)
+        return np.asarray(along / np.maximum(excess, 1.0))
 
     def coordinates(self, values: Matrix, positions: Array) -> Array:
         """The coordinates along the axes of one row, or of each row of a matrix."""

@@ -119,14 +119,14 @@ class Tracker(ABC, Generic[Kept]):
             "sketch": self._sketch,
             "names": list(self._positions),
             "waiting": waiting,
-            "window": self._window and vars(self._window),
+            "window": self._window and self._window.to_state(),
         }
 
     @uncompiled()
     def restore(self, state: dict[str, Any]) -> None:
         """Undo `to_state`. Older pickles have no window, or no weights and targets."""
         window, waiting = state.get("window"), state["waiting"]
-        self._window = Window(**copy.deepcopy(window)) if window else None
+        self._window = Window.from_state(window) if window else None
         self._restart(copy.deepcopy(state["sketch"]), state["names"])
         lengths = np.diff(waiting["starts"]).tolist()
         weights = waiting.get("weights", np.ones(len(lengths))).tolist()
@@ -186,7 +186,9 @@ class Tracker(ABC, Generic[Kept]):
 
     @uncompiled()
     def _end_block(self) -> None:
-        if self._window and (total := self._window.take(self._by_name(), *self._beside_rows())):
+        if self._window and (
+            total := self._window.take(self._by_name(), *self._targets_and_weights())
+        ):
             self._slide_to(total)
         else:
             self._hand_over(self._sketch)
@@ -211,7 +213,7 @@ class Tracker(ABC, Generic[Kept]):
         names = tuple(map(self.names.__getitem__, present.tolist()))
         return _named((values, columns, starts), names)
 
-    def _beside_rows(self) -> tuple[tuple[Array, ...], Array | None]:
+    def _targets_and_weights(self) -> tuple[tuple[Array, ...], Array | None]:
         """The waiting rows' column of targets, if any, and their weights, or None if all are 1."""
         weights = np.array(self._weights)
         if self._half_life is not None:  # at most one half-life has passed, so nothing underflows
@@ -224,7 +226,7 @@ class Tracker(ABC, Generic[Kept]):
             return
         if self._half_life is not None:
             sketch.decay(0.5 ** (length / self._half_life))
-        targets, weights = self._beside_rows()
+        targets, weights = self._targets_and_weights()
         sketch.update(_named(self._waiting(), self.names), *targets, weights=weights)
 
     def _refresh(self) -> None:

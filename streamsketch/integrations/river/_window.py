@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from streamsketch.core import internal
 from streamsketch.core.sketch import merge
 from streamsketch.inputs.named import NamedMatrix
+from streamsketch.loading import from_bytes
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics.arrays import Array
 from streamsketch.regression.ridge import Ridge
@@ -44,6 +45,17 @@ class Window(Generic[Kept]):
     @classmethod
     def blank(cls, size: int, template: Kept) -> Window[Kept]:
         return cls(size, copy.deepcopy(template), [internal.shard(template, 0)])
+
+    def to_state(self) -> dict[str, Any]:
+        """The last pane goes as bytes, or unpickling would use a kernel on its waiting rows."""
+        return vars(self) | {"panes": [*self.panes[:-1], self.panes[-1].to_bytes()]}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Window[Kept]:
+        state = copy.deepcopy(state)
+        *full, last = state.pop("panes")
+        last = cast(Kept, from_bytes(last)) if isinstance(last, bytes) else last
+        return cls(panes=[*full, last], **state)
 
     @property
     def rows_to_fill(self) -> int:
