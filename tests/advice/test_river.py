@@ -80,9 +80,13 @@ def test_a_gap():
     with refused(lambda: taught(rows), "missing value") as advice:
         taught(rows, preprocessing.StatImputer(("b", stats.Mean())) | (model := OnlinePCA(2)))
         right = with_cell(X[0, 1]).mean(axis=0)
-        advice.follow("fill it first, as preprocessing.StatImputer does", mean(model), right)
+        advice.follow("fill it first, as river's preprocessing.StatImputer", mean(model), right)
         del rows[1]["b"]
-        advice.follow("leave the feature out", mean(taught(rows)), with_cell(0).mean(axis=0))
+        advice.follow(
+            "leave the feature out, which counts as zero",
+            mean(taught(rows)),
+            with_cell(0).mean(axis=0),
+        )
 
 
 def test_text():

@@ -147,8 +147,8 @@ def _cure_in_pipeline() -> Iterator[None]:
     except InputError as error:
         named = {setting.name for remedy in error.remedies for setting in remedy.settings}
         if "missing" in named:
-            fill = "fill it first, as preprocessing.StatImputer does if it is None and not NaN"
-            cures = fill, "leave the feature out"
+            fill = "fill it first, as river's preprocessing.StatImputer does for None (not NaN)"
+            cures = fill, "leave the feature out, which counts as zero"
         elif "features" in named:
             cures = "encode it first", "drop it with compose.Discard"
         else:
