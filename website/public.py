@@ -56,7 +56,9 @@ class PublicView(griffe.Extension):
         for path in {path.rpartition(".")[0] for path in public}:
             _tidy_docstring(mod.modules_collection[path], links)
         for path, each in public.items():
-            nearby = links | {name: f"{path}.{name}" for name in each.members}
+            module = path.rpartition(".")[0]
+            nearby = links | {n: f"{module}.{n}" for n in links if f"{module}.{n}" in public}
+            nearby |= {name: f"{path}.{name}" for name in each.members}
             for shown in (each, *each.members.values()):
                 _tidy_signature(shown, public)
                 _tidy_docstring(shown, nearby)
