@@ -86,6 +86,12 @@ class Projector:
         is_single = is_dense(data) and data.dtype == np.float32 and len(data) >= _LEAST_SINGLE_ROWS
         if not (is_single and 1e-15 < self.spreads.min() <= self.spreads.max() < 1e15):
             return self.in_double(data)
+        # Even the trial's small products would leave BLAS's threads spinning on the cores that
+        # decode the next batch.
+        with serial_blas():
+            return self._after_trial(data, squares)
+
+    def _after_trial(self, data: Array, squares: Array) -> Array:
         tried = slice(None, None, len(data) // _TRIAL_ROWS)
         rows = data[tried].copy()
         truth = self.in_double(rows)
@@ -152,5 +158,5 @@ def in_runs(project: Callable[[slice], None], data: Array) -> None:
         for start in range(first * step, last * step, step):
             project(slice(start, start + step))
 
-    with serial_blas(len(data) > 4 * step):
+    with serial_blas(len(data) > step and data.size > 4 * _CACHED_ENTRIES):
         run_split(take, -(-len(data) // step), data.size, threads=lent_threads())

@@ -58,6 +58,16 @@ def test_slices_take_no_more_threads_than_blas_was_allowed(slices):
                 assert threads.lent_threads() == count
 
 
+def test_the_trial_of_float32_scores_wakes_none_of_blas_threads(slices, monkeypatch):
+    rows = np.random.default_rng(0).standard_normal((2000, 40), np.float32)
+    pca, matmul, lent = ss.factorize(rows, 5), np.matmul, []
+    monkeypatch.setattr(
+        np, "matmul", lambda *a, **k: lent.append(threads.lent_threads()) or matmul(*a, **k)
+    )
+    pca.transform(rows, dtype="float32")
+    assert set(lent) == {3}
+
+
 def test_the_callers_floating_point_settings_hold_in_every_slice(slices):
     large = np.full((1001, 70), 1e30, np.float32)
     with threads.serial_blas(), np.errstate(over="raise"), pytest.raises(FloatingPointError):
