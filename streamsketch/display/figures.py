@@ -39,7 +39,7 @@ def spectrum_and_shares(
     _draw_spectrum(spectrum, values)
     ranks, are_few = np.arange(len(values)), len(values) <= 40
     # An edge keeps a bar in sight even if it is thinner than a pixel.
-    shares.bar(ranks, ratios, color=_PALE_BLUE, edgecolor=_PALE_BLUE, linewidth=1)
+    shares.bar(ranks, ratios, color=_PALE_BLUE, edgecolor=_PALE_BLUE, linewidth=1, snap=False)
     shares.set_ylabel("explained variance")
     if (errors > 0).any():
         shares.errorbar(
