@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import Run, Timing, peak_memory, seconds_of
+from benchmarks.harness import Run, Timing, peak_memory, seconds_of, touch_memory
 
 
 def race_apart(
@@ -30,6 +30,7 @@ def race_apart(
         firsts = {name: processes[name].submit(_measure, runs[name]).result() for name in runs}
         for _ in range(repeats):
             for name, run in runs.items():
+                touch_memory(firsts[name][1])
                 times[name].append(processes[name].submit(seconds_of, run).result())
     timings = []
     for name, (_, peak, result) in firsts.items():

@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 Run = Callable[[], Any]
@@ -74,13 +75,10 @@ def race(
 ) -> list[Timing]:
     """Run the contenders in turns, each for at least ``seconds`` a turn, and give each its median.
 
-    One more run, which is not timed, gives the memory and the result that ``error`` judges. That
-    gives an error, or an error, the caught variance and the worst component.
+    After the first round, a run that is not timed gives the memory, and the result that ``error``
+    judges. That gives an error, or an error, the caught variance and the worst component.
     """
-    times: dict[str, list[float]] = {name: [] for name in runs}
-    for _ in range(repeats):
-        for name, run in runs.items():
-            times[name].append(seconds_of(run, seconds))
+    times = {name: [seconds_of(run, seconds)] for name, run in runs.items()}
     timings = []
     for name, run in runs.items():
         before = _reset_peak()
@@ -88,9 +86,22 @@ def race(
         peak = None if before is None else max(peak_memory() - before, 0)
         judged = None if error is None else error(result)
         figures = judged if isinstance(judged, tuple) else (judged,)
-        timings.append(Timing(name, statistics.median(times[name]), peak, *figures))
+        timings.append(Timing(name, times[name][0], peak, *figures))
         del result
-    return timings
+    for _ in range(repeats - 1):
+        for timing in timings:
+            touch_memory(timing.peak)
+            times[timing.name].append(seconds_of(runs[timing.name], seconds))
+    return [replace(timing, seconds=statistics.median(times[timing.name])) for timing in timings]
+
+
+def touch_memory(size: float | None) -> None:
+    """Write to so many bytes and free them, before a run that will need as many.
+
+    A virtual machine may give idle memory back to its host, and then takes seconds to get a
+    gigabyte again. That would count against whoever holds more, which is mostly the peer.
+    """
+    np.ones(int(size or 0), np.uint8)
 
 
 def without_peak(timing: Timing) -> Timing:

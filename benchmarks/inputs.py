@@ -1,4 +1,4 @@
-"""The files that whole jobs read. Each is written once, with its library's default settings."""
+"""The files that whole jobs read. Each is written once, with its library's default encodings."""
 
 from __future__ import annotations
 
@@ -64,6 +64,29 @@ def noisy_embeddings(options: Options) -> Input:
         return matrix
 
     return made(options, "noisy-embeddings.parquet", write)
+
+
+def embeddings(options: Options, rows: int, width: int, writer: str, fixed: bool) -> Input:
+    """Ids and noisy word embeddings, as "pyarrow" or "Polars" writes lists, ``fixed`` or plain.
+
+    The embeddings are cut to the width, or several are joined.
+    """
+
+    def write(path: Path) -> Any:
+        import polars as pl
+
+        joined = streams.noisy_embeddings(rows * -(-width // 768)).reshape(rows, -1)
+        matrix = np.ascontiguousarray(joined[:, :width])
+        column = pa.FixedSizeListArray.from_arrays(matrix.ravel(), width)
+        column = column if fixed else column.cast(pa.list_(pa.float32()))
+        table = pa.table({"id": np.arange(rows), "v": column})
+        if writer == "Polars":
+            pl.DataFrame(table).write_parquet(path)
+        else:
+            pq.write_table(table, path)
+        return matrix
+
+    return made(options, f"embeddings-{rows}x{width}-{writer}{'-fixed' * fixed}.parquet", write)
 
 
 def columns(options: Options) -> Input:

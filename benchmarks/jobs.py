@@ -1,7 +1,7 @@
 """Whole jobs, from a path to the result, beside a peer that loads the whole file.
 
 The peer reads with Polars and runs scikit-learn's PCA or, for single cells, is scanpy. Both sides
-center, and have their default settings, except that scanpy gets its fastest solver.
+center, and have their default settings, except that the peers get their fastest solver and codec.
 
 To add a row, write a function like those below and list it in `ROWS`. Its file is made in `inputs`,
 and what each side runs is in `sides`.
@@ -13,10 +13,21 @@ import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from benchmarks import inputs, sides
 from benchmarks.apart import race_apart
 from benchmarks.harness import Line, Options, faster
+
+# Rows, width, the file's writer, whether its lists have a fixed size, and the rank.
+EMBEDDINGS = (
+    (50_000, 384, "pyarrow", True, 64),
+    (400_000, 384, "pyarrow", False, 128),
+    (400_000, 384, "Polars", True, 16),
+    (200_000, 768, "Polars", False, 64),
+    (100_000, 1536, "Polars", True, 64),
+    (100_000, 1536, "pyarrow", False, 256),
+)
 
 
 def vectors(options: Options) -> Iterator[Line]:
@@ -28,6 +39,22 @@ def vector_scores(options: Options) -> Iterator[Line]:
     work, file = "The same, with ids and scores written out", inputs.vectors(options)
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         yield _race(work, file, 64, options, "embedding", Path(folder, "scores.parquet"))
+
+
+def scores(options: Options) -> Iterator[Line]:
+    """Embeddings to scores, in files of several shapes and writers. The peer works in float32."""
+    for rows, width, writer, fixed, rank in EMBEDDINGS:
+        file = inputs.embeddings(options, rows, width, writer, fixed)
+        lists = "fixed-size" if fixed else "plain"
+        work = f"Scores of {rows:,} × {width:,}, in {lists} lists by {writer}"
+        yield from _scored(work, file, rank, "v", options, {"float32": {"dtype": "float32"}})
+
+
+def scores_in_tiers(options: Options) -> Iterator[Line]:
+    """At a low rank, strong components take tiers, and `factorize` then makes further passes."""
+    work, file = "Scores of the list column of 400,000 × 768", inputs.vectors(options)
+    variants = {"float32": {"dtype": "float32"}, "one pass": {"power": 0}}
+    yield from _scored(work, file, 16, "embedding", options, variants)
 
 
 def plain_columns(options: Options) -> Iterator[Line]:
@@ -55,6 +82,8 @@ def cells(options: Options) -> Iterator[Line]:
 ROWS = (
     vectors,
     vector_scores,
+    scores,
+    scores_in_tiers,
     plain_columns,
     pixels,
     pixels_csv,
@@ -74,3 +103,16 @@ def _race(
     runs = {name: partial(side, file.path, rank, column, scores) for name, side in both.items()}
     ours, peer = race_apart(runs, options.repeats, file.judge(rank))
     return faster(f"{work}, rank {rank}", ours, peer)
+
+
+def _scored(
+    work: str, file: inputs.Input, rank: int, column: str, options: Options, variants: Any
+) -> Iterator[Line]:
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        job = file.path, rank, column, Path(folder, "scores.parquet")
+        runs = {"factorize": partial(sides.reduced, *job)}
+        for name, settings in variants.items():
+            runs[f"factorize, {name}"] = partial(sides.reduced, *job, **settings)
+        runs["Polars and scikit-learn"] = partial(sides.loaded, *job)
+        *ours, peer = race_apart(runs, options.repeats, file.judge(rank))
+    return (faster(f"{work}, rank {rank}", timing, peer) for timing in ours)

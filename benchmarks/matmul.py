@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,14 @@ ACCURACIES = (0.3, 0.1, 0.03, 0.01)
 def matmul(options: Options) -> Iterator[Line]:
     """Both sides form their result. All is float32."""
     images = data.fashion(options.fashion)[0].astype(np.float32)
-    yield _line("AᵀA of Fashion-MNIST", images.T, images, options)
-    yield _line("8,000 images times 8,000 others", images[:8000], images[8000:16000].T, options)
+    yield from _lines("AᵀA of Fashion-MNIST", images.T, images, options)
+    yield from _lines(
+        "8,000 images times 8,000 others", images[:8000], images[8000:16000].T, options
+    )
     rows = data.activations()[:24_000]
-    yield _line("AᵀA of 24,000 × 3,072 activations", rows.T, rows, options)
+    yield from _lines("AᵀA of 24,000 × 3,072 activations", rows.T, rows, options)
     halves = map(np.ascontiguousarray, (rows[:, :1536].T, rows[:, 1536:]))
-    yield _line("One half of those times the other", *halves, options)
+    yield from _lines("One half of those times the other", *halves, options)
     rng = np.random.default_rng(0)
     for m, n, p in (
         (3000,) * 3,
@@ -34,22 +37,30 @@ def matmul(options: Options) -> Iterator[Line]:
         (4000, 64, 4000),
     ):
         A, B = (rng.standard_normal(shape, np.float32) for shape in ((m, n), (n, p)))
-        yield _line(f"Noise, {m:,} × {n:,} times {n:,} × {p:,}", A, B, options)
+        work = f"Noise, {m:,} × {n:,} times {n:,} × {p:,}"
+        yield from _lines(work, A, B, options, ACCURACIES if m == 3000 else (0.1,))
     words = data.embeddings()
     words = words - words.mean(axis=0)
-    yield _line("Centered embeddings, 6,000 times 6,000", words[:6000], words[-6000:].T, options)
-
-
-def _line(work: str, A: Any, B: Any, options: Options) -> Line:
-    truth, method = A @ B, ss.matmul(A, B, accuracy=0.1, seed=0).method
-    runs = {
-        f"matmul, {method}": lambda: ss.matmul(A, B, accuracy=0.1, seed=0).to_array(),
-        "NumPy": lambda: A @ B,
-    }
-    timings = race(
-        runs, options.repeats, lambda P: np.linalg.norm(P - truth) / np.linalg.norm(truth)
+    yield from _lines(
+        "Centered embeddings, 6,000 times 6,000", words[:6000], words[-6000:].T, options
     )
-    return faster(work, *timings)
+
+
+def _lines(
+    work: str, A: Any, B: Any, options: Options, accuracies: Sequence[float] = ACCURACIES
+) -> Iterator[Line]:
+    def formed(accuracy: float) -> Any:
+        return ss.matmul(A, B, accuracy=accuracy, seed=0).to_array()
+
+    runs, truth = {}, A @ B
+    for accuracy in accuracies:
+        method = ss.matmul(A, B, accuracy=accuracy, seed=0).method
+        runs[f"matmul, accuracy {accuracy}, {method}"] = partial(formed, accuracy)
+    runs["NumPy"] = lambda: A @ B
+    *ours, peer = race(
+        runs, options.repeats, lambda P: np.linalg.norm(P - truth) / np.linalg.norm(truth), 0.7
+    )
+    return (faster(work, timing, peer) for timing in ours)
 
 
 def hard_products(rng: Any, m: int, n: int, p: int) -> dict[str, Callable[[], tuple[Any, Any]]]:

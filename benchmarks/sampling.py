@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,14 +14,21 @@ import numpy as np
 import streamsketch as ss
 from benchmarks import data, inputs, sides, streams
 from benchmarks.apart import race_apart
-from benchmarks.harness import Line, Options, Timing, faster, race
+from benchmarks.harness import Line, Options, Run, faster, race
 
 SHARE = 0.05
+# The curves of speed against accuracy have a point for each of these.
+SHARES, ITERATIONS = (0.2, SHARE, 0.01), (4, 1)
 
 
-def sampled_narrow(options: Options) -> Iterator[Line]:
-    work = "2,000,000 × 256 with variances 1 / j and a mean of 3"
-    yield from _in_memory(work, streams.harmonic(2_000_000, 256) + 3, 20, options)
+def sampled_embeddings(options: Options) -> Iterator[Line]:
+    work, rows = "800,000 noisy word embeddings of 768", streams.noisy_embeddings(800_000)
+    yield from _in_memory(work, rows, 64, options, ITERATIONS)
+
+
+def sampled_file(options: Options) -> Iterator[Line]:
+    work = "400,000 of those, from a Parquet list column"
+    yield from _from_file(work, None, options, SHARES, ITERATIONS)
 
 
 def sampled_images(options: Options) -> Iterator[Line]:
@@ -29,54 +36,62 @@ def sampled_images(options: Options) -> Iterator[Line]:
     yield from _in_memory(work, streams.shifted_images(options.fashion), 50, options)
 
 
-def sampled_embeddings(options: Options) -> Iterator[Line]:
-    work = "800,000 noisy word embeddings of 768"
-    yield from _in_memory(work, streams.noisy_embeddings(800_000), 64, options)
-
-
-def sampled_file(options: Options) -> Iterator[Line]:
-    yield from _from_file("400,000 of those, from a Parquet list column", None, options)
+def sampled_narrow(options: Options) -> Iterator[Line]:
+    work = "2,000,000 × 256 with variances 1 / j and a mean of 3"
+    yield from _in_memory(work, streams.harmonic(2_000_000, 256) + 3, 20, options)
 
 
 def sampled_scores(options: Options) -> Iterator[Line]:
-    work = "The same, with float32 scores written as a list column"
+    work = "The Parquet list column, with float32 scores written as a list column"
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        yield from _from_file(work, Path(folder, "scores.parquet"), options)
+        yield from _from_file(work, Path(folder, "scores.parquet"), options, (SHARE,))
 
 
-ROWS = (sampled_narrow, sampled_images, sampled_embeddings, sampled_file, sampled_scores)
-_NAMES = ("QB", f"QB, sample={SHARE}", "PCA of a uniform subsample", "scikit-learn's PCA")
+ROWS = (sampled_embeddings, sampled_file, sampled_images, sampled_narrow, sampled_scores)
 
 
-def _in_memory(work: str, rows: Any, rank: int, options: Options) -> Iterator[Line]:
-    from sklearn.decomposition import PCA
-
+def _in_memory(
+    work: str, rows: Any, rank: int, options: Options, iterations: Sequence[int] = ()
+) -> Iterator[Line]:
     def sketched(sample: float | None) -> Any:
         sketch = ss.QB(rank, center=True, sample=sample, seed=0)
         sketch.consume(rows)
         with warnings.catch_warnings(action="ignore", category=ss.SketchWarning):
             return sketch.finalize().components
 
-    def subsampled() -> Any:
-        return PCA(rank).fit(rows[np.random.default_rng(0).random(len(rows)) < SHARE]).components_
+    def fitted(**settings: Any) -> Any:
+        return sides.fitted(rows, rank, **settings).components_
 
-    runs = (partial(sketched, None), partial(sketched, SHARE), subsampled)
-    named = dict(zip(_NAMES, (*runs, lambda: PCA(rank).fit(rows).components_), strict=True))
-    timings = race(named, options.repeats, data.over_optimal(rows, rank, center=True))
-    return _lines(f"{work}, rank {rank}", timings)
+    runs = _contenders(sketched, fitted, SHARES, iterations)
+    *others, exact = race(runs, options.repeats, data.over_optimal(rows, rank, center=True))
+    return (faster(f"{work}, rank {rank}", timing, exact) for timing in others)
 
 
-def _from_file(work: str, scores: Path | None, options: Options) -> Iterator[Line]:
+def _from_file(
+    work: str,
+    scores: Path | None,
+    options: Options,
+    shares: Sequence[float],
+    iterations: Sequence[int] = (),
+) -> Iterator[Line]:
     file = inputs.noisy_embeddings(options)
-    runs = [partial(sides.streamed_vectors, file.path, share, scores) for share in (None, SHARE)]
-    runs += [partial(sides.loaded_vectors, file.path, share, scores) for share in (SHARE, None)]
-    timings = race_apart(dict(zip(_NAMES, runs, strict=True)), options.repeats, file.judge(64))
-    return _lines(work, timings)
+    both = (sides.streamed_vectors, sides.loaded_vectors)
+    runs = _contenders(*(partial(side, file.path, 64, scores) for side in both), shares, iterations)
+    *others, exact = race_apart(runs, options.repeats, file.judge(64))
+    return (faster(f"{work}, rank 64", timing, exact) for timing in others)
 
 
-def _lines(work: str, timings: list[Timing]) -> Iterator[Line]:
-    *others, peer = timings
-    return (faster(work, ours, peer) for ours in others)
+def _contenders(
+    sketched: Any, fitted: Any, shares: Sequence[float], iterations: Sequence[int]
+) -> dict[str, Run]:
+    """The last one is the exact PCA."""
+    return {
+        "QB": partial(sketched, sample=None),
+        **{f"QB, sample={share}": partial(sketched, sample=share) for share in shares},
+        **{f"Uniform subsample, {share}": partial(fitted, share=share) for share in shares},
+        **{f"Randomized, {n} iterations": partial(fitted, iterations=n) for n in iterations},
+        "scikit-learn's exact PCA": fitted,
+    }
 
 
 class Trust(NamedTuple):

@@ -5,6 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+# Both are faster than the defaults, which are a randomized solver over 1,000 features, and zstd.
+_SOLVER, _CODEC = "covariance_eigh", "snappy"
+
 
 def streamed(path: Path, rank: int, column: str | None = None, scores: Path | None = None) -> Any:
     import streamsketch as ss
@@ -22,21 +25,31 @@ def loaded(path: Path, rank: int, column: str | None, scores: Path | None) -> An
     from sklearn.decomposition import PCA
 
     frame = pl.read_csv(path) if path.suffix == ".csv" else pl.read_parquet(path)
-    matrix = (frame[column] if column else frame).to_numpy()
-    pca = PCA(rank, random_state=0)
+    matrix = _matrix(frame[column]) if column else frame.to_numpy()
+    pca = PCA(rank, svd_solver=_SOLVER)
     if scores:
         names = [f"component_{k}" for k in range(rank)]
         table = pl.from_numpy(pca.fit_transform(matrix), names, orient="row")
-        table.insert_column(0, frame["id"]).write_parquet(scores)
+        table.insert_column(0, frame["id"]).write_parquet(scores, compression=_CODEC)
     else:
         pca.fit(matrix)
     return pca.components_
 
 
-def streamed_vectors(path: Path, sample: float | None, scores: Path | None) -> Any:
+def reduced(
+    path: Path, rank: int, column: str, scores: Path, dtype: Any = None, power: int | None = None
+) -> Any:
     import streamsketch as ss
 
-    sketch = ss.QB(64, center=True, features="v", sample=sample, seed=0)
+    pca = ss.factorize(path, rank, center=True, features=column, power=power, seed=0)
+    pca.write_scores(path, scores, keep="id", dtype=dtype)
+    return pca.components
+
+
+def streamed_vectors(path: Path, rank: int, scores: Path | None, sample: float | None) -> Any:
+    import streamsketch as ss
+
+    sketch = ss.QB(rank, center=True, features="v", sample=sample, seed=0)
     sketch.consume(path)
     pca = sketch.finalize()
     if scores:
@@ -44,22 +57,35 @@ def streamed_vectors(path: Path, sample: float | None, scores: Path | None) -> A
     return pca.components
 
 
-def loaded_vectors(path: Path, share: float | None, scores: Path | None) -> Any:
-    """With a ``share``, the fit is on a uniform subsample of the rows."""
-    import numpy as np
+def loaded_vectors(path: Path, rank: int, scores: Path | None, **settings: Any) -> Any:
     import polars as pl
-    from sklearn.decomposition import PCA
 
     frame = pl.read_parquet(path)
-    matrix, pca = frame["v"].to_numpy(), PCA(64, random_state=0)
-    if share:
-        pca.fit(matrix[np.random.default_rng(0).random(len(matrix)) < share])
-    elif not scores:
-        pca.fit(matrix)
+    pca = fitted(matrix := _matrix(frame["v"]), rank, **settings)
     if scores:
-        found = pca.transform(matrix) if share else pca.fit_transform(matrix)
-        pl.DataFrame({"id": frame["id"], "v": found}).write_parquet(scores)
+        table = pl.DataFrame({"id": frame["id"], "v": pca.transform(matrix)})
+        table.write_parquet(scores, compression=_CODEC)
     return pca.components_
+
+
+def fitted(matrix: Any, rank: int, share: float = 1, iterations: int | None = None) -> Any:
+    """A PCA of a uniform ``share`` of the rows. It is exact, or randomized with ``iterations``."""
+    import numpy as np
+    from sklearn.decomposition import PCA
+
+    if share < 1:
+        matrix = matrix[np.random.default_rng(0).random(len(matrix)) < share]
+    if iterations is None:
+        return PCA(rank, svd_solver=_SOLVER).fit(matrix)
+    return PCA(rank, svd_solver="randomized", iterated_power=iterations, random_state=0).fit(matrix)
+
+
+def _matrix(vectors: Any) -> Any:
+    import polars as pl
+
+    if vectors.dtype == pl.List:
+        vectors = vectors.list.to_array(len(vectors[0]))
+    return vectors.to_numpy()
 
 
 def streamed_cells(path: Path, rank: int) -> Any:
