@@ -92,7 +92,8 @@ def row_times(options: Options) -> Iterator[str]:
     for name, what, make, rows in cases:
         rounds = [_row_seconds(make(), rows) for _ in range(options.repeats)]
         figures = np.median(np.percentile(rounds, [50, 99, 100], axis=1), axis=1)
-        yield f"| `{name}` | {what} | {' | '.join(f'{1e3 * each:.2g} ms' for each in figures)} |"
+        cells = (f"{float(f'{1e3 * seconds:.2g}'):g} ms" for seconds in figures)
+        yield f"| `{name}` | {what} | {' | '.join(cells)} |"
 
 
 def online_pca(options: Options) -> Iterator[Line]:
