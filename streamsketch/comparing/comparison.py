@@ -86,10 +86,11 @@ class Comparison(Result):
         return figure
 
     def __repr__(self) -> str:
-        count, score = len(self._counts) - 1, self.score
+        count = len(self._counts) - 1
+        score = "no score (under five periods)" if self.score is None else f"score {self.score:.3g}"
         return (
             f"<Comparison with {count:,} period{'s' * (count != 1)}: {len(self.mean_shift):,} "
-            f"features, {'no score' if score is None else f'score {score:.3g}'}, "
+            f"features, {score}, "
             f"first variance ratio {self.variance_ratio[0]:.3g}>"
         )
 
