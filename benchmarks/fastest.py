@@ -57,21 +57,6 @@ def counts(options: Options) -> Iterator[Line]:
     yield _race("Sparse counts, 100,000 × 2,000", matrix, 50, True, [solvers], options)[0]
 
 
-def sparse_exact(options: Options) -> Iterator[Line]:
-    """The exact route on sparse rows, beside both of scikit-learn's solvers for them."""
-    uniform = sparse.random_array((100_000, 2000), density=0.07, format="csr", dtype="f4", rng=0)
-    for name, matrix in {"Uniform entries": uniform, "Scaled single cells": data.cells()}.items():
-        stream = data.batches(matrix)
-        runs = dict(_pca(PCA, "PCA", matrix, 50, each) for each in ("arpack", "covariance_eigh"))
-
-        def qb(stream: list[Any] = stream) -> Any:
-            return data.fed(ss.QB(50, center=True, method="exact"), stream).components
-
-        judge = data.over_optimal(matrix, 50, center=True)
-        ours, *peers = race({"QB, exact": qb, **runs}, options.repeats, judge)
-        yield faster(f"{name}, 100,000 × 2,000, 7% nonzero, rank 50", ours, fastest(peers))
-
-
 def text(options: Options) -> Iterator[Line]:
     from gensim.models import LsiModel
 

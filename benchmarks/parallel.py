@@ -1,4 +1,4 @@
-"""Worker processes beside one worker, QB beside Dask's and Spark's own, and rates for planning.
+"""Worker processes beside one worker, and QB beside Dask's and Spark's own.
 
 A factorization's error is ‖A - AVᵀV‖ for the components V, over the least possible at that rank.
 Memory is left out wherever other processes do the work.
@@ -11,12 +11,10 @@ import functools
 import os
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -29,7 +27,6 @@ RANK = 50
 FILES, FILE_ROWS, FILE_WIDTH = 20, 65536, 1024
 DASK_SHAPE = (131072, 1024)
 SPARK_SHAPE = (131072, 512)
-RATE_ROWS, RATE_WIDTH = 16384, 10_000
 
 
 def workers(options: Options) -> Iterator[Line]:
@@ -125,59 +122,6 @@ def spark_pca(options: Options) -> Iterator[Line]:
         judge = data.over_optimal(matrix, RANK, center=True)
         qb, pca = map(without_peak, race(runs, options.repeats, judge))
     yield faster(f"Spark, {len(matrix):,} × {matrix.shape[1]:,}, centered, rank {RANK}", qb, pca)
-
-
-def rates(options: Options) -> Iterator[Line]:
-    """What the manual's projection needs: rows a second on one thread, state, and one merge.
-
-    Each sketch starts empty, as a shard does. The error is the relative one that it reports.
-    """
-    matrix = data.decaying(RATE_ROWS, RATE_WIDTH)
-    templates: list[tuple[Any, Any]] = [
-        (ss.SampledProduct(1024, seed=0), matrix),
-        (ss.ProjectedProduct(1024, seed=0), matrix),
-        (ss.DeflatedProduct(256, seed=0), matrix),
-        (ss.FrequentDirections(64), matrix),
-        (ss.QB(RANK, center=True, seed=0), matrix),
-        (ss.QB(RANK, method="oblivious", center=True, seed=0), matrix),
-        (ss.ExactProduct(), matrix[: len(matrix) // 4]),
-    ]
-    for template, rows in templates:
-        with limit_threads(1):
-            line = _rate(template, rows, options.repeats)
-        yield line
-
-
-def _rate(template: Any, rows: Any, repeats: int) -> Line:
-    def shard(index: int, content: Any) -> Any:
-        sketch = template.spawn(2)[index]
-        sketch.consume(data.batches(content))
-        sketch.flush()
-        return sketch
-
-    def error(sketch: Any) -> float | None:
-        if sketch is None:
-            return None
-        result = sketch.finalize()
-        if isinstance(result, ss.Product):
-            return result.relative_error
-        return float(np.sqrt(1 - result.explained_variance_ratio.sum()))
-
-    def sweep() -> None:
-        np.einsum("ij,ij->i", rows, rows)
-
-    left, right = shard(0, rows[:1024]), shard(1, rows[-1024:])
-    runs = {template._call(): lambda: shard(0, rows), "row norms": sweep}
-    ours, peer = race(runs, repeats, error)
-    with warnings.catch_warnings(action="ignore", category=ss.SketchWarning):  # one shard, again
-        (merge,) = race({"merge": lambda: left.merge(right)}, repeats)
-    rate = len(rows) / ours.seconds
-    # 100 shards meet in a tree of fan-in 8, whose longest path has 7 + 7 + 1 merges.
-    outcome = (
-        f"{rate:,.0f} rows/s, state {left.nbytes / 1e6:,.1f} MB, merge {merge.seconds:.2g} s; "
-        f"projected for 10⁹ rows on 100 workers: {(1e7 / rate + 15 * merge.seconds) / 60:,.1f} min"
-    )
-    return Line(f"{len(rows):,} × {rows.shape[1]:,}, 1 thread", ours, peer, outcome)
 
 
 @contextlib.contextmanager

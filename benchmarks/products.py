@@ -1,7 +1,7 @@
 """Product sketches beside SciPy, the exact product and the speed of memory.
 
 The error is the Frobenius error of the estimate of AᵀA, over the norm of AᵀA. A sketch gives its
-estimate as two factors, which is less work than to form it, so the deflated product is timed both
+estimate as two factors, which is less work than to form it, so `LowRankProduct` is timed both
 ways beside NumPy's formed one.
 """
 
@@ -57,27 +57,6 @@ def dense(options: Options) -> Iterator[Line]:
     ours, *peers = race(runs, repeats, judge)
     for peer in peers:
         yield faster(work, ours, peer)
-
-
-def deflated(options: Options) -> Iterator[Line]:
-    matrix = data.decaying(32768, 8192)
-    stream = data.batches(matrix)
-    exact = matrix.T @ matrix
-
-    def judge(product: Any) -> float:
-        return float(np.linalg.norm(np.asarray(product) - exact) / np.linalg.norm(exact))
-
-    def factors() -> Any:
-        return data.fed(ss.DeflatedProduct(1024, rank=32, seed=0), stream)
-
-    runs = {
-        "DeflatedProduct(1024, rank=32), as two factors": factors,
-        "DeflatedProduct(1024, rank=32), formed": lambda: factors().to_array(),
-        "NumPy A.T @ A, formed": lambda: matrix.T @ matrix,
-    }
-    factored, formed, peer = race(runs, options.repeats, judge)
-    yield faster("32,768 × 8,192", factored, peer)
-    yield faster("32,768 × 8,192", formed, peer)
 
 
 def low_rank(options: Options) -> Iterator[Line]:

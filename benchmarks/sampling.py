@@ -36,18 +36,13 @@ def sampled_images(options: Options) -> Iterator[Line]:
     yield from _in_memory(work, streams.shifted_images(options.fashion), 50, options)
 
 
-def sampled_narrow(options: Options) -> Iterator[Line]:
-    work = "2,000,000 × 256 with variances 1 / j and a mean of 3"
-    yield from _in_memory(work, streams.harmonic(2_000_000, 256) + 3, 20, options)
-
-
 def sampled_scores(options: Options) -> Iterator[Line]:
     work = "The Parquet list column, with float32 scores written as a list column"
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         yield from _from_file(work, Path(folder, "scores.parquet"), options, (SHARE,))
 
 
-ROWS = (sampled_embeddings, sampled_file, sampled_images, sampled_narrow, sampled_scores)
+ROWS = (sampled_embeddings, sampled_file, sampled_images, sampled_scores)
 
 
 def _in_memory(

@@ -6,7 +6,7 @@ import contextlib
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -30,28 +30,6 @@ def busy_neighbour(options: Options) -> Iterator[Line]:
         with _spinning():
             (beside,) = race({"beside a busy process": run}, options.repeats)
         yield longer(f"QB of Fashion-MNIST, rank 50, {route}", beside, alone)
-
-
-def single_rows(options: Options) -> Iterator[Line]:
-    """The rows are made beforehand, so that a cursor's own time does not flatter the ratio."""
-
-    def sketched(stream: Callable[[], Iterator[Any]]) -> Any:
-        sketch = ss.QB(3, center=True, seed=0)
-        sketch.consume(stream())
-        return sketch.finalize().components
-
-    for width in (5, 50):
-        matrix = data.decaying(1_000_000 // width, width)
-        judge = data.judge_by_scatter(data.scatter(matrix, center=True), 3)
-        tuples, names = list(map(tuple, matrix.tolist())), [f"x{j}" for j in range(width)]
-        dicts = [dict(zip(names, row, strict=True)) for row in tuples]
-        for kind, rows in {"tuples": tuples, "dicts": dicts}.items():
-            batches = [rows[start : start + 1000] for start in range(0, len(rows), 1000)]
-            streams = {"one at a time": rows, "in lists of 1,000": batches}
-            runs = {name: partial(sketched, stream.__iter__) for name, stream in streams.items()}
-            runs["one at a time"]()
-            ours, plain = race(runs, options.repeats, judge, seconds=0.5)
-            yield longer(f"{len(rows):,} single {kind} of {width} numbers", ours, plain)
 
 
 def centered_sample(options: Options) -> Iterator[Line]:
