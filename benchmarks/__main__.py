@@ -53,6 +53,7 @@ BENCHMARKS = {
         *(lowrank.fashion, lowrank.passes),
         *(products.dense, products.low_rank, accuracy.reported),
         *(strains.busy_neighbour, strains.centered_sample),
+        *(online.online_ridge, online.online_classes, online.row_times),
         *(online.online_pca, online.swaps, online.random_projector),
         *(parallel.workers, parallel.dask_svd, parallel.spark_pca),
         *(long_file.long_file, kernels.kernels),
