@@ -8,7 +8,7 @@ from river import compose, preprocessing, stats
 import streamsketch as ss
 from streamsketch.integrations.river import OnlinePCA, OnlineRidge, RandomProjector, SubspaceAnomaly
 from tests.advice.small import FRAME, X, dicts, with_cell
-from tests.support.advice import refused
+from tests.support.advice import Advice, refused
 
 MEAN = X.mean(axis=0)
 
@@ -137,6 +137,8 @@ def test_too_wide_for_a_regression():
 
 def test_other_arguments_for_what_was_learned():
     model = taught(dicts(X))
-    with refused(lambda: model.clone({"n_components": 1}, include_attributes=True)) as advice:
-        found = taught(dicts(X), model.clone({"n_components": 1}))
-        advice.follow("clone it without include_attributes, and learn", mean(found), MEAN)
+    with pytest.warns(ss.SketchWarning) as told:
+        model.clone({"n_components": 1}, include_attributes=True)
+    advice = Advice(told[0].message, list(map(str, told[0].message.remedies)))
+    found = taught(dicts(X), model.clone({"n_components": 1})).sketch.finalize()
+    advice.follow("clone it without include_attributes, and learn", found.rank, 1)

@@ -161,5 +161,5 @@ def test_a_clone_keeps_what_was_learned_only_with_the_same_arguments():
     model = taught(OnlinePCA(2).clone({"whiten": True}, include_attributes=True), rows[:16])
     assert_allclose(answers(model, rows[:16]).std(axis=0, ddof=1), 1)
     assert (answers(model.clone(include_attributes=True), rows) == answers(model, rows)).all()
-    with pytest.raises(ss.SketchError, match="cannot change"):
+    with pytest.warns(ss.SketchWarning, match="old arguments"):
         model.clone({"whiten": False}, include_attributes=True)

@@ -48,7 +48,7 @@ class OnlineRidge(Learner[RidgeTracker], _Regressor):
     At each refresh it finds the exact minimum of Σ w (y - intercept - coef · x)² + alpha ‖coef‖²
     over the rows so far. Refreshes come as in `OnlinePCA`, and the model is fixed between them. An
     absent feature is zero, and so is every prediction before any learning. It takes at most 4,096
-    features, or so many in a window and a quarter; put a `RandomProjector` before it for more.
+    features, of which a window counts those in its rows. For more, put a `RandomProjector` first.
 
     Parameters
     ----------

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 from river import base
 
 from streamsketch.checks import settings
-from streamsketch.errors import MergeError, SketchError
+from streamsketch.errors import MergeError, SketchError, warn
 from streamsketch.integrations import _pickles
 from streamsketch.integrations.river._boundary import read_frame, read_row
 from streamsketch.integrations.river._tracker import Tracker
@@ -41,17 +41,19 @@ class Learner(base.Estimator, Generic[Tracking]):
     def clone(self, new_params: Any = None, include_attributes: bool = False) -> Self:
         """A new estimator with the same arguments, except for ``new_params``, as in river.
 
-        With ``include_attributes`` it has learned what this one has, so no argument may change.
+        With ``include_attributes`` it has learned what this one has, so keep the arguments.
         """
-        blank = super().clone(new_params)
-        if not (include_attributes and self._tracker.count):
-            return blank
-        if blank._get_params() != self._get_params():
-            raise SketchError(
-                f"the arguments of a {type(self).__name__} cannot change once it has learned",
-                "clone it without include_attributes, and learn the rows again",
-            )
-        return super().clone(new_params, include_attributes)
+        twin = super().clone(new_params, include_attributes)
+        if include_attributes and twin._get_params() != self._get_params():
+            if self._tracker.count:
+                warn(
+                    f"this {type(self).__name__} has learned already, so its clone goes on by the "
+                    "old arguments",
+                    "clone it without include_attributes, and learn the rows again",
+                )
+            else:
+                twin._tracker = twin._blank_tracker()
+        return twin
 
     def merge(self, other: Self) -> None:
         """Absorb what ``other`` has learned, and refresh. ``other`` is left untouched."""
