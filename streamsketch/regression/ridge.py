@@ -133,13 +133,18 @@ class Ridge(MatrixSketch[LinearModel]):
 Ridge._keywords += ("center",)  # a shared keyword, which has another default here
 
 
+def is_penalty(value: Any) -> bool:
+    value = value.item() if isinstance(value, np.generic) else value  # or the bound would overflow
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return bool(is_real and 0 <= value <= sys.float_info.max)
+
+
 def _alphas(given: Any) -> Alphas:
     given = given.tolist() if isinstance(given, np.ndarray) else given
     is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | dict)
     values = list(given) if is_list else [given]
     for value in values or [given]:
-        is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_real and 0 <= value <= sys.float_info.max):
+        if not is_penalty(value):
             rule = "alpha must be a finite number of at least 0, or a list of them"
             raise SketchError(f"{rule}, not {value!r:.60}")
     return tuple(map(float, values)) if is_list else float(given)

@@ -158,8 +158,8 @@ def test_without_features_it_predicts_the_mean_and_without_weight_zero():
     model = OnlineRidge()
     model.learn_one({}, 9.0, w=0)
     assert model.predict_one({"a": 1.0}) == 0.0
-    for y in (1, True, decimal.Decimal(4)):
-        model.learn_one({}, y)
+    for y in (np.float32(1), True, decimal.Decimal(4)):
+        model.learn_one({}, y, np.float32(1))
     assert model.predict_one({"a": 1.0}) == pytest.approx(2)
 
 
@@ -198,7 +198,7 @@ def test_a_restored_one_goes_on_as_if_it_never_stopped(forgetting, restore):
         *((y, 1, "y must be a real number") for y in ("3", 1j)),
         ([1.0, 2.0], 1, "shape"),
         *((y, w, "overflow") for y, w in [(1e80, 1), (1e40, 1e90)]),
-        *((1.0, w, "weights must be finite") for w in (-1, np.nan, None, np.inf)),
+        *((1.0, w, "weights must be finite") for w in (-1, np.nan, None, np.float32(np.inf))),
     ],
 )
 def test_a_bad_target_or_weight_is_refused_at_once_and_changes_nothing(y, w, message):
@@ -226,7 +226,7 @@ def test_too_many_features_are_refused_by_rows_frames_and_merges():
     assert pickle.dumps(model) == before
 
 
-@pytest.mark.parametrize("alpha", [-1, np.nan, np.inf, True, "1", [1, 2], None])
+@pytest.mark.parametrize("alpha", [-1, np.nan, np.float32(np.inf), True, "1", [1, 2], None])
 def test_alpha_is_checked(alpha):
     with pytest.raises(ss.SketchError, match="alpha must be"):
         OnlineRidge(alpha)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import numbers
-import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -27,7 +25,7 @@ from streamsketch.integrations.river._learner import Learner
 from streamsketch.integrations.river._models import RidgeTracker, SubspaceTracker
 from streamsketch.lowrank.qb import QB
 from streamsketch.numerics.randomness import Seed, plain_seed
-from streamsketch.regression.ridge import Ridge
+from streamsketch.regression.ridge import Ridge, is_penalty
 
 # Stored pickles name these classes by this module, so they must stay in it.
 __all__ = ["OnlinePCA", "OnlineRidge", "RandomProjector", "SubspaceAnomaly"]
@@ -72,8 +70,7 @@ class OnlineRidge(Learner[RidgeTracker], _Regressor):
     def __init__(
         self, alpha: float = 1.0, *, half_life: float | None = None, window_size: int | None = None
     ) -> None:
-        is_real = isinstance(cast(object, alpha), numbers.Real) and not isinstance(alpha, bool)
-        if not (is_real and 0 <= alpha <= sys.float_info.max):
+        if not is_penalty(alpha):
             raise SketchError(f"alpha must be one finite number of at least 0, not {alpha!r:.60}")
         self.alpha: float = alpha
         super().__init__(half_life, window_size)

@@ -37,15 +37,23 @@ class Labelled(NamedTuple):
     targets: Array
 
 
+def _plain(value: Any) -> float:
+    """A number of a plain type as a float. Anything else gives NaN, and so gets the full check."""
+    try:
+        return float(value) if type(value) in _PLAIN else math.nan
+    except OverflowError:
+        return math.nan
+
+
 def read_weight(w: Any) -> float:
-    if type(w) in _PLAIN and 0 <= w <= limits.MAX_WEIGHT:
-        return float(w)
+    if 0 <= (weight := _plain(w)) <= limits.MAX_WEIGHT:
+        return weight
     return float(checked_weights(w, 1)[0])
 
 
 def read_target(y: Any, weight: float) -> float:
-    if type(y) in _PLAIN and abs(y) < _SAFE_NORM / (1 + weight) ** 0.5:
-        return float(y)
+    if abs(target := _plain(y)) < _SAFE_NORM / (1 + weight) ** 0.5:
+        return target
     return float(_targets([y], np.array([weight]))[0])
 
 
