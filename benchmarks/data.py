@@ -55,16 +55,25 @@ def activations() -> Any:
     return rows * ndtr(rows)  # GELU
 
 
+def minilm_embeddings() -> Any:
+    """The 30,522 word embeddings of all-MiniLM-L6-v2, 384 wide, in float32."""
+    return _tensor("sentence-transformers/all-MiniLM-L6-v2", "embeddings.word_embeddings.weight")
+
+
 def _bert(name: str) -> Any:
+    return _tensor("google-bert/bert-base-uncased", f"bert.{name}")
+
+
+def _tensor(model: str, name: str) -> Any:
     from huggingface_hub import hf_hub_download
     from safetensors import safe_open
 
     try:
-        path = hf_hub_download("google-bert/bert-base-uncased", "model.safetensors")
+        path = hf_hub_download(model, "model.safetensors")
     except OSError as error:
-        raise MissingDataError(f"BERT cannot be downloaded: {error}") from error
+        raise MissingDataError(f"{model} cannot be downloaded: {error}") from error
     with safe_open(path, "np") as weights:
-        return weights.get_tensor(f"bert.{name}")
+        return weights.get_tensor(name)
 
 
 def counts(rows: int = 100_000, width: int = 2000) -> Any:

@@ -182,18 +182,9 @@ def _row_seconds(model: Any, rows: list[Row]) -> Array:
 
 def _words(length: int) -> tuple[Array, Array]:
     """Embeddings of 384 features, of words drawn at random, and the words' places."""
-    from huggingface_hub import hf_hub_download
-    from safetensors import safe_open
-
-    try:
-        path = hf_hub_download("sentence-transformers/all-MiniLM-L6-v2", "model.safetensors")
-    except OSError as error:
-        raise matrices.MissingDataError(f"MiniLM cannot be downloaded: {error}") from error
-    with safe_open(path, "np") as weights:
-        table = weights.get_tensor("embeddings.word_embeddings.weight")
     words = np.arange(1996, 29_612)  # the rest are marks, single characters and unused rows
     chosen = np.random.default_rng(0).permutation(words)[:length]
-    return table[chosen].astype(np.float64), chosen - words[0] + 1
+    return matrices.minilm_embeddings()[chosen].astype(np.float64), chosen - words[0] + 1
 
 
 def _dicts(data: Array) -> list[Row]:

@@ -9,9 +9,7 @@ from river import anomaly, evaluate, linear_model, metrics, preprocessing
 
 import streamsketch as ss
 from streamsketch.integrations.river import OnlinePCA, OnlineRidge, SubspaceAnomaly
-from tests.support.river import LEARNERS, answers, dicts, frame, sample, taught
-
-FORGETTING = [{}, {"half_life": 40}, {"window_size": 64}]
+from tests.support.river import FORGETTING, LEARNERS, answers, dicts, frame, sample, taught
 
 
 @pytest.mark.parametrize("forgetting", FORGETTING)

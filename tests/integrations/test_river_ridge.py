@@ -15,9 +15,7 @@ from river import linear_model
 import streamsketch as ss
 from streamsketch.integrations.river import OnlinePCA, OnlineRidge
 from streamsketch.regression import normal_equations
-from tests.support.river import FRAMES, dicts, frame, sample
-
-FORGETTING = [{}, {"half_life": 40}, {"window_size": 64}]
+from tests.support.river import FORGETTING, FRAMES, dicts, frame, sample
 
 
 def labelled(length, width=8, seed=0):

@@ -9,6 +9,7 @@ from streamsketch.integrations.river import OnlinePCA, RandomProjector, Subspace
 
 LEARNERS = [OnlinePCA, SubspaceAnomaly]
 ESTIMATORS = [*LEARNERS, RandomProjector]
+FORGETTING = [{}, {"half_life": 40}, {"window_size": 64}]
 FRAMES = {
     "pandas": lambda columns: pd.DataFrame(columns).rename(index=lambda i: f"row {i}"),
     "polars": pl.DataFrame,
